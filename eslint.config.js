@@ -1,0 +1,44 @@
+import js from '@eslint/js';
+import globals from 'globals';
+import ts from 'typescript-eslint';
+
+/** Imports point down this list only. Folders on one line do not import each other. */
+const layers = [
+  ['cli'],
+  ['dashboard'],
+  ['testing'],
+  ['blocks'],
+  ['server'],
+  ['client'],
+  ['replication'],
+  ['agent'],
+  ['naming', 'membership'],
+  ['transport', 'storage'],
+  ['base'],
+];
+
+function forbid(folder, forbidden, message) {
+  const regex = `^(\\.\\./)+(${forbidden.filter((other) => other !== folder).join('|')})/`;
+  return {
+    files: [`src/${folder}/**`],
+    rules: { 'no-restricted-imports': ['error', { patterns: [{ regex, message }] }] },
+  };
+}
+
+export default ts.config(
+  { ignores: ['dist', '.darx'] },
+  js.configs.recommended,
+  ts.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  { rules: { '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_' }] } },
+  // Chai's assertions, such as `.to.be.true`, are bare expressions.
+  { files: ['test/**'], rules: { '@typescript-eslint/no-unused-expressions': 'off' } },
+  layers
+    .slice(1)
+    .flatMap((layer, above) =>
+      layer.map((folder) =>
+        forbid(folder, layers.slice(0, above + 2).flat(), 'Imports point down the layers only.'),
+      ),
+    ),
+  forbid('blocks', layers.flat(), 'Blocks use the public API only.'),
+);

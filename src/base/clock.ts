@@ -1,0 +1,37 @@
+/** A scheduled callback. */
+export interface Timer {
+  cancel(): void;
+}
+
+/** Time, real or simulated. */
+export interface Clock {
+  /** Milliseconds since 1970. It may jump, and differ between machines. */
+  now(): number;
+  /** Milliseconds since an arbitrary moment. It never goes back. */
+  monotonic(): number;
+  /** Calls back once, after `ms`. */
+  after(ms: number, callback: () => void): Timer;
+  /** Calls back after this turn of the event loop, once its promises have settled. */
+  defer(callback: () => void): void;
+}
+
+/** Node fires a longer timeout at once. */
+const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
+
+/** @internal */
+export const systemClock: Clock = {
+  now: Date.now,
+  monotonic: () => performance.now(),
+  after(ms, callback) {
+    let handle: NodeJS.Timeout;
+    const wait = (left: number): void => {
+      handle =
+        left > LONGEST_TIMEOUT_MS
+          ? setTimeout(wait, LONGEST_TIMEOUT_MS, left - LONGEST_TIMEOUT_MS)
+          : setTimeout(callback, Math.max(0, left));
+    };
+    wait(ms);
+    return { cancel: () => clearTimeout(handle) };
+  },
+  defer: (callback) => void setImmediate(callback),
+};

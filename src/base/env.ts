@@ -1,0 +1,12 @@
+import type { Clock } from './clock.js';
+import type { Limits } from './limits.js';
+import type { Log } from './logger.js';
+import type { Random } from './random.js';
+
+/** What a process takes from its surroundings, apart from the network and the disk. */
+export interface Env {
+  clock: Clock;
+  random: Random;
+  limits: Limits;
+  log: Log;
+}

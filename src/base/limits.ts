@@ -1,0 +1,113 @@
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+/** Every bound and interval of darx. docs/limits.md says what happens past each. */
+export interface Limits {
+  /** One message's arguments, one reply, one event or one effect result. */
+  messageBytes: number;
+  /** All that one turn changes, sends and publishes. */
+  turnBytes: number;
+  /** Effects and calls in one turn. */
+  turnSteps: number;
+  /** Messages that wait for one agent. */
+  mailboxMessages: number;
+  mailboxBytes: number;
+  /** Sends of one agent that their receivers do not hold yet. */
+  outboxMessages: number;
+  outboxBytes: number;
+  /** Timers of one agent. */
+  timers: number;
+  /** Senders whose replies one agent remembers. */
+  senders: number;
+  /** Idempotency keys that one agent remembers. */
+  idempotencyKeys: number;
+  /** The remembered replies of one agent: once for senders, once for keys. */
+  replyCacheBytes: number;
+  /** Events that one agent keeps for subscribers that are behind. */
+  events: number;
+  eventBytes: number;
+  /** Failed sends and timers that one agent keeps. */
+  deadLetters: number;
+  deadLetterBytes: number;
+  /** Leaders that may die under one message before it is set aside. */
+  poisonAttempts: number;
+  /** Unanswered messages on the wire from one sender to one agent. */
+  windowMessages: number;
+  windowBytes: number;
+  /** Messages that one sender queues for one agent. */
+  queuedMessages: number;
+  queuedBytes: number;
+  /** Entries that a leader keeps for replicants that are behind, and that it leaves uncommitted. */
+  tailBytes: number;
+  /** Unacknowledged entries on the wire to one replicant. */
+  feedBytes: number;
+  /** One piece of a snapshot. */
+  chunkBytes: number;
+  /** Groups that one server builds new replicants for at a time. */
+  transfers: number;
+  /** A stored log shorter than this is never compacted. */
+  compactionBytes: number;
+  /** How often an idle link shows that it lives. */
+  heartbeatMs: number;
+  /** The least and the most silence after which a server is suspected. */
+  suspectMinMs: number;
+  suspectMaxMs: number;
+  /** Silence after which a server hangs up on a client. */
+  clientSilenceMs: number;
+  /** How long a server that starts waits to hear from the others before it suspects them. */
+  startGraceMs: number;
+  /** How long a replicant that lives but acknowledges nothing may hold up its group. */
+  lagMs: number;
+  /** The default for `static timeoutMs` of an agent. */
+  handlerTimeoutMs: number;
+  /** The default for a call's `timeoutMs`. */
+  callTimeoutMs: number;
+  /** How long a call without `timeoutMs` looks for a leader. */
+  unavailableMs: number;
+}
+
+/** @internal */
+export const DEFAULT_LIMITS: Readonly<Limits> = {
+  messageBytes: 16 * MiB,
+  turnBytes: 96 * MiB,
+  turnSteps: 10_000,
+  mailboxMessages: 10_000,
+  mailboxBytes: 64 * MiB,
+  outboxMessages: 50_000,
+  outboxBytes: 64 * MiB,
+  timers: 100_000,
+  senders: 10_000,
+  idempotencyKeys: 10_000,
+  replyCacheBytes: 64 * MiB,
+  events: 10_000,
+  eventBytes: 16 * MiB,
+  deadLetters: 100,
+  deadLetterBytes: 32 * MiB,
+  poisonAttempts: 4,
+  windowMessages: 1024,
+  windowBytes: 8 * MiB,
+  queuedMessages: 200_000,
+  queuedBytes: 256 * MiB,
+  tailBytes: 64 * MiB,
+  feedBytes: 4 * MiB,
+  chunkBytes: 256 * KiB,
+  transfers: 64,
+  compactionBytes: 16 * KiB,
+  heartbeatMs: 150,
+  suspectMinMs: 600,
+  suspectMaxMs: 5000,
+  clientSilenceMs: 60_000,
+  startGraceMs: 2000,
+  lagMs: 10_000,
+  handlerTimeoutMs: 600_000,
+  callTimeoutMs: 900_000,
+  unavailableMs: 30_000,
+};
+
+/** @internal Bounds that are part of the formats, and so cannot be set. */
+export const FIXED_LIMITS = {
+  nameBytes: 255,
+  nesting: 256,
+  replicas: 64,
+  frameBytes: 256 * MiB,
+} as const;

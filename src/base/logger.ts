@@ -1,0 +1,47 @@
+import { createRequire } from 'node:module';
+import type { Logger } from 'winston';
+
+/** The part of a winston logger that darx itself writes to. */
+export type Log = Record<'error' | 'warn' | 'info' | 'debug', (message: string) => unknown>;
+
+/** How a process logs. Lines go to standard error. */
+export interface LogOptions {
+  level?: 'error' | 'warn' | 'info' | 'debug' | 'silent';
+  format?: 'text' | 'json';
+}
+
+/** @internal */
+export const silentLog: Log = { error() {}, warn() {}, info() {}, debug() {} };
+
+/** @internal Spells out control characters, so that a name cannot steer a terminal. */
+export function printable(text: string): string {
+  return text.replace(
+    /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+/** @internal `source` is the server's id, or what else tells this process's lines from others. */
+export function createLogger(source: string, options: LogOptions = {}): Logger {
+  // Loaded on first use, since a client that does not log should not pay for winston.
+  const winston = createRequire(import.meta.url)('winston') as typeof import('winston');
+  const { combine, timestamp, json, printf } = winston.format;
+  const text = printf(({ timestamp, level, message, source, agent, ...rest }) => {
+    const fields = JSON.stringify(rest, (_, value: unknown) =>
+      typeof value === 'bigint' ? String(value) : value,
+    );
+    const who = agent === undefined ? source : `${source} ${agent}`;
+    const time = String(timestamp).slice(11, 23);
+    return printable(
+      `${time} ${level.padEnd(5)} [${who}] ${message}${fields === '{}' ? '' : ` ${fields}`}`,
+    );
+  });
+  const level = options.level ?? 'info';
+  return winston.createLogger({
+    level: level === 'silent' ? 'error' : level,
+    silent: level === 'silent',
+    defaultMeta: { source },
+    format: combine(timestamp(), options.format === 'json' ? json() : text),
+    transports: [new winston.transports.Stream({ stream: process.stderr })],
+  });
+}

@@ -1,0 +1,137 @@
+import type { StrategyName } from '../replication/strategy.js';
+
+/** One replicant, as its leader sees it. */
+export interface ReplicantStatus {
+  server: string;
+  role: 'leader' | 'backup';
+  strategy: StrategyName;
+  /** Set for a periodic passive replicant. */
+  updateEveryMs?: number;
+  /** False while it joins or is out of reach, and for a periodic backup. */
+  inSync: boolean;
+}
+
+/** An agent as the name service records it. */
+export interface TaskSummary {
+  name: string;
+  type: string;
+  epoch: number;
+  leader: string;
+  /** The leader included. */
+  replicants: ReplicantStatus[];
+  /** How many replicants the group heals to. */
+  replicas: number;
+  minInSync: number;
+  strategy: StrategyName | 'adaptive';
+  /** Declared or observed; known for adaptive agents, and in a status for any that declared one. */
+  criticality?: number;
+  /** Why the agent has this policy, in words. */
+  reason: string;
+}
+
+/** A takeover that gave up acknowledged messages, which only a periodic replicant or an operator allows. */
+export interface Rollback {
+  epoch: number;
+  /** The last entry that survived. */
+  index: number;
+  time: number;
+  cause: 'periodic' | 'accept-loss';
+}
+
+/** An agent as its leader sees it. */
+export interface TaskStatus extends TaskSummary {
+  suspended: boolean;
+  /** The `static version` of the code that the state belongs to. */
+  version: number;
+  /** The last committed entry. */
+  index: number;
+  /** How many messages wait, the running one included. */
+  mailbox: number;
+  outbox: number;
+  timers: number;
+  deadLetters: number;
+  /** How many senders the reply cache remembers. */
+  senders: number;
+  /** Why the group cannot commit, while it cannot. */
+  blocked?: string;
+  /** The latest rollback, if there ever was one. */
+  rollback?: Rollback;
+}
+
+/** An asynchronous message or a timer that failed with nobody there to hear of it. */
+export interface DeadLetter {
+  id: number;
+  time: number;
+  /** The agent that it was meant for. */
+  target: string;
+  handler: string;
+  args: unknown[];
+  error: { name: string; message: string; code?: string };
+}
+
+/** What an agent holds besides its state. Long lists are cut to their first 100 items. */
+export interface TaskDetails {
+  handlers: string[];
+  mailbox: { handler: string; attempts: number }[];
+  timers: { id: string; handler: string; dueAt: number; everyMs?: number }[];
+}
+
+/** A server, as the one that was asked sees it. */
+export interface ServerStatus {
+  id: string;
+  address: string;
+  zone?: string;
+  up: boolean;
+  draining: boolean;
+  /** False under `--ephemeral`. */
+  durable: boolean;
+  /** The types of agent that it has code for. */
+  types: string[];
+  leaders: number;
+  /** Leaders included. */
+  replicants: number;
+}
+
+/** Something that happened to the cluster. Later releases may add kinds. */
+export interface ClusterEvent {
+  /** Counts up from 1 in each run of each server. */
+  serial: number;
+  time: number;
+  /** The server that saw it. */
+  server: string;
+  kind:
+    | 'suspect'
+    | 'trust'
+    | 'takeover'
+    | 'handover'
+    | 'drop'
+    | 'transfer'
+    | 'heal'
+    | 'policy'
+    | 'divergence'
+    | 'rollback'
+    | 'dead-letter'
+    | 'damage';
+  agent?: string;
+  message: string;
+}
+
+/** One server's counters since it started. */
+export interface ServerStats {
+  server: string;
+  /** Differs in each run of the server. */
+  run: string;
+  uptimeMs: number;
+  leaders: number;
+  replicants: number;
+  /** Turns run as leader, and how many of them threw. */
+  turns: number;
+  failedTurns: number;
+  /** Retried messages that the reply cache recognised. */
+  duplicates: number;
+  /** Time from an entry's making to its commit, sampled once a batch. The last count is unbounded. */
+  commitLatency: { boundsMs: number[]; counts: number[]; sumMs: number };
+  eventCounts: Partial<Record<ClusterEvent['kind'], number>>;
+  /** The latest events, oldest first. */
+  events: ClusterEvent[];
+}

@@ -1,0 +1,217 @@
+/**
+ * A link carries notices and requests over a pipe. All that one turn of the event loop sends goes
+ * in one frame, because gRPC costs by the frame. A pipe can die without a word, so a link keeps its
+ * own heartbeat and closes itself when the other end is silent for too long.
+ */
+import { messageOf } from '../base/assert.js';
+import type { Timer } from '../base/clock.js';
+import type { Env } from '../base/env.js';
+import { DarxError, type ErrorCode } from '../base/errors.js';
+import { FIXED_LIMITS } from '../base/limits.js';
+import { pack, unpack } from '../base/pack.js';
+import { AdaptiveDeadline } from './deadline.js';
+import type { Pipe } from './network.js';
+
+/** An operation's name, then its arguments. */
+export type Notice = readonly [op: string, ...args: unknown[]];
+
+export interface LinkEvents {
+  /** The first sign of life from the other end. */
+  opened?(link: Link): void;
+  /** A throw closes the link. */
+  notice?(notice: Notice, link: Link): void;
+  /** The result, awaited, or the error goes back to the one who asked. */
+  request?(op: string, body: unknown, link: Link): unknown;
+  /** Called once, whoever closed. The code is TIMEOUT if the other end fell silent. */
+  closed?(error: DarxError, link: Link): void;
+}
+
+/** Whom a link joins. A server is patient with its clients, and they rarely send heartbeats. */
+export type LinkKind = 'peer' | 'to-server' | 'to-client';
+
+type Asked = { resolve(value: unknown): void; reject(error: DarxError): void };
+
+const HEARTBEAT = new Uint8Array(0);
+/** A frame is sent early once it holds this much, so that frames stay bounded. */
+const FULL_FRAME_BYTES = 1024 * 1024;
+const MOST_BUSY_MS = 60_000;
+
+export class Link {
+  /** Whether the other end has been heard from. */
+  opened = false;
+  closed = false;
+  private batch: Notice[] = [];
+  private batchBytes = 0;
+  private flushDue = false;
+  private readonly asked = new Map<number, Asked>();
+  private lastRequest = 0;
+  private readonly deadline: AdaptiveDeadline;
+  private readonly beatMs: number;
+  private timer: Timer;
+  private tickedAt: number;
+  private heardAt: number;
+  private wroteAt: number;
+  private excusedUntil = 0;
+
+  constructor(
+    private readonly env: Env,
+    private readonly pipe: Pipe,
+    kind: LinkKind,
+    public events: LinkEvents,
+  ) {
+    const { heartbeatMs, suspectMinMs, suspectMaxMs, clientSilenceMs } = env.limits;
+    this.beatMs = kind === 'to-server' ? clientSilenceMs / 6 : heartbeatMs / 2;
+    this.deadline =
+      kind === 'to-client'
+        ? new AdaptiveDeadline(clientSilenceMs, clientSilenceMs, clientSilenceMs)
+        : new AdaptiveDeadline(heartbeatMs, suspectMinMs, suspectMaxMs);
+    this.tickedAt = this.heardAt = this.wroteAt = env.clock.monotonic();
+    this.timer = env.clock.after(heartbeatMs, this.tick);
+    pipe.events = {
+      frame: (bytes) => this.receive(bytes),
+      progress: () => this.hear(),
+      closed: (error) => this.end(error),
+    };
+    pipe.write(HEARTBEAT);
+  }
+
+  /** `bytes` is the notice's rough size, where it can be large. Does nothing on a closed link. */
+  send(notice: Notice, bytes = 0): void {
+    if (this.closed) return;
+    this.batch.push(notice);
+    this.batchBytes += bytes + 32;
+    if (this.batchBytes >= FULL_FRAME_BYTES) this.flush();
+    else if (!this.flushDue) {
+      this.flushDue = true;
+      this.env.clock.defer(this.flush);
+    }
+  }
+
+  /** Rejects with the other end's error, or with UNAVAILABLE if the link closes first. */
+  request<T>(op: string, body?: unknown, bytes = 0): Promise<T> {
+    return new Promise<T>((resolve, reject) => {
+      if (this.closed) return reject(new DarxError('UNAVAILABLE', 'The connection is closed.'));
+      this.asked.set(++this.lastRequest, { resolve, reject });
+      this.send(['ask', this.lastRequest, op, body], bytes);
+    });
+  }
+
+  /** Asks the other end to bear up to `ms` of silence from now on; 0 takes that back. */
+  announceBusy(ms: number): void {
+    this.send(['busy', ms]);
+  }
+
+  /** Writes the frame now, and not at the end of this turn of the event loop. */
+  readonly flush = (): void => {
+    this.flushDue = false;
+    if (this.closed || this.batch.length === 0) return;
+    const frame = pack(this.batch);
+    this.batch = [];
+    this.batchBytes = 0;
+    this.wroteAt = this.env.clock.monotonic();
+    this.pipe.write(frame);
+  };
+
+  close(error = new DarxError('UNAVAILABLE', 'The connection was closed.')): void {
+    if (this.closed) return;
+    this.flush();
+    this.pipe.close();
+    this.end(error);
+  }
+
+  private end(error: DarxError): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.timer.cancel();
+    const broken = error.code === 'TIMEOUT' ? new DarxError('UNAVAILABLE', error.message) : error;
+    for (const { reject } of this.asked.values()) reject(broken);
+    this.asked.clear();
+    this.events.closed?.(error, this);
+  }
+
+  private readonly tick = (): void => {
+    const { clock, limits } = this.env;
+    const now = clock.monotonic();
+    // Time that this process spent stalled is not held against the other end.
+    this.heardAt = Math.min(
+      now,
+      this.heardAt + Math.max(0, now - this.tickedAt - limits.heartbeatMs),
+    );
+    this.tickedAt = now;
+    const silentMs = now - this.heardAt;
+    const bearableMs = this.opened ? this.deadline.ms : limits.suspectMaxMs;
+    if (silentMs > bearableMs && now > this.excusedUntil) {
+      return this.close(new DarxError('TIMEOUT', `No answer for ${Math.round(silentMs)} ms.`));
+    }
+    if (this.pipe.backlog > FIXED_LIMITS.frameBytes) {
+      return this.close(new DarxError('UNAVAILABLE', 'The other end does not read.'));
+    }
+    if (now - this.wroteAt >= this.beatMs) {
+      this.wroteAt = now;
+      this.pipe.write(HEARTBEAT);
+    }
+    this.timer = clock.after(limits.heartbeatMs, this.tick);
+  };
+
+  private hear(): void {
+    const now = this.env.clock.monotonic();
+    if (this.opened && now > this.excusedUntil) this.deadline.observe(now - this.heardAt);
+    this.heardAt = now;
+    if (this.opened || this.closed) return;
+    this.opened = true;
+    this.events.opened?.(this);
+  }
+
+  private receive(frame: Uint8Array): void {
+    this.hear();
+    if (frame.length === 0) return;
+    try {
+      for (const notice of unpack<Notice[]>(frame)) {
+        if (this.closed) return;
+        this.dispatch(notice);
+      }
+    } catch (error) {
+      // A broken invariant is this process's own fault, and hanging up would only hide it.
+      if (error instanceof DarxError && error.code === 'INTERNAL') throw error;
+      const message = `Closed a connection that sent a malformed frame: ${messageOf(error)}`;
+      this.env.log.error(message);
+      this.close(new DarxError('PROTOCOL', message, { cause: error }));
+    }
+  }
+
+  private dispatch(notice: Notice): void {
+    switch (notice[0]) {
+      case 'ask':
+        return void this.answer(notice[1] as number, notice[2] as string, notice[3]);
+      case 'answer':
+        return this.take(notice[1])?.resolve(notice[2]);
+      case 'refusal':
+        return this.take(notice[1])?.reject(
+          new DarxError(notice[2] as ErrorCode, String(notice[3])),
+        );
+      case 'busy':
+        this.excusedUntil = this.heardAt + Math.min(Number(notice[1]), MOST_BUSY_MS);
+        return;
+      default:
+        if (!this.events.notice) throw new Error('no notice is expected here');
+        this.events.notice(notice, this);
+    }
+  }
+
+  private take(id: unknown): Asked | undefined {
+    const asked = this.asked.get(id as number);
+    this.asked.delete(id as number);
+    return asked;
+  }
+
+  private async answer(id: number, op: string, body: unknown): Promise<void> {
+    try {
+      if (!this.events.request) throw new DarxError('UNSUPPORTED', 'No request is expected here.');
+      const result = await this.events.request(op, body, this);
+      this.send(['answer', id, result], result instanceof Uint8Array ? result.length : 0);
+    } catch (error) {
+      const code = error instanceof DarxError ? error.code : 'INTERNAL';
+      this.send(['refusal', id, code, messageOf(error)]);
+    }
+  }
+}
