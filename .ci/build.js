@@ -1,0 +1,48 @@
+// Compiles src/ and copies its other files. Types are checked by `npm run check`, not here.
+import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import * as fs from 'node:fs';
+import { createRequire } from 'node:module';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+export const root = fileURLToPath(new URL('..', import.meta.url));
+const src = join(root, 'src');
+const STAMP = '.sources';
+
+function sources() {
+  return fs
+    .readdirSync(src, { recursive: true })
+    .filter((file) => fs.statSync(join(src, file)).isFile())
+    .sort();
+}
+
+function fingerprint() {
+  const hash = createHash('sha256');
+  for (const file of [...sources(), '../tsconfig.json', '../tsconfig.build.json']) {
+    hash.update(file).update(fs.readFileSync(join(src, file)));
+  }
+  return hash.digest('hex');
+}
+
+/** Whether `dist` was built from the sources as they are now. */
+export function isBuilt(dist) {
+  const stamp = join(dist, STAMP);
+  return fs.existsSync(stamp) && fs.readFileSync(stamp, 'utf8') === fingerprint();
+}
+
+export function build(dist) {
+  const stamp = fingerprint();
+  fs.rmSync(dist, { recursive: true, force: true });
+  const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
+  execFileSync(
+    process.execPath,
+    [tsc, '-p', 'tsconfig.build.json', '--noCheck', '--outDir', dist],
+    { cwd: root, stdio: ['ignore', 2, 2] },
+  );
+  for (const file of sources()) {
+    if (!file.endsWith('.ts')) fs.cpSync(join(src, file), join(dist, file));
+  }
+  fs.chmodSync(join(dist, 'cli/bin.js'), 0o755);
+  fs.writeFileSync(join(dist, STAMP), stamp);
+}

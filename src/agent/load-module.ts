@@ -1,0 +1,106 @@
+/**
+ * Loads a user's .ts or .js file so that its `import 'darx'` is the copy that is running.
+ * Classes are told apart by identity, so a second copy's TaskShell or DarxError would not be ours.
+ *
+ * jiti compiles TypeScript, and is handed our modules directly. It leaves plain JavaScript to Node,
+ * which needs redirecting only when the file would find another copy of darx, or none.
+ */
+import { createJiti, type Jiti } from 'jiti';
+import { realpathSync } from 'node:fs';
+import Module, { createRequire } from 'node:module';
+import { extname, join, relative } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { messageOf } from '../base/assert.js';
+import { DarxError } from '../base/errors.js';
+
+const OWN_ROOT = fileURLToPath(new URL('../..', import.meta.url));
+const entry = (path: string) => new URL(path + extname(import.meta.url), import.meta.url).href;
+const OWN_URLS: Record<string, string> = {
+  darx: entry('../index'),
+  'darx/blocks': entry('../blocks/index'),
+};
+
+let loader: Promise<Jiti> | undefined;
+let redirected = false;
+
+/** The exports of the file at an absolute path. Rejects with LOAD_FAILED, in one line. */
+export async function loadModule(file: string): Promise<Record<string, unknown>> {
+  const jiti = await (loader ??= createLoader());
+  if (!redirected && !findsRunningCopy(file)) {
+    redirected = true;
+    redirectNode(jiti.options.virtualModules ?? {});
+  }
+  try {
+    return await jiti.import(file);
+  } catch (error) {
+    throw explain(file, error);
+  }
+}
+
+/** A path as short as it can be told from the working folder. */
+export function shortPath(path: string): string {
+  const near = relative(process.cwd(), path);
+  return near.startsWith('..') ? path : near || '.';
+}
+
+async function createLoader(): Promise<Jiti> {
+  const virtualModules = Object.create(null) as Record<string, unknown>;
+  for (const [name, url] of Object.entries(OWN_URLS)) virtualModules[name] = await import(url);
+  // The default cache is in the temporary folder, where another user could plant code.
+  const fsCache = join(OWN_ROOT, 'node_modules/.cache/darx');
+  return createJiti(import.meta.url, { virtualModules, fsCache });
+}
+
+function findsRunningCopy(file: string): boolean {
+  try {
+    const found = createRequire(file).resolve('darx/package.json');
+    return realpathSync(found) === realpathSync(join(OWN_ROOT, 'package.json'));
+  } catch {
+    return false;
+  }
+}
+
+/** The parts of `node:module` that the types of Node 20 lack. */
+interface ModuleInternals {
+  _load(request: string, ...rest: unknown[]): unknown;
+  registerHooks?(hooks: {
+    resolve(name: string, context: unknown, next: (name: string, c: unknown) => unknown): unknown;
+  }): void;
+}
+
+function redirectNode(modules: Record<string, unknown>): void {
+  const node = Module as unknown as ModuleInternals;
+  const load = node._load.bind(node);
+  node._load = (request, ...rest) => modules[request] ?? load(request, ...rest);
+
+  const urls = new Map(Object.entries(OWN_URLS));
+  if (node.registerHooks) {
+    node.registerHooks({ resolve: (name, context, next) => next(urls.get(name) ?? name, context) });
+    return;
+  }
+  const hook = `const urls = new Map(${JSON.stringify([...urls])});
+    export const resolve = (name, context, next) => next(urls.get(name) ?? name, context);`;
+  Module.register(`data:text/javascript,${encodeURIComponent(hook)}`);
+}
+
+function explain(file: string, error: unknown): DarxError {
+  const message = messageOf(error);
+  // jiti puts a syntax error's place on the last line of its message.
+  const syntax = /^(\w+): ([^]*)\n (.+):(\d+):\d+$/.exec(message);
+  const place = syntax ? { file: syntax[3]!, line: syntax[4]! } : firstUserFrame(error);
+  const where = place ? `${shortPath(place.file)}:${place.line}` : shortPath(file);
+  const cause = (syntax?.[2] ?? message).trim().split('\n')[0]!.trim();
+  return new DarxError('LOAD_FAILED', `Cannot load ${where}: ${cause}`, { cause: error });
+}
+
+function firstUserFrame(error: unknown): { file: string; line: string } | undefined {
+  const stack = error instanceof Error ? (error.stack ?? '') : '';
+  for (const [, where, line] of stack.matchAll(
+    /^\s+at (?:async )?(?:.*? \()?(.+):(\d+):\d+\)?$/gm,
+  )) {
+    const file = where!.startsWith('file:') ? fileURLToPath(where!) : where!;
+    const ours = file.startsWith(fileURLToPath(new URL('..', import.meta.url)));
+    if (!ours && !/^(node|data):|[\\/]node_modules[\\/]/.test(file)) return { file, line: line! };
+  }
+  return undefined;
+}
