@@ -1,0 +1,40 @@
+import { readFile } from 'node:fs/promises';
+import { createRequire } from 'node:module';
+import { HttpError } from './failure.js';
+import type { Route } from './listener.js';
+
+/** tsc copies no files, so the package ships these where they are. The path holds from dist too. */
+const STATIC = new URL('../../src/dashboard/static/', import.meta.url);
+
+/** The page, its style, its icon and its scripts. They hold no data, and so are open to all. */
+export function assetRoutes(): Route[] {
+  const route = (path: RegExp, type: string, read: (name: string) => Promise<string>): Route => ({
+    method: 'GET',
+    path,
+    open: true,
+    async answer({ params: [name = 'index.html'] }) {
+      const text = await read(name).catch((error: NodeJS.ErrnoException) => {
+        if (error.code !== 'ENOENT') throw error;
+        throw new HttpError('NOT_FOUND', `The dashboard has no file ${name}.`);
+      });
+      return { status: 200, type, text };
+    },
+  });
+  const readStatic = (name: string) => readFile(new URL(name, STATIC), 'utf8');
+  return [
+    route(/^\/$/, 'text/html', readStatic),
+    route(/^\/ui\/([a-z]{1,40}\.css)$/, 'text/css', readStatic),
+    route(/^\/ui\/([a-z]{1,40}\.svg)$/, 'image/svg+xml', readStatic),
+    route(/^\/ui\/([a-z-]{1,40})\.js$/, 'text/javascript', readScript),
+  ];
+}
+
+async function readScript(name: string): Promise<string> {
+  const built = !new URL(import.meta.url).pathname.endsWith('.ts');
+  const file = new URL(`page/${name}.${built ? 'js' : 'ts'}`, import.meta.url);
+  const source = await readFile(file, 'utf8');
+  if (built) return source;
+  // Only a checkout runs from source, and a checkout has the compiler.
+  const ts = createRequire(import.meta.url)('typescript') as typeof import('typescript');
+  return ts.transpile(source, { target: ts.ScriptTarget.ES2023, module: ts.ModuleKind.ESNext });
+}

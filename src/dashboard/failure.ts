@@ -1,0 +1,75 @@
+import { DarxError, type ErrorCode, type Outcome } from '../base/errors.js';
+
+/** What only HTTP can get wrong. */
+type HttpCode = 'FORBIDDEN' | 'NOT_FOUND' | 'METHOD_NOT_ALLOWED' | 'UNSUPPORTED_MEDIA_TYPE';
+
+/** The status of each code. It is promised for good; docs/http.md has the same table. */
+export const STATUS: Record<ErrorCode | HttpCode | 'HANDLER_ERROR', number> = {
+  INVALID_ARGUMENT: 400,
+  NOT_REPLICABLE: 400,
+  TOO_DEEP: 400,
+  UNAUTHENTICATED: 401,
+  FORBIDDEN: 403,
+  NOT_FOUND: 404,
+  UNKNOWN_AGENT: 404,
+  UNKNOWN_HANDLER: 404,
+  UNKNOWN_SERVER: 404,
+  UNKNOWN_TYPE: 404,
+  METHOD_NOT_ALLOWED: 405,
+  CONFLICT: 409,
+  IDEMPOTENCY_CONFLICT: 409,
+  SENDER_EXPIRED: 409,
+  AGENT_LOST: 410,
+  TOO_LARGE: 413,
+  UNSUPPORTED_MEDIA_TYPE: 415,
+  HANDLER_ERROR: 422,
+  LIMIT_EXCEEDED: 429,
+  MAILBOX_FULL: 429,
+  CALL_CYCLE: 500,
+  HANDLER_TIMEOUT: 500,
+  INTERNAL: 500,
+  LISTEN_FAILED: 500,
+  LOAD_FAILED: 500,
+  MIGRATION_FAILED: 500,
+  OUTSIDE_TURN: 500,
+  POISON_MESSAGE: 500,
+  REPLAY_DIVERGED: 500,
+  STORAGE_DAMAGED: 500,
+  STORAGE_FAILED: 500,
+  SUBSCRIBER_LAGGED: 500,
+  UNSUPPORTED: 501,
+  INCOMPATIBLE: 502,
+  PROTOCOL: 502,
+  ABORTED: 503,
+  CLOSED: 503,
+  UNAVAILABLE: 503,
+  TIMEOUT: 504,
+};
+
+/** A failure that has no `DarxError` code. It never leaves this folder but as a response. */
+export class HttpError extends Error {
+  constructor(
+    readonly code: HttpCode | 'HANDLER_ERROR',
+    message: string,
+    readonly details: { name?: string; fields?: unknown; value?: unknown } = {},
+  ) {
+    super(message);
+  }
+}
+
+/** The `error` of a response. */
+export interface Failure {
+  code: keyof typeof STATUS;
+  message: string;
+  outcome?: Outcome;
+}
+
+export function describeFailure(thrown: unknown): Failure {
+  if (thrown instanceof DarxError) {
+    return { code: thrown.code, message: thrown.message, outcome: thrown.outcome };
+  }
+  if (thrown instanceof HttpError) {
+    return { code: thrown.code, message: thrown.message, ...thrown.details };
+  }
+  return { code: 'INTERNAL', message: thrown instanceof Error ? thrown.message : String(thrown) };
+}

@@ -1,0 +1,97 @@
+/**
+ * What the dashboard knows of the cluster.
+ *
+ * One set of polls serves every open page, and a page is answered from memory, so that it stays
+ * live just when the cluster is not. A poll rests several times as long as it took, which keeps a
+ * large cluster from being slowed by its own dashboard. With nobody looking, the polls stop.
+ */
+import { systemClock } from '../base/clock.js';
+import { Scope, sleep, within } from '../base/scope.js';
+import type { DarxClient } from '../client/client.js';
+import type { ServerStatus, TaskSummary } from '../client/status.js';
+import { describeFailure } from './failure.js';
+import { HTTP_LIMITS } from './limits.js';
+import { Timeline } from './timeline.js';
+import { Traffic } from './traffic.js';
+
+const WATCHED_MS = 120_000;
+
+export class Monitor {
+  servers: ServerStatus[] = [];
+  /** By name. */
+  agents: TaskSummary[] = [];
+  readonly traffic = new Traffic();
+  readonly timeline = new Timeline();
+  private readonly clock = new Scope(systemClock);
+  private readonly polls: Poll[];
+  private watchedUntil = 0;
+
+  constructor(client: DarxClient) {
+    const byName = new Intl.Collator('en', { numeric: true }).compare;
+    const poll = (leastMs: number, mostMs: number, ask: () => Promise<void>) =>
+      new Poll(this.clock, { leastMs, mostMs }, ask, () => this.watchedUntil);
+    this.polls = [
+      poll(500, 1000, async () => {
+        this.servers = await client.servers();
+      }),
+      poll(500, 3000, async () => {
+        this.agents = (await client.listTasks()).sort((a, b) => byName(a.name, b.name));
+      }),
+      poll(1000, 1000, async () => {
+        const reports = await client.stats();
+        this.traffic.add(this.clock.now(), reports);
+        this.timeline.add(reports);
+      }),
+    ];
+  }
+
+  /** Why what is known may be out of date. */
+  get problem(): string | undefined {
+    return this.polls.map((poll) => poll.problem).find(Boolean);
+  }
+
+  /** Keeps the polls going for a while. If they were at rest, waits briefly for first answers. */
+  async watch(): Promise<void> {
+    this.watchedUntil = this.clock.monotonic() + WATCHED_MS;
+    await Promise.all(this.polls.map((poll) => poll.start()));
+  }
+
+  close(): void {
+    this.clock.close();
+  }
+}
+
+/** One question, asked again and again but never twice at a time. */
+class Poll {
+  problem: string | undefined;
+  private started: Promise<void> | undefined;
+
+  constructor(
+    private readonly clock: Scope,
+    private readonly rest: { leastMs: number; mostMs: number },
+    private readonly ask: () => Promise<void>,
+    private readonly until: () => number,
+  ) {}
+
+  start(): Promise<void> {
+    return (this.started ??= new Promise((waited) => void this.run(waited)));
+  }
+
+  private async run(waited: () => void): Promise<void> {
+    while (this.clock.monotonic() < this.until()) {
+      const began = this.clock.monotonic();
+      const asking = this.ask().then(
+        () => (this.problem = ''),
+        (error: unknown) => (this.problem = describeFailure(error).message),
+      );
+      if ((await within(this.clock, HTTP_LIMITS.lookMs, asking)) === undefined) {
+        this.problem ||= 'The cluster does not answer.';
+      }
+      waited();
+      await asking;
+      const restMs = 8 * (this.clock.monotonic() - began);
+      await sleep(this.clock, Math.min(this.rest.mostMs, Math.max(this.rest.leastMs, restMs)));
+    }
+    this.started = undefined;
+  }
+}
