@@ -1,0 +1,92 @@
+import { expect } from 'chai';
+import { DarxError, type ErrorCode } from '../../src/base/errors.js';
+import { silentLog, type Log } from '../../src/base/logger.js';
+import { grpcNetwork } from '../../src/transport/grpc-network.js';
+import type { Access, Pipe } from '../../src/transport/network.js';
+import type { SecurityOptions } from '../../src/transport/security.js';
+
+export async function until(condition: () => unknown): Promise<void> {
+  const deadline = Date.now() + 50_000;
+  while (!condition()) {
+    if (Date.now() > deadline) throw new Error(`Never came true: ${condition}`);
+    await new Promise((resolve) => setTimeout(resolve, 2));
+  }
+}
+
+/** The error with which `action` fails, which must have `code` and be one line. */
+export async function failure(code: ErrorCode, action: () => unknown): Promise<DarxError> {
+  const error = await (async () => action())().then(
+    () => expect.fail(`Expected ${code}`),
+    (thrown: unknown) => thrown as DarxError,
+  );
+  expect(error).to.be.instanceOf(DarxError);
+  expect(error.code, error.message).to.equal(code);
+  expect(error.message).not.to.include('\n');
+  return error;
+}
+
+/** One end of a pipe, with all that it was told. */
+export class End {
+  readonly frames: Buffer[] = [];
+  progress = 0;
+  error?: DarxError;
+
+  constructor(
+    readonly pipe: Pipe,
+    readonly access: Access,
+    echo = false,
+  ) {
+    pipe.events = {
+      frame: (bytes) => {
+        this.frames.push(Buffer.from(bytes));
+        if (echo) pipe.write(bytes);
+      },
+      progress: () => this.progress++,
+      closed: (error) => {
+        expect(this.error, 'an earlier close').to.equal(undefined);
+        this.error = error;
+      },
+    };
+  }
+
+  async closed(): Promise<DarxError> {
+    await until(() => this.error);
+    return this.error!;
+  }
+
+  /** Sends a frame to an echoing listener, and rejects with the pipe's error if none returns. */
+  async ping(): Promise<this> {
+    const before = this.frames.length;
+    this.pipe.write(Buffer.from('ping'));
+    await until(() => this.error ?? this.frames.length > before);
+    if (this.error) throw this.error;
+    return this;
+  }
+}
+
+/** Opens listeners and pipes, and closes them after each test of the enclosing suite. */
+export function useNetwork() {
+  const cleanups: (() => unknown)[] = [];
+  afterEach(async () => {
+    for (const cleanup of cleanups.splice(0).reverse()) await cleanup();
+  });
+  return {
+    defer: (cleanup: () => unknown) => void cleanups.push(cleanup),
+    async listen(
+      security: SecurityOptions = {},
+      { at = '127.0.0.1:0', echo = true, log = silentLog as Log } = {},
+    ) {
+      const accepted: End[] = [];
+      const listener = await grpcNetwork(security, log).listen(at, (pipe, access) => {
+        accepted.push(new End(pipe, access, echo));
+      });
+      cleanups.push(() => listener.close());
+      return { listener, address: listener.address, accepted };
+    },
+    dial(address: string, security: SecurityOptions = {}, access: Access = 'client'): End {
+      const end = new End(grpcNetwork(security, silentLog).dial(address, access), access);
+      cleanups.push(() => end.pipe.close());
+      return end;
+    },
+  };
+}
