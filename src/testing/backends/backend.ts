@@ -1,0 +1,88 @@
+import { DarxError } from '../../base/errors.js';
+import type { Env } from '../../base/env.js';
+import type { ServerStats } from '../../client/status.js';
+import type { Network } from '../../transport/network.js';
+import type { Sandbox } from '../faults/sandbox.js';
+import type { World } from '../faults/wire.js';
+import type { ReplicantState, TestClusterOptions, Traffic } from '../options.js';
+
+/** The id of the built-in name server. */
+export const NAMES = 'names';
+
+export type BackendName = 'grpc' | 'process' | 'simulated';
+
+/** All that it takes to start one server, or the name server. */
+export interface Launch extends Pick<
+  TestClusterOptions,
+  'agents' | 'ephemeral' | 'limits' | 'log' | 'adaptive' | 'etcd'
+> {
+  id: string;
+  listen: string;
+  zone?: string;
+  names: string;
+}
+
+/** Why a process ended: a trap that it sprang, or a failure. Neither if it was told to. */
+export interface Ending {
+  trap?: number;
+  error?: unknown;
+}
+
+/** One life of a server or of the name server. */
+export interface Life {
+  readonly pid?: number;
+  /** Resolves with its address once it serves, or with `undefined` if it ends first. */
+  readonly started: Promise<string | undefined>;
+  /** Set by the cluster. Called once. */
+  onEnd: ((ending: Ending) => void) | undefined;
+  /** Dies without a word: its connections stay open until `release`. */
+  freeze(): void;
+  /** Kills it, if need be, and resolves once its port and its disk are free. */
+  release(): Promise<void>;
+  stop(): Promise<void>;
+  pause(): void;
+  resume(): void;
+  inspect(agent: string): Promise<ReplicantState | undefined>;
+  breakStreams(one: string, other: string | undefined): Promise<void>;
+  /** Resolves once it acts on the conditions as they now are. */
+  heed(): Promise<void>;
+}
+
+/** Where a cluster's processes run, and where their disks are. */
+export interface Backend {
+  readonly name: BackendName;
+  readonly world: World;
+  /** The default for `timeoutMs`. */
+  readonly patienceMs: number;
+  /** An address for a process to listen at, with port 0. */
+  anyPort(id: string): string;
+  launch(launch: Launch): Life;
+  /** What a client runs on, before the sandbox is put around it. */
+  client(sandbox: Sandbox, options: Pick<Launch, 'limits' | 'log'>): { env: Env; network: Network };
+  /** Disks go by a process's id, or by a copy's name. */
+  copyDisk(from: string, to: string): Promise<void>;
+  wipeDisk(id: string): Promise<void>;
+  damageDisk(id: string): void;
+  /** Hears each line of the timeline. */
+  note?(what: string): void;
+  /** Hears of a failure that nobody awaits. Without this, `stop()` rejects with it. */
+  fail?(error: unknown): void;
+  count?(what: string): void;
+  readonly traffic?: Traffic;
+  close(): Promise<void>;
+}
+
+/** The part of a running server or name server that a test cluster needs. */
+export interface Service {
+  readonly address: string;
+  readonly stopped: Promise<DarxError | undefined>;
+  stop(): Promise<void>;
+  /** Lets go of all that a dead process would. */
+  halt(): void;
+  inspect?(agent: string): ReplicantState | undefined;
+  stats?(): ServerStats;
+}
+
+export function unsupported(backend: BackendName, fault: string, wayOut: string): DarxError {
+  return new DarxError('UNSUPPORTED', `The ${backend} back end cannot ${fault}. ${wayOut}.`);
+}

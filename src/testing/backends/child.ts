@@ -1,0 +1,55 @@
+/** The main module of a child process of the `'process'` back end. */
+import { writeFileSync } from 'node:fs';
+import { messageOf } from '../../base/assert.js';
+import { DarxError } from '../../base/errors.js';
+import { Sandbox } from '../faults/sandbox.js';
+import { breakWires } from '../faults/wire.js';
+import { claimFile, type ChildLaunch, type Order, type Report } from './child-protocol.js';
+import { LocalLife } from './local-life.js';
+import { realBoot, realWorld } from './real-boot.js';
+
+const world = realWorld();
+let life: LocalLife | undefined;
+
+function report(message: Report, then: () => void = () => {}): void {
+  process.send!(message, then);
+}
+
+function start({ launch, data, claims }: ChildLaunch): Promise<string | undefined> {
+  life = new LocalLife(new Sandbox(world, launch.id), realBoot(launch, data), {
+    claim(trap) {
+      try {
+        writeFileSync(claimFile(claims, trap), String(process.pid), { flag: 'wx' });
+      } catch {
+        return false;
+      }
+      return process.kill(process.pid, 'SIGKILL');
+    },
+  });
+  life.onEnd = ({ error }) => {
+    const exit = () => void life!.release().then(() => process.exit(error ? 1 : 0));
+    if (!error) return queueMicrotask(exit);
+    const code = error instanceof DarxError ? error.code : 'INTERNAL';
+    report({ failure: { code, message: messageOf(error) } }, exit);
+  };
+  return life.started;
+}
+
+function obey(order: Order): unknown {
+  switch (order.op) {
+    case 'start':
+      return start(order.start);
+    case 'heed':
+      return world.conditions.adopt(order.conditions);
+    case 'inspect':
+      return life?.inspect(order.agent);
+    case 'break':
+      return breakWires(world, order.one, order.other);
+  }
+}
+
+process.on('message', async ({ serial, order }: { serial: number; order: Order }) => {
+  report({ answers: serial, result: await obey(order) });
+});
+process.on('SIGTERM', () => void (life ? life.stop() : process.exit()));
+process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));

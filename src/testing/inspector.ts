@@ -1,0 +1,163 @@
+import { inspect, isDeepStrictEqual } from 'node:util';
+import { messageOf } from '../base/assert.js';
+import { DarxError } from '../base/errors.js';
+import { sleep, within } from '../base/scope.js';
+import type { DarxClient } from '../client/client.js';
+import type { ServerStatus, TaskSummary } from '../client/status.js';
+import type { ReplicantState, WaitOptions } from './options.js';
+import { ClientProcess } from './processes.js';
+import type { Roster } from './roster.js';
+
+const FIRST_POLL_MS = 5;
+const LONGEST_POLL_MS = 250;
+
+/** Either what was waited for, or what still stands in its way. */
+type Finding<T> = { found: T } | { obstacle: string };
+
+interface Rest extends WaitOptions {
+  agents?: string[];
+  /** Whether it will do that the groups are whole, though messages keep coming. */
+  busy?: boolean;
+}
+
+/** Looks at a cluster from outside, and waits for it to come to rest. */
+export class Inspector {
+  constructor(private readonly roster: Roster) {}
+
+  /** Looks again and again, less and less often. `goal` completes "waiting for". */
+  async poll<T>(goal: string, look: () => Promise<Finding<T>>, options: WaitOptions): Promise<T> {
+    const { world, patienceMs } = this.roster.backend;
+    const { timeoutMs = patienceMs } = options;
+    const beganAt = world.clock.monotonic();
+    let obstacle = 'there was no answer';
+    for (let waitedMs = 0; waitedMs <= timeoutMs; waitedMs = world.clock.monotonic() - beganAt) {
+      this.roster.assertOpen();
+      const finding = await within(world.clock, timeoutMs - waitedMs, look());
+      if (!finding) break;
+      if ('found' in finding) return finding.found;
+      obstacle = finding.obstacle;
+      await sleep(world.clock, Math.min(LONGEST_POLL_MS, FIRST_POLL_MS + waitedMs / 4));
+    }
+    throw new DarxError('TIMEOUT', `Waited ${timeoutMs} ms for ${goal}, but ${obstacle}.`);
+  }
+
+  /** The copies on the servers that run. */
+  async replicants(agent: string): Promise<Map<string, ReplicantState>> {
+    const running = this.roster.hosts.filter(({ state }) => state === 'running');
+    const copies = await Promise.all(running.map(({ life }) => life!.inspect(agent)));
+    return new Map(running.flatMap(({ id }, i) => (copies[i] ? [[id, copies[i]]] : [])));
+  }
+
+  leaderOf(agent: string, options: WaitOptions): Promise<string> {
+    const look = async (): Promise<Finding<string>> => {
+      const copies = [...(await this.replicants(agent))];
+      const epoch = Math.max(...copies.map(([, copy]) => copy.epoch));
+      const leader = copies.find(([, copy]) => copy.role === 'leader' && copy.epoch === epoch);
+      return leader ? { found: leader[0] } : { obstacle: 'no running server leads it' };
+    };
+    return this.poll(`a leader of "${agent}"`, look, options);
+  }
+
+  async assertAgree(agent: string, options: WaitOptions): Promise<void> {
+    const look = async (): Promise<Finding<[string, ReplicantState][]>> => {
+      const copies = await this.replicants(agent);
+      const obstacle = disunity(copies);
+      return obstacle ? { obstacle } : { found: [...copies].filter(([, copy]) => copy.member) };
+    };
+    const members = await this.poll(`the replicants of "${agent}" to catch up`, look, options);
+    const [, first] = members[0]!;
+    if (members.every(([, { state }]) => isDeepStrictEqual(state, first.state))) return;
+    const lines = members.map(([id, { state }]) => `  ${id}: ${inspect(state, { depth: 6 })}`);
+    const heading = `The replicants of "${agent}" differ at entry ${first.index}:`;
+    throw new Error([heading, ...lines].join('\n'));
+  }
+
+  /** Uses a client of its own, which no fault is aimed at. */
+  async settled(rest: Rest): Promise<TaskSummary[]> {
+    let observer = new ClientProcess(this.roster.backend, '(observer)');
+    const look = async (): Promise<Finding<TaskSummary[]>> => {
+      const starting = this.roster.hosts.find((host) => host.state === 'running' && !host.serving);
+      if (starting) return { obstacle: `${starting.id} is still starting` };
+      try {
+        if (!observer.client) {
+          observer = new ClientProcess(this.roster.backend, observer.id);
+          await this.roster.open(observer);
+        }
+        const tasks = await observer.client!.listTasks();
+        const obstacle = await this.unrest(observer.client!, tasks, rest);
+        return obstacle ? { obstacle } : { found: tasks };
+      } catch (error) {
+        if (!(error instanceof DarxError)) throw error;
+        return { obstacle: messageOf(error).replace(/\.$/, '') };
+      }
+    };
+    try {
+      return await this.poll('the cluster to settle', look, rest);
+    } finally {
+      await observer.crash(false);
+    }
+  }
+
+  private async unrest(
+    client: DarxClient,
+    all: TaskSummary[],
+    { agents, busy }: Rest,
+  ): Promise<string | undefined> {
+    const servers = await client.servers();
+    for (const { id, state } of this.roster.hosts) {
+      const up = servers.find((server) => server.id === id)?.up ?? false;
+      if (state === 'running' && !up) return `${id} is not yet seen to be up`;
+    }
+    const running = servers.filter(({ id }) => this.roster.servers.get(id)?.state === 'running');
+    const tasks = agents ? all.filter(({ name }) => agents.includes(name)) : all;
+    const missing = agents?.find((agent) => !tasks.some(({ name }) => name === agent));
+    if (missing !== undefined) return `there is no agent "${missing}"`;
+    // The cheap look at each copy comes first, so that a status is asked only of a live leader.
+    for (const task of tasks) {
+      const obstacle = await this.unrestOf(task, running, busy);
+      if (obstacle) return `for "${task.name}" ${obstacle}`;
+    }
+    for (const status of await Promise.all(
+      tasks.map(({ name }) => client.findTask(name).status()),
+    )) {
+      const { name, blocked, outbox, mailbox, suspended } = status;
+      if (blocked) return `"${name}" is blocked: ${blocked}`;
+      if (busy) continue;
+      if (outbox > 0) return `"${name}" has ${outbox} messages to send`;
+      if (mailbox > 0 && !suspended) return `"${name}" has ${mailbox} messages to handle`;
+    }
+    return undefined;
+  }
+
+  private async unrestOf(
+    task: TaskSummary,
+    servers: ServerStatus[],
+    busy = false,
+  ): Promise<string | undefined> {
+    const copies = await this.replicants(task.name);
+    const fit = servers.filter(({ draining, types }) => !draining && types.includes(task.type));
+    const wanted = Math.min(task.replicas, fit.length);
+    const whole = task.replicants.filter(({ server }) => copies.get(server)?.member).length;
+    if (whole < wanted) return `only ${whole} of ${wanted} replicants are in place`;
+    // A quorum keeps a dead member until it has a server to put in its place.
+    const dead = task.replicants.find(({ server }) => !copies.has(server));
+    if (dead && (dead.strategy !== 'quorum' || whole >= task.replicas)) {
+      return `the view still lists ${dead.server}`;
+    }
+    return disunity(copies, busy);
+  }
+}
+
+/** Why the copies are not all at the leader's last entry, if they are not. */
+function disunity(copies: Map<string, ReplicantState>, busy = false): string | undefined {
+  const leaders = [...copies.values()].filter(({ role }) => role === 'leader');
+  if (leaders.length !== 1) return `${leaders.length} running servers lead it`;
+  const { epoch, index } = leaders[0]!;
+  for (const [id, copy] of copies) {
+    if (copy.role === 'recovering' || copy.role === 'joiner') return `${id} is a ${copy.role}`;
+    if (copy.member && (copy.epoch !== epoch || (!busy && copy.index !== index))) {
+      return `${id} is at (${copy.epoch}, ${copy.index}) and the leader at (${epoch}, ${index})`;
+    }
+  }
+  return undefined;
+}
