@@ -1,0 +1,8 @@
+import type { TaskClass } from '../index.js';
+import { ChannelAgent } from './channel-agent.js';
+import { QueueAgent } from './queue-agent.js';
+import { RegistryAgent } from './registry-agent.js';
+import { TreeAgent } from './tree-agent.js';
+
+/** @internal The agents behind the blocks. Every server hosts them. */
+export const blockAgents: TaskClass[] = [ChannelAgent, QueueAgent, RegistryAgent, TreeAgent];

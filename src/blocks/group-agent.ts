@@ -1,0 +1,157 @@
+// Membership, which every block's agent shares. Views are published among the block's own events,
+// so all members see them at the same place.
+//
+// Silence is never read off a clock, which jumps at a takeover and runs on through an outage. It is
+// counted in sweeps, and a sweep counts against a member only if somebody was heard just before.
+// When all are silent the likelier cause is the agent's own isolation, and nobody is waiting for a
+// new view anyway.
+import { DarxError, TaskShell } from '../index.js';
+import { check, show } from './checks.js';
+import { BEATS_PER_TIMEOUT, BLOCK_LIMITS } from './limits.js';
+import type { Address, StoredView } from './view.js';
+
+/** The part of its failure timeout after which a silent member is suspected. */
+const SUSPECT_AT = 0.7;
+
+export interface GroupState {
+  /** Of the latest event. It tells a reader of the state where the events go on. */
+  serial: number;
+  view: StoredView;
+  leases: Map<Address, { timeoutMs: number; silentMs: number }>;
+  /** Since any member was heard. */
+  quietMs: number;
+  sweep: { timer: string; afterMs: number } | undefined;
+}
+
+export type GroupEvent = { kind: 'view'; view: StoredView } | { kind: 'suspect'; member: Address };
+
+/** The reply to a write: once a copy has reached `serial`, it shows the write. */
+export interface Receipt {
+  serial: number;
+}
+
+/** The reply to what only a member may do. Nothing was done for one that is excluded. */
+export interface MemberReceipt extends Receipt {
+  member: boolean;
+}
+
+export function emptyGroup(): GroupState {
+  return {
+    serial: 0,
+    view: { id: 0, members: [], joined: [], left: [] },
+    leases: new Map(),
+    quietMs: 0,
+    sweep: undefined,
+  };
+}
+
+export function checkFailureTimeout(ms: unknown): void {
+  check(
+    typeof ms === 'number' && Number.isFinite(ms) && ms >= BLOCK_LIMITS.leastFailureTimeoutMs,
+    () =>
+      `Cannot use ${show(ms)} as failureTimeoutMs. Pass a finite number, ${BLOCK_LIMITS.leastFailureTimeoutMs} or more.`,
+  );
+}
+
+export abstract class GroupAgent<Change = never> extends TaskShell {
+  abstract override state: GroupState;
+
+  join(address: Address, timeoutMs: number): Receipt {
+    const { leases } = this.state;
+    check(
+      typeof address === 'string' && !leases.has(address),
+      () => `Cannot join as ${show(address)}: the address is taken or is no string. Join again.`,
+    );
+    checkFailureTimeout(timeoutMs);
+    if (leases.size >= BLOCK_LIMITS.members) {
+      throw new DarxError(
+        'LIMIT_EXCEEDED',
+        `Cannot join "${this.ctx.name}": it has ${leases.size} members, which is the limit. Close some, or split the group.`,
+      );
+    }
+    leases.set(address, { timeoutMs, silentMs: 0 });
+    this._hear(address);
+    this.#changeView([address], []);
+    this.#planSweep();
+    return { serial: this.state.serial };
+  }
+
+  heartbeat(address: Address): MemberReceipt {
+    return { member: this._hear(address), serial: this.state.serial };
+  }
+
+  leave(address: Address): void {
+    if (!this.state.leases.delete(address)) return;
+    this.#changeView([], [address]);
+    this.#planSweep();
+  }
+
+  /** Each sweep plans the next, so that the sweeps missed in an outage are never made up for. */
+  sweep(): void {
+    const { state } = this;
+    if (!state.sweep) return;
+    const { timer, afterMs } = state.sweep;
+    this.ctx.cancel(timer);
+    state.sweep = undefined;
+
+    const dead: Address[] = [];
+    for (const [address, lease] of state.leases) {
+      const { timeoutMs, silentMs } = lease;
+      if (state.quietMs <= timeoutMs / BEATS_PER_TIMEOUT) lease.silentMs += afterMs;
+      const suspectMs = timeoutMs * SUSPECT_AT;
+      if (silentMs < suspectMs && lease.silentMs >= suspectMs) {
+        this._publish({ kind: 'suspect', member: address });
+      }
+      const abandoned = state.quietMs >= timeoutMs + BLOCK_LIMITS.abandonedMs;
+      if (abandoned || lease.silentMs > timeoutMs) dead.push(address);
+    }
+    state.quietMs += afterMs;
+    for (const address of dead) state.leases.delete(address);
+    if (dead.length > 0) this.#changeView([], dead);
+    this.#planSweep();
+  }
+
+  /**
+   * Any call shows that a member lives, since its heartbeat may be queued behind many of them.
+   * @returns whether it is a member
+   */
+  protected _hear(address: Address): boolean {
+    const lease = this.state.leases.get(address);
+    if (!lease) return false;
+    if (lease.silentMs !== 0) lease.silentMs = 0;
+    if (this.state.quietMs !== 0) this.state.quietMs = 0;
+    return true;
+  }
+
+  protected _publish(event: Change | GroupEvent): Receipt {
+    const serial = (this.state.serial = this.ctx.publish(event));
+    this._apply(event);
+    return { serial };
+  }
+
+  /** Follows each event, with `state.serial` already at it. */
+  protected abstract _apply(event: Change | GroupEvent): void;
+
+  #changeView(joined: Address[], left: Address[]): void {
+    const view = {
+      id: this.state.view.id + 1,
+      members: [...this.state.leases.keys()],
+      joined,
+      left,
+    };
+    this.state.view = view;
+    this._publish({ kind: 'view', view });
+  }
+
+  #planSweep(): void {
+    const { state } = this;
+    const timeouts = Array.from(state.leases.values(), (lease) => lease.timeoutMs);
+    const afterMs = Math.min(...timeouts) / BEATS_PER_TIMEOUT;
+    if (state.sweep) {
+      if (timeouts.length > 0 && state.sweep.afterMs <= afterMs) return;
+      this.ctx.cancel(state.sweep.timer);
+    }
+    state.sweep =
+      timeouts.length > 0 ? { timer: this.ctx.after(afterMs, 'sweep'), afterMs } : undefined;
+  }
+}
