@@ -1,4 +1,7 @@
-/** A key and its value. Revisions grow over the whole service, and are never used twice. */
+/**
+ * A key and its value. Revisions never fall over the whole service, and one key never has the same
+ * one twice. Keys that changed together may share one.
+ */
 export interface NameRecord {
   key: string;
   value: Uint8Array;
@@ -21,7 +24,8 @@ export interface SwapResult {
 /**
  * A small linearizable map: the arbiter of views. Calls made together are batched. While the
  * service is out of reach they reject within seconds, with UNAVAILABLE, and it reconnects by itself.
- * Keys are any Unicode text.
+ * Keys are any Unicode text. Calls that are under way together take effect in any order, and a
+ * swap's answer may come before or after the watcher hears of it.
  */
 export interface NameService {
   get(key: string): Promise<NameRecord | undefined>;

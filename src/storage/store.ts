@@ -5,7 +5,7 @@ export interface StoredSpace {
   space: string;
   /** The rows whose checksums hold. */
   rows: Map<string, Uint8Array>;
-  /** Whether a row of this space failed its checksum. */
+  /** Whether a row of this space failed its checksum. The next write to the space drops such rows. */
   damaged: boolean;
 }
 
@@ -16,6 +16,8 @@ export interface StoredSpace {
 export interface Store {
   /** False if the store forgets everything, in which case writing to it can be skipped. */
   readonly durable: boolean;
+  /** Where the data lies, for messages. */
+  readonly folder?: string;
   /** Called once if a write fails. No later `afterSync` callback runs. */
   onFailure: ((error: DarxError) => void) | undefined;
   /** Reads everything. For use at start, before any write. */
