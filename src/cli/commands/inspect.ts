@@ -1,0 +1,121 @@
+import type { ReplicantStatus, ServerStatus, TaskStatus, TaskSummary } from '../../index.js';
+import { clientCommand } from '../client-command.js';
+import { count, print, printJson, printTable, type Cell } from '../output.js';
+
+export const status = clientCommand<[name?: string]>({
+  usage: 'status [name]',
+  summary: 'show one agent, or all servers and agents',
+  examples: ['darx status', 'darx status hits --json'],
+  async run({ darx, task, report }, [name]) {
+    if (name !== undefined) {
+      const one = await task(name).status();
+      return report(one, () => printStatus(one));
+    }
+    const [servers, tasks] = await Promise.all([darx.servers(), darx.listTasks()]);
+    report({ servers, tasks }, () => {
+      printServers(servers);
+      print('');
+      printTasks(tasks);
+    });
+  },
+});
+
+export const list = clientCommand({
+  usage: 'list',
+  summary: 'list the agents',
+  examples: ['darx list --json'],
+  async run({ darx, report }) {
+    const tasks = await darx.listTasks();
+    report(tasks, () => printTasks(tasks));
+  },
+});
+
+export const servers = clientCommand({
+  usage: 'servers',
+  summary: 'list the servers',
+  examples: ['darx servers --connect 127.0.0.1:7000'],
+  async run({ darx, report }) {
+    const all = await darx.servers();
+    report(all, () => printServers(all));
+  },
+});
+
+export const state = clientCommand<[name: string]>({
+  usage: 'state <name>',
+  summary: "print an agent's committed state",
+  examples: ['darx state hits'],
+  async run({ task, report }, [name]) {
+    const value: unknown = await task(name).readState();
+    report(value, () => printJson(value, 2));
+  },
+});
+
+/** A group in one line. */
+export function describeGroup({ name, type, strategy, leader, replicants }: TaskSummary): string {
+  const backups = replicants.filter(({ server }) => server !== leader).map(({ server }) => server);
+  const rest = backups.length > 0 ? `backups on ${backups.join(', ')}` : 'no backup';
+  return `${name} (${type}, ${strategy}): leader on ${leader}, ${rest}.`;
+}
+
+function printServers(all: ServerStatus[]): void {
+  printTable(
+    all.map((one) => [
+      one.id,
+      one.address,
+      one.zone,
+      (one.up ? 'up' : 'down') + (one.draining ? ', draining' : ''),
+      one.durable ? 'disk' : 'memory',
+      one.leaders,
+      one.replicants,
+    ]),
+    ['SERVER', 'ADDRESS', 'ZONE', 'STATE', 'DATA', 'LEADERS', 'REPLICANTS'],
+  );
+}
+
+function printTasks(tasks: TaskSummary[]): void {
+  if (tasks.length === 0) return print('No agent runs yet. Start one: darx start <Type> <name>');
+  printTable(
+    tasks.map((task) => [
+      task.name,
+      task.type,
+      task.strategy,
+      task.leader,
+      task.replicants.map(({ server }) => server).join(','),
+      `${task.replicants.filter(({ inSync }) => inSync).length}/${task.replicas}`,
+      task.epoch,
+    ]),
+    ['AGENT', 'TYPE', 'STRATEGY', 'LEADER', 'SERVERS', 'IN SYNC', 'EPOCH'],
+  );
+}
+
+function printStatus(task: TaskStatus): void {
+  const { rollback, criticality } = task;
+  const condition = task.suspended ? 'suspended' : 'running';
+  const facts: Cell[][] = [
+    ['agent', task.name],
+    ['type', `${task.type}, version ${task.version}`],
+    ['state', task.blocked ? `blocked: ${task.blocked}` : condition],
+    ['leader', `${task.leader}, epoch ${task.epoch}, entry ${task.index}`],
+    [
+      'policy',
+      `${task.strategy}, ${count(task.replicas, 'replicant')}, minInSync ${task.minInSync}`,
+    ],
+    ['why', task.reason],
+    ['criticality', criticality === undefined ? undefined : Number(criticality.toFixed(3))],
+    ['waiting', `${task.mailbox} in the mailbox, ${task.outbox} in the outbox`],
+    ['holds', `${count(task.timers, 'timer')}, ${count(task.deadLetters, 'dead letter')}`],
+    [
+      'rolled back',
+      rollback &&
+        `to entry ${rollback.index} at ${new Date(rollback.time).toISOString()} (${rollback.cause})`,
+    ],
+  ];
+  printTable(facts.filter(([, value]) => value !== undefined));
+  print('');
+  printTable(task.replicants.map(replicantRow), ['SERVER', 'ROLE', 'STRATEGY', 'IN SYNC']);
+}
+
+function replicantRow({ server, role, strategy, updateEveryMs, inSync }: ReplicantStatus): Cell[] {
+  const period = updateEveryMs === undefined ? '' : `, every ${updateEveryMs} ms`;
+  return [server, role, strategy + period, inSync ? 'yes' : 'no'];
+}

@@ -1,0 +1,72 @@
+/**
+ * A process of the launcher: `child <id> [agents]`, which is the name server if it has no agents.
+ * It loads its code at once and listens only when told to. So all processes load side by side, and
+ * new code proves that it loads before the old server stops.
+ */
+import { messageOf } from '../../base/assert.js';
+import { DarxError } from '../../base/errors.js';
+import type { ServerSpec } from '../run-server.js';
+import { aborted, exit, ignoreClosedOutput, surviveStrayErrors } from '../process.js';
+import type { NamesSpec, Notice, Order, Spec } from './protocol.js';
+
+interface Service {
+  address: string;
+  stop(options: { handover: boolean }): Promise<void>;
+  stopped: Promise<DarxError | undefined>;
+}
+
+const [id = '', agentsPath] = process.argv.slice(2);
+const stopping = new AbortController();
+let handover = true;
+let spec: Spec | undefined;
+
+const ordered = new Promise<Spec>((resolve) => {
+  process.on('message', (order: Order) => {
+    if (order.kind === 'start') return resolve((spec = order.spec));
+    handover = order.handover;
+    stopping.abort();
+  });
+});
+process.on('SIGTERM', () => stopping.abort());
+// Ctrl-C reaches the whole process group, and the launcher decides how each process stops.
+process.on('SIGINT', () => {});
+process.on('disconnect', () => process.exit(1));
+ignoreClosedOutput();
+
+function tell(notice: Notice): Promise<unknown> {
+  return new Promise((resolve) => process.send!(notice, resolve));
+}
+
+async function load(): Promise<(spec: Spec) => Promise<Service>> {
+  if (agentsPath === undefined) {
+    const { NameServer } = await import('../../naming/name-server.js');
+    return (spec) => NameServer.start(spec as NamesSpec);
+  }
+  const { loadAgents } = await import('../../agent/load-agents.js');
+  const { startServer } = await import('../run-server.js');
+  surviveStrayErrors(id, () => spec?.log);
+  const agents = await loadAgents(agentsPath);
+  return (spec) => startServer(spec as ServerSpec, agents, stopping.signal);
+}
+
+async function run(): Promise<void> {
+  const start = await load();
+  await tell({ kind: 'loaded' });
+  const given = await Promise.race([aborted(stopping.signal), ordered]);
+  if (!given) return;
+  const service = await start(given);
+  await tell({ kind: 'ready', address: service.address });
+  await Promise.race([aborted(stopping.signal), service.stopped]);
+  await service.stop({ handover });
+  const failure = await service.stopped;
+  if (failure) throw failure;
+}
+
+run().then(
+  () => exit(0),
+  async (error: unknown) => {
+    const code = error instanceof DarxError ? error.code : 'INTERNAL';
+    await tell({ kind: 'failed', code, message: messageOf(error) });
+    await exit(1);
+  },
+);

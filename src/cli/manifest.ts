@@ -1,0 +1,20 @@
+import { readFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+export interface Manifest {
+  version: string;
+  type?: string;
+  scripts?: Record<string, string>;
+  dependencies?: Record<string, string>;
+  devDependencies?: Record<string, string>;
+}
+
+/** The folder of the running copy of darx. */
+export const PACKAGE_ROOT = resolve(fileURLToPath(import.meta.url), '../../..');
+
+/** A folder's package.json. */
+export function readManifest(folder: string): Manifest {
+  const text = readFileSync(join(folder, 'package.json'), 'utf8');
+  return JSON.parse(text.replace(/^\ufeff/, '')) as Manifest;
+}
