@@ -44,8 +44,8 @@ export class Reader {
     return this.take(this.uint());
   }
 
-  number(): number {
-    const value = this.primitive(this.byte());
+  number(tag = this.byte()): number {
+    const value = this.primitive(tag);
     if (typeof value !== 'number') throw malformed('a number is missing');
     return value;
   }

@@ -1,0 +1,117 @@
+/** Conversions between plain values and the contents of nodes. */
+import { Tag, type Kind } from '../../base/codec/format.js';
+import { fieldOf, fieldStep, keysOf, Refusal, setField } from '../../base/codec/replicable.js';
+import { MISSING, NONE, StateNode, type Contents, type Slot } from './node.js';
+
+/** A hole takes as much room as an element, so one write may only make so many. */
+export const MAX_HOLES = 4_000_000;
+
+export function tooSparse(): Refusal {
+  const reason = `the array would have more than ${MAX_HOLES} holes. Use a Map.`;
+  return new Refusal('TOO_LARGE', reason);
+}
+
+/** The contents of a value that is not tracked, with views left as they are. Throws a `Refusal`. */
+export function contentsOf(value: object, kind: Kind): Contents {
+  switch (kind) {
+    case Tag.object:
+    case Tag.bareObject:
+      return fieldsOf(value);
+    case Tag.array:
+      return { keys: NONE, values: elementsOf(value as unknown[]) };
+    case Tag.map: {
+      const map = value as Map<unknown, unknown>;
+      return { keys: [...map.keys()], values: [...map.values()] };
+    }
+    case Tag.set:
+      return { keys: [...(value as Set<unknown>)], values: NONE };
+    case Tag.date:
+      return { keys: NONE, values: [(value as Date).getTime()] };
+    case Tag.bytes:
+      return { keys: NONE, values: [value] };
+  }
+}
+
+function fieldsOf(object: object): Contents {
+  const keys = keysOf(object);
+  const values = keys.map((key) => {
+    try {
+      return fieldOf(object, key);
+    } catch (error) {
+      if (error instanceof Refusal) error.path.push(fieldStep(key));
+      throw error;
+    }
+  });
+  return { keys, values };
+}
+
+function elementsOf(array: unknown[]): Slot[] {
+  const slots: Slot[] = [];
+  let holes = 0;
+  for (let index = 0; index < array.length; index++) {
+    const element = array[index];
+    const isHole = element === undefined && !(index in array);
+    if (isHole && ++holes > MAX_HOLES) throw tooSparse();
+    slots.push(isHole ? MISSING : element);
+  }
+  return slots;
+}
+
+/** A plain copy of a slot, with its aliases and cycles. Objects below `levels` are left empty. */
+export function plainCopy(root: Slot, of: 'committed' | 'drafted', levels = Infinity): unknown {
+  const copies = new Map<StateNode, object>();
+  let pending: StateNode[] = [];
+  const copy = (slot: Slot): unknown => {
+    if (!(slot instanceof StateNode)) return slot;
+    if (!copies.has(slot)) {
+      copies.set(slot, shellOf(slot, of));
+      pending.push(slot);
+    }
+    return copies.get(slot);
+  };
+  const result = copy(root);
+  for (let level = 0; level < levels && pending.length > 0; level++) {
+    const nodes = pending;
+    pending = [];
+    for (const node of nodes) {
+      if (node.kind === Tag.date || node.kind === Tag.bytes) continue;
+      fill(copies.get(node)!, node[of](), copy);
+    }
+  }
+  return result;
+}
+
+/** A copy that lacks everything that could lead back to it. */
+function shellOf(node: StateNode, of: 'committed' | 'drafted'): object {
+  switch (node.kind) {
+    case Tag.object:
+      return {};
+    case Tag.bareObject:
+      return Object.create(null);
+    case Tag.array:
+      return [];
+    case Tag.map:
+      return new Map();
+    case Tag.set:
+      return new Set();
+    case Tag.date:
+      return new Date(node[of]().values[0] as number);
+    case Tag.bytes:
+      return node[of]().values[0] as Uint8Array;
+  }
+}
+
+function fill(shell: object, { keys, values }: Contents, copy: (slot: Slot) => unknown): void {
+  if (Array.isArray(shell)) {
+    shell.length = values.length;
+    values.forEach((slot, index) => {
+      if (slot !== MISSING) shell[index] = copy(slot);
+    });
+    return;
+  }
+  keys.forEach((key, position) => {
+    if (shell instanceof Set) shell.add(copy(key));
+    else if (shell instanceof Map) shell.set(copy(key), copy(values[position]));
+    else setField(shell as Record<string, unknown>, key as string, copy(values[position]));
+  });
+}

@@ -1,0 +1,147 @@
+/**
+ * An agent's state: ordinary mutable JavaScript, at a cost that follows what a turn changes.
+ *
+ * Each object is a node with an id, and the agent sees it through a view. A write goes to the node's
+ * draft and leaves the committed contents alone, so a rollback drops the drafts, and a snapshot
+ * never sees an open turn. An object that the agent puts in stays its own, untracked, for the rest
+ * of that turn, and is copied at the end: from the next turn on the state holds the copy.
+ *
+ * Where state differs from plain objects:
+ * - Objects, arrays, Maps and Sets are proxies. `structuredClone`, `postMessage`, `Object.freeze`
+ *   and `Map.prototype.get.call(view)` throw, and `node:assert` does not know such a Map, Set or Date
+ *   for one. Copy first, as in `new Map(view)`.
+ * - A variable that outlives the turn in which its object was put in no longer leads to the state.
+ *   A view that was read from the state does, for as long as it is held.
+ * - Bytes are a true Uint8Array, but a copy for one turn. Reading them costs their length, a write
+ *   outside a turn is lost instead of refused, and two arrays do not go on sharing memory.
+ */
+import { invariant } from '../../base/assert.js';
+import { applyChanges, prepareChanges, type Changes } from './changes.js';
+import { plainCopy } from './contents.js';
+import { Heap, type StateOwner } from './heap.js';
+import { toValue } from './node.js';
+import { SnapshotSink, SnapshotSource, type Snapshot } from './snapshot.js';
+
+export type { Snapshot, StateOwner };
+
+/** Builds a state from the chunks of a snapshot. Both methods throw PROTOCOL on bad input. */
+export interface Restoration {
+  add(chunk: Uint8Array): void;
+  finish(): TrackedState;
+}
+
+/** @internal */
+export class TrackedState {
+  private readonly heap: Heap;
+  private stage: 'idle' | 'open' | 'prepared' = 'idle';
+  private changes: Changes | undefined;
+
+  /** The root starts as undefined. */
+  constructor(owner: StateOwner) {
+    this.heap = new Heap(owner);
+  }
+
+  static restore(owner: StateOwner): Restoration {
+    const state = new TrackedState(owner);
+    const sink = new SnapshotSink(state.heap);
+    return {
+      add: (chunk) => sink.add(chunk),
+      finish() {
+        sink.finish();
+        return state;
+      },
+    };
+  }
+
+  /** What the agent sees as `this.state`. */
+  get root(): unknown {
+    return toValue(this.heap.root.at(0));
+  }
+
+  set root(value: unknown) {
+    this.heap.root.assign(0, this.heap.toSlot(value));
+  }
+
+  /** Opens a turn. */
+  begin(): void {
+    invariant(this.stage === 'idle', 'one turn at a time changes state');
+    this.discardDrafts();
+    this.stage = 'open';
+    this.heap.writable = true;
+  }
+
+  /**
+   * Ends the turn's writes and returns its changes, or undefined if it made none. The same turn on
+   * the same state gives the same bytes on every replicant. `rollback` is still possible.
+   *
+   * @throws DarxError NOT_REPLICABLE, TOO_DEEP or TOO_LARGE, with the path to the culprit.
+   */
+  prepare(): Uint8Array | undefined {
+    invariant(this.stage === 'open', 'only an open turn is prepared');
+    const { heap } = this;
+    heap.writable = false;
+    if (heap.loans) {
+      // By id, so that the order of mere reads, a log line's for one, has no say in the bytes.
+      const changed = [...heap.loans.values()].filter((node) => node.changed);
+      for (const node of changed.sort((a, b) => a.id - b.id)) heap.markDirty(node);
+    }
+    this.changes = heap.dirty && prepareChanges(heap, heap.dirty);
+    this.stage = 'prepared';
+    return this.changes?.bytes;
+  }
+
+  /** Makes the prepared changes part of the state. */
+  commit(): void {
+    invariant(this.stage === 'prepared', 'only a prepared turn is committed');
+    const { heap, changes } = this;
+    for (const node of heap.dirty ?? []) {
+      if (node.live) continue;
+      // The agent holds an object that has left the state. Its writes stay, on this replicant only.
+      heap.preserve(node);
+      node.replace(node.drafted());
+    }
+    this.rollback();
+    if (changes) applyChanges(heap, changes);
+  }
+
+  /** Ends the turn, if one is open, as if it had never begun. */
+  rollback(): void {
+    this.discardDrafts();
+    this.changes = undefined;
+    this.stage = 'idle';
+    this.heap.writable = false;
+  }
+
+  /**
+   * Commits what `prepare` returned on another replicant. The owner's guard is not asked.
+   *
+   * @throws DarxError PROTOCOL if the changes do not fit, after which this state is of no use.
+   */
+  apply(changes: Uint8Array): void {
+    invariant(this.stage === 'idle', 'changes are applied between turns');
+    this.discardDrafts();
+    applyChanges(this.heap, { bytes: changes });
+  }
+
+  /** The state as last committed, whatever happens to it from now on. */
+  snapshot(): Snapshot {
+    return new SnapshotSource(this.heap);
+  }
+
+  /** A plain deep copy of the state as last committed. */
+  copy(): unknown {
+    return (plainCopy(this.heap.root, 'committed') as unknown[])[0];
+  }
+
+  private discardDrafts(): void {
+    const { heap } = this;
+    if (heap.dirty) {
+      for (const node of heap.dirty) {
+        node.dirty = false;
+        node.discardDraft();
+      }
+    }
+    if (heap.loans) for (const node of heap.loans.values()) node.discardDraft();
+    heap.dirty = heap.loans = undefined;
+  }
+}
