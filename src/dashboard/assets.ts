@@ -3,9 +3,6 @@ import { createRequire } from 'node:module';
 import { HttpError } from './failure.js';
 import type { Route } from './listener.js';
 
-/** tsc copies no files, so the package ships these where they are. The path holds from dist too. */
-const STATIC = new URL('../../src/dashboard/static/', import.meta.url);
-
 /** The page, its style, its icon and its scripts. They hold no data, and so are open to all. */
 export function assetRoutes(): Route[] {
   const route = (path: RegExp, type: string, read: (name: string) => Promise<string>): Route => ({
@@ -20,7 +17,7 @@ export function assetRoutes(): Route[] {
       return { status: 200, type, text };
     },
   });
-  const readStatic = (name: string) => readFile(new URL(name, STATIC), 'utf8');
+  const readStatic = (name: string) => readFile(new URL(`static/${name}`, import.meta.url), 'utf8');
   return [
     route(/^\/$/, 'text/html', readStatic),
     route(/^\/ui\/([a-z]{1,40}\.css)$/, 'text/css', readStatic),

@@ -4,7 +4,7 @@ import https from 'node:https';
 import type { AddressInfo } from 'node:net';
 import type { z } from 'zod';
 import { DarxError } from '../base/errors.js';
-import { parseAddress } from '../transport/address.js';
+import { formatAddress, parseAddress } from '../transport/address.js';
 import { BodyReader } from './body.js';
 import { describeFailure, HttpError, STATUS } from './failure.js';
 import { Guard, type HttpOptions } from './guard.js';
@@ -117,9 +117,13 @@ export async function listen(options: HttpOptions, routes: Route[]): Promise<Htt
   server.on('connection', (socket) => {
     sockets.add(socket.once('close', () => sockets.delete(socket)));
   });
-  const bound = (server.address() as AddressInfo).port;
+  const address = formatAddress({
+    // A wildcard is no place to go to.
+    host: host === '0.0.0.0' || host === '::' ? 'localhost' : host,
+    port: (server.address() as AddressInfo).port,
+  });
   return {
-    url: `${guard.secure ? 'https' : 'http'}://${reachable(host)}:${bound}`,
+    url: `${guard.secure ? 'https' : 'http'}://${address}`,
     close: () =>
       new Promise((resolve) => {
         server.close(() => resolve());
@@ -158,12 +162,6 @@ function prepare(options: HttpOptions): { guard: Guard; server: http.Server } {
       { cause },
     );
   }
-}
-
-/** The host to put in a URL: a wildcard is no place to go to. */
-function reachable(host: string): string {
-  if (host === '0.0.0.0' || host === '::') return 'localhost';
-  return host.includes(':') ? `[${host}]` : host;
 }
 
 function decodeSegment(segment: string): string {
