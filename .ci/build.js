@@ -1,4 +1,4 @@
-// Compiles src/ and copies its other files. Types are checked by `npm run check`, not here.
+// Compiles src/ into dist/. Types are checked by `npm run check`, not here.
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import * as fs from 'node:fs';
@@ -8,7 +8,8 @@ import { fileURLToPath } from 'node:url';
 
 export const root = fileURLToPath(new URL('..', import.meta.url));
 const src = join(root, 'src');
-const STAMP = '.sources';
+const dist = join(root, 'dist');
+const stampFile = join(dist, '.sources');
 
 function sources() {
   return fs
@@ -25,24 +26,19 @@ function fingerprint() {
   return hash.digest('hex');
 }
 
-/** Whether `dist` was built from the sources as they are now. */
-export function isBuilt(dist) {
-  const stamp = join(dist, STAMP);
-  return fs.existsSync(stamp) && fs.readFileSync(stamp, 'utf8') === fingerprint();
+/** Whether dist/ was built from the sources as they are now. */
+export function isBuilt() {
+  return fs.existsSync(stampFile) && fs.readFileSync(stampFile, 'utf8') === fingerprint();
 }
 
-export function build(dist) {
+export function build() {
   const stamp = fingerprint();
   fs.rmSync(dist, { recursive: true, force: true });
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
-  execFileSync(
-    process.execPath,
-    [tsc, '-p', 'tsconfig.build.json', '--noCheck', '--outDir', dist],
-    { cwd: root, stdio: ['ignore', 2, 2] },
-  );
-  for (const file of sources()) {
-    if (!file.endsWith('.ts')) fs.cpSync(join(src, file), join(dist, file));
-  }
+  execFileSync(process.execPath, [tsc, '-p', 'tsconfig.build.json', '--noCheck'], {
+    cwd: root,
+    stdio: ['ignore', 2, 2],
+  });
   fs.chmodSync(join(dist, 'cli/bin.js'), 0o755);
-  fs.writeFileSync(join(dist, STAMP), stamp);
+  fs.writeFileSync(stampFile, stamp);
 }

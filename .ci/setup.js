@@ -32,4 +32,4 @@ if (steps.includes('install') && !isInstalled()) {
     stdio: ['ignore', 2, 2],
   });
 }
-if (steps.includes('build') && !isBuilt(join(root, 'dist'))) build(join(root, 'dist'));
+if (steps.includes('build') && !isBuilt()) build();

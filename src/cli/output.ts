@@ -1,7 +1,6 @@
 /** All that reaches the terminal passes through here, with its control characters spelled out. */
 import { styleText } from 'node:util';
 import { printable } from '../base/logger.js';
-import { toJson } from '../dashboard/json.js';
 
 export type Cell = string | number | undefined;
 
@@ -11,7 +10,7 @@ export function print(line: string): void {
 
 /** On one line, or indented for people. Either is valid JSON, since `printable` writes \uXXXX. */
 export function printJson(value: unknown, indent?: number): void {
-  const text = JSON.stringify(toJson(value), undefined, indent) ?? 'null';
+  const text = JSON.stringify(value ?? null, undefined, indent);
   process.stdout.write(`${text.split('\n').map(printable).join('\n')}\n`);
 }
 

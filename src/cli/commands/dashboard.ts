@@ -1,5 +1,5 @@
 import { hasCode } from '../../base/assert.js';
-import type { startDashboard } from '../../dashboard/index.js';
+import type { ServerControl } from '../../dashboard/index.js';
 import type { DarxClient } from '../../index.js';
 import { clientCommand } from '../client-command.js';
 import { clientSecurity } from '../config/options.js';
@@ -10,10 +10,8 @@ import { aborted, interruption } from '../process.js';
 /** Far from the servers' ports, so that a second launch beside the first does not meet it. */
 const USUAL_ADDRESS = '127.0.0.1:26789';
 
-export type Control = NonNullable<Parameters<typeof startDashboard>[0]['control']>;
-
 /** Without an address it takes the usual one, or any free port if that is in use. */
-export async function openDashboard(client: DarxClient, values: Values, control?: Control) {
+export async function openDashboard(client: DarxClient, values: Values, control?: ServerControl) {
   const { startDashboard } = await import('../../dashboard/index.js');
   const { allowedHosts } = values;
   const open = (listen: string) =>

@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { toTaggedJson } from '../../dashboard/tagged-json.js';
 import { clientCommand } from '../client-command.js';
 import * as read from '../config/values.js';
 import { examples, print, printTable } from '../output.js';
@@ -9,7 +10,8 @@ const list = clientCommand<[name: string]>({
   examples: ['darx dead-letters list shop'],
   async run({ task, report }, [name]) {
     const letters = await task(name).deadLetters();
-    report(letters, () => {
+    const json = letters.map((letter) => ({ ...letter, args: toTaggedJson(letter.args) }));
+    report(json, () => {
       if (letters.length === 0) return print(`${name} has no dead letters.`);
       printTable(
         letters.map(({ id, time, target, handler, error }) => [

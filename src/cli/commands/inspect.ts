@@ -1,3 +1,4 @@
+import { toTaggedJson } from '../../dashboard/tagged-json.js';
 import type { ReplicantStatus, ServerStatus, TaskStatus, TaskSummary } from '../../index.js';
 import { clientCommand } from '../client-command.js';
 import { count, print, printJson, printTable, type Cell } from '../output.js';
@@ -45,7 +46,7 @@ export const state = clientCommand<[name: string]>({
   summary: "print an agent's committed state",
   examples: ['darx state hits'],
   async run({ task, report }, [name]) {
-    const value: unknown = await task(name).readState();
+    const value = toTaggedJson(await task(name).readState());
     report(value, () => printJson(value, 2));
   },
 });

@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { toTaggedJson } from '../../dashboard/tagged-json.js';
 import { clientCommand, type Session } from '../client-command.js';
 import * as read from '../config/values.js';
 import { printJson } from '../output.js';
@@ -35,7 +36,8 @@ export const call = clientCommand<Message, MessageOptions>({
   define: defineMessage,
   async run(session, [name, handler, args]) {
     const reply = await receiver(session, name).sendSyncMessage(handler, ...args);
-    session.report(reply, () => reply !== undefined && printJson(reply, 2));
+    const json = reply === undefined ? undefined : toTaggedJson(reply);
+    session.report(json, () => json !== undefined && printJson(json, 2));
   },
 });
 
@@ -63,7 +65,8 @@ export const subscribe = clientCommand<[name: string], { after?: number }>({
   async run({ task, options, report }, [name]) {
     const stopped = interruption();
     await new Promise((resolve, reject) => {
-      const show = (event: unknown, serial: number) => {
+      const show = (value: unknown, serial: number) => {
+        const event = toTaggedJson(value);
         report({ serial, event }, () => printJson(event));
         if (process.stdout.errored) resolve(undefined);
       };

@@ -7,6 +7,7 @@ import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { messageOf } from '../../base/assert.js';
 import { suggest } from '../../base/suggest.js';
+import { fromTaggedJson } from '../../dashboard/tagged-json.js';
 import { parseAddress } from '../../transport/address.js';
 import { usageError } from '../failure.js';
 import { decodeText } from './decode.js';
@@ -130,7 +131,7 @@ export const fileText: Reader<() => string> = (text, origin) => {
   };
 };
 
-/** One JSON value. A whole number that would be rounded is refused. */
+/** One JSON value, with the tags of docs/http.md. A whole number that would be rounded is refused. */
 export const json: Reader<unknown> = (text, origin) => {
   let value: unknown;
   try {
@@ -145,5 +146,5 @@ export const json: Reader<unknown> = (text, origin) => {
       refuse(token, origin, 'a number that JavaScript holds exactly', ' Pass it as a string.');
     }
   }
-  return value;
+  return fromTaggedJson(value, origin.label);
 };

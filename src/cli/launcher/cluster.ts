@@ -1,9 +1,8 @@
-import { randomBytes } from 'node:crypto';
 import { mkdtempSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { DarxError } from '../../base/errors.js';
-import type { Control } from '../commands/dashboard.js';
+import type { ServerControl } from '../../dashboard/index.js';
 import { serverSecurity, sharedServerOptions } from '../config/options.js';
 import { required } from '../config/resolve.js';
 import { DEFAULT_PORT, DEFAULT_SERVERS, type Values } from '../config/settings.js';
@@ -38,8 +37,6 @@ export class LocalCluster {
     }
     const shared = sharedServerOptions(values);
     const security = serverSecurity(values);
-    // A client's token never grants a server's access, and nobody else needs to know this one.
-    if (security.token && !values.names) security.serverToken ??= randomBytes(32).toString('hex');
 
     // Even without a data folder, the name server must come back with its views, and under
     // --watch an agent with a single replicant must come back with its state.
@@ -71,7 +68,7 @@ export class LocalCluster {
     });
     this.servers = Array.from({ length: servers }, (_, index) => {
       const id = `s${index + 1}`;
-      const fixed = { ...shared, ...security, ...storage(id), id };
+      const fixed = { ...shared, ...storage(id), id };
       return new Supervisor({
         id,
         listen: `127.0.0.1:${port && port + index}`,
@@ -92,7 +89,7 @@ export class LocalCluster {
   }
 
   /** The dashboard's buttons. */
-  get control(): Control {
+  get control(): ServerControl {
     return {
       list: () => this.servers.map(({ id, pid, state }) => ({ id, pid, state })),
       kill: (id) => this.server(id).kill(),
