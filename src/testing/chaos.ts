@@ -142,7 +142,7 @@ export class Chaos {
       case 'break':
         return everyone.length > 1 ? this.spoilNetwork(kind, dice.shuffled(everyone)) : undefined;
       case 'skew':
-        await cluster.skewClock(anyone, dice.pick([-1, 1]) * dice.span(10, 600_000));
+        await cluster.skewClock(anyone, dice.pick([-1, 1]) * dice.span(10, 20_000));
         await this.linger();
         return cluster.skewClock(anyone, 0);
       case 'slow-disk':

@@ -360,7 +360,11 @@ export class TestCluster {
       const found = (await condition()) as Exclude<T, false | null | undefined>;
       return found ? { found } : { obstacle: `it is still ${String(found)}` };
     };
-    return this.inspector.poll(String(condition), look, options);
+    return this.inspector.poll<Exclude<T, false | null | undefined>>(
+      String(condition),
+      look,
+      options,
+    );
   }
 
   /**

@@ -8,6 +8,7 @@ import { TestCluster } from './cluster.js';
 import { Dice } from './dice.js';
 import { logOptions } from './processes.js';
 import type { Agents, ClusterOptions, TimelineEntry, Traffic } from './options.js';
+import { borrowProcess, restoreStack } from './simulation/ambient.js';
 import { SimulatedBackend, type Commit } from './simulation/backend.js';
 import { Scheduler } from './simulation/scheduler.js';
 import { seconds } from './simulation/virtual-log.js';
@@ -155,18 +156,19 @@ async function runSeed(
     const message = `The scenario is stuck, or longer than timeLimitMs (${timeLimitMs} ms of virtual time). Does it wait for real I/O or a real timer?`;
     fail(new DarxError('TIMEOUT', message));
   });
-  const stopCatching = catchStrays(fail);
+  const giveBack = borrowProcess(fail);
   scheduler.start();
   try {
     await Promise.race([run(), failed]);
   } catch (error) {
+    restoreStack(error);
     const end = { atMs: scheduler.monotonic(), what: 'the run fails' };
     throw new SimulationFailure(seed, [...cluster.timeline, end], error);
   } finally {
     scheduler.stop();
     // Rejections of the last event are reported only after it, and still belong to this run.
     await new Promise(setImmediate);
-    stopCatching();
+    giveBack();
   }
   return {
     seed,
@@ -196,23 +198,4 @@ function limitsOf(seed: number): Partial<Limits> {
       .filter(() => dice.chance(0.4))
       .map(([limit, values]) => [limit, dice.pick(values)]),
   );
-}
-
-const catchers = new Set<(error: unknown) => void>();
-let displaced: NodeJS.UnhandledRejectionListener[] = [];
-const onStray = (error: unknown): void => catchers.forEach((catcher) => catcher(error));
-
-/** While simulations run, unhandled rejections go to them, and not to the test runner. */
-function catchStrays(catcher: (error: unknown) => void): () => void {
-  if (catchers.size === 0) {
-    displaced = process.listeners('unhandledRejection');
-    process.removeAllListeners('unhandledRejection').on('unhandledRejection', onStray);
-  }
-  catchers.add(catcher);
-  return () => {
-    catchers.delete(catcher);
-    if (catchers.size > 0) return;
-    process.off('unhandledRejection', onStray);
-    for (const listener of displaced) process.on('unhandledRejection', listener);
-  };
 }

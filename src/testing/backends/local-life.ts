@@ -75,7 +75,7 @@ export class LocalLife implements Life {
   private adopt(service: Service): string | undefined {
     if (!this.sandbox.alive) return void service.halt();
     this.service = service;
-    void service.stopped.then((error) => this.sandbox.alive && this.end({ error }));
+    void service.stopped.then((error) => (this.sandbox.alive ? this.end({ error }) : undefined));
     return service.address;
   }
 

@@ -1,0 +1,123 @@
+/**
+ * One seed of darx's own simulation. The seed picks a cluster, limits, some scenes, an operator or
+ * none, and a mix of faults. After the faults end, every call must end, every group must heal, and
+ * each scene checks its promises.
+ */
+import assert from 'node:assert/strict';
+import { simulate, type FaultKind, type SimulationResult, type TestCluster } from 'darx/testing';
+import { seededRandom } from '../../../src/base/random.js';
+import { Dice } from '../../../src/testing/dice.js';
+import type { Commit } from '../../../src/testing/simulation/backend.js';
+import { Alarm, alarmsScene } from './alarms.js';
+import { Account, bankScene } from './bank.js';
+import { jobsScene, Tally, Worker } from './jobs.js';
+import { Journal, journalScene } from './journal.js';
+import { Mayfly, mayfliesScene } from './mayflies.js';
+import { operate } from './operator.js';
+import { PERIODIC_AGENT, periodicScene } from './periodic.js';
+import { Stage, type Scene } from './stage.js';
+
+const WITH_DATA_LOSS: FaultKind[] = ['lose-disk', 'crash', 'crash-point', 'pause', 'partition'];
+
+export function runSeed(seed: number): Promise<SimulationResult> {
+  const dice = new Dice(seededRandom(`${seed} workload`));
+  const ephemeral = dice.chance(0.1);
+  const lossy = ephemeral || dice.chance(0.15);
+  const zones = dice.chance(0.2);
+  const servers = Array.from({ length: dice.pick([3, 3, 4, 5]) }, (_, i) => ({
+    zone: zones ? `z${i % 2}` : undefined,
+  }));
+  const limits = {
+    // Chaos kills leaders under innocent messages, which must not be set aside for it.
+    poisonAttempts: 1000,
+    ...(dice.chance(0.15) && { mailboxMessages: 4 }),
+    ...(dice.chance(0.3) && { lagMs: 1000 }),
+    ...(dice.chance(0.2) && { unavailableMs: 3000 }),
+  };
+  // An agent whose entry is evicted cannot tell a retry from a new call, so only clients get this.
+  const fewSenders = dice.chance(0.15);
+  const agents = [Journal, Account, Worker, Tally, Alarm, Mayfly];
+  return simulate(
+    {
+      ...{ seed, agents, servers, ephemeral },
+      limits: { ...limits, ...(fewSenders && { senders: 2 }) },
+      timeLimitMs: 400_000,
+      onCommit: commitsNeverGoBack(),
+    },
+    (cluster) => play(new Stage(cluster, lossy), ephemeral, fewSenders),
+  );
+}
+
+async function play(stage: Stage, ephemeral: boolean, fewSenders: boolean): Promise<void> {
+  const { cluster, dice, lossy } = stage;
+  stage.clients.push(cluster.client, await cluster.connect());
+  const scenes: Scene[] = [await journalScene(stage, 'journal')];
+  if (dice.chance(0.2)) scenes.push(await journalScene(stage, 'diary'));
+  if (dice.chance(0.3) && !fewSenders) scenes.push(await bankScene(stage));
+  if (dice.chance(0.3) && !fewSenders) scenes.push(await jobsScene(stage));
+  if (dice.chance(0.3)) scenes.push(await alarmsScene(stage));
+  if (dice.chance(0.2) && !lossy) scenes.push(await periodicScene(stage));
+  if (dice.chance(0.2) && !lossy) scenes.push(await mayfliesScene(stage));
+
+  for (const scene of scenes) scene.play();
+  const agents = scenes.flatMap((scene) => scene.agents);
+  if (dice.chance(0.5)) operate(stage, agents);
+  if (dice.chance(0.2)) stage.repeat(5000, () => replaceClient(stage));
+  cluster.chaos({ faults: lossy && !ephemeral ? WITH_DATA_LOSS : undefined });
+  await cluster.sleep(dice.between(4000, 12_000));
+  const closed = stage.close();
+  await cluster.heal();
+  await closed;
+  await cluster.settled();
+
+  if (dice.chance(0.05)) await outlastPartition(stage);
+  for (const scene of scenes) await scene.verify();
+  for (const agent of agents) await cluster.assertAgree(agent);
+}
+
+async function replaceClient({ cluster, clients, dice }: Stage): Promise<void> {
+  const fresh = await cluster.connect().catch(() => undefined);
+  if (fresh) await cluster.crash(clients.splice(1, 1, fresh)[0]!, { silent: dice.chance(0.5) });
+}
+
+/** A lasting partition between two servers must end in one leader that serves, and not in a duel. */
+async function outlastPartition({ cluster, dice }: Stage): Promise<void> {
+  const journal = cluster.client.findTask<Journal>('journal');
+  const { leader, replicants, minInSync } = await journal.status();
+  const backups = replicants.filter(({ server }) => server !== leader);
+  const quorum = replicants.filter(({ strategy }) => strategy === 'quorum').length;
+  if (backups.length < minInSync || (quorum > 0 && quorum < 3)) return;
+  const [from, to] = dice.shuffled([leader, dice.pick(backups).server]);
+  const mend = await cluster.partition(from!, to!, { oneWay: dice.chance(0.7) });
+  await cluster.sleep(8000);
+  const { epoch } = await journal.status();
+  await assertServes(cluster, 8000);
+  assert.equal((await journal.status()).epoch, epoch, 'two servers duel for "journal"');
+  await mend();
+  await cluster.settled();
+}
+
+async function assertServes(cluster: TestCluster, forMs: number): Promise<void> {
+  const journal = cluster.client.findTask<Journal>('journal').with({ timeoutMs: 2000 });
+  for (let ms = 0; ms < forMs; ms += 1000) {
+    await journal.call.length();
+    await cluster.sleep(1000);
+  }
+}
+
+/** Whatever one epoch commits, however late, lies before all that any later epoch commits. */
+function commitsNeverGoBack(): (commit: Commit) => void {
+  const groups = new Map<string, Map<number, { first: number; last: number }>>();
+  return ({ agent, gid, epoch, index }) => {
+    if (agent === PERIODIC_AGENT) return;
+    const epochs = groups.get(gid) ?? groups.set(gid, new Map()).get(gid)!;
+    const own = { first: epochs.get(epoch)?.first ?? index, last: index };
+    epochs.set(epoch, own);
+    for (const [other, range] of epochs) {
+      if (other === epoch || (other < epoch ? range.last < own.first : index < range.first))
+        continue;
+      const message = `"${agent}" commits ${own.first}..${index} in epoch ${epoch}, and ${range.first}..${range.last} in epoch ${other}.`;
+      void Promise.reject(new Error(message));
+    }
+  };
+}

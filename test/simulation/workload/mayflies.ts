@@ -1,0 +1,59 @@
+/** Agents that start and end in the midst of faults: each starts once, and none comes back. */
+import assert from 'node:assert/strict';
+import { DarxError, TaskShell } from 'darx';
+import type { Scene, Stage } from './stage.js';
+
+export class Mayfly extends TaskShell {
+  state = { inputs: [] as unknown[] };
+
+  override onStart(input: unknown): void {
+    this.state.inputs.push(input);
+  }
+
+  inputs(): unknown[] {
+    return [...this.state.inputs];
+  }
+}
+
+export async function mayfliesScene(stage: Stage): Promise<Scene> {
+  const { cluster, dice } = stage;
+  const ended: string[] = [];
+  const insist = async <T>(act: () => Promise<T>): Promise<T> => {
+    for (;;) {
+      try {
+        return await act();
+      } catch (error) {
+        const passing = ['UNAVAILABLE', 'TIMEOUT', 'CLOSED', 'SENDER_EXPIRED'];
+        if (!(error instanceof DarxError && passing.includes(error.code))) throw error;
+        await cluster.sleep(100);
+      }
+    }
+  };
+  const live = async (): Promise<void> => {
+    const name = `mayfly-${stage.token()}`;
+    const policy = stage.anyPolicy();
+    const rivals = ['one', 'other'].map(async (input) => {
+      const task = await insist(() => cluster.client.startTask(Mayfly, name, { ...policy, input }));
+      return insist(() => task.call.inputs());
+    });
+    const [one, other] = await Promise.all(rivals);
+    assert.equal(one!.length, 1, `"${name}" started ${one!.length} times`);
+    assert.deepEqual(other, one, `"${name}" started twice`);
+    if (dice.chance(0.2)) return;
+    await insist(() => cluster.client.findTask(name).terminate()).catch((error: unknown) => {
+      if (!(error instanceof DarxError && error.code === 'UNKNOWN_AGENT')) throw error;
+    });
+    ended.push(name);
+  };
+  return {
+    agents: [],
+    play: () => stage.repeat(1500, live),
+    async verify() {
+      const listed = (await cluster.client.listTasks()).map(({ name }) => name);
+      for (const name of ended) {
+        assert.ok(!listed.includes(name), `"${name}" is back from the dead`);
+        await cluster.until(async () => Object.keys(await cluster.replicantsOf(name)).length === 0);
+      }
+    },
+  };
+}

@@ -1,0 +1,89 @@
+import { DarxError, type DarxClient, type StartOptions } from 'darx';
+import type { TestCluster } from 'darx/testing';
+import { Dice } from '../../../src/testing/dice.js';
+
+/** One part of the workload: some agents, the load on them, and the promises that they check. */
+export interface Scene {
+  /** The agents whose policy the operator may change. */
+  agents: string[];
+  /** Starts the load, which runs until the stage closes. */
+  play(): void;
+  /** Runs once the faults have ended and every call has. */
+  verify(): Promise<void>;
+}
+
+/** What became of a message, as far as its sender knows. */
+export type Fate<T = unknown> =
+  { kind: 'done'; reply: T } | { kind: 'not-handled' } | { kind: 'unknown' };
+
+/** The ways in which faults and small limits may end a message. Any other fails the seed. */
+const EXCUSES = ['UNAVAILABLE', 'TIMEOUT', 'ABORTED', 'CLOSED', 'MAILBOX_FULL', 'SENDER_EXPIRED'];
+
+export async function fateOf<T>(message: Promise<T>): Promise<Fate<T>> {
+  try {
+    return { kind: 'done', reply: await message };
+  } catch (error) {
+    if (error instanceof DarxError && EXCUSES.includes(error.code) && error.outcome) {
+      return { kind: error.outcome };
+    }
+    throw error;
+  }
+}
+
+/** How often a message with this fate may have been handled. */
+export function allowedRuns({ kind }: Fate): number[] {
+  return { done: [1], 'not-handled': [0], unknown: [0, 1] }[kind];
+}
+
+/** What the scenes of one seed share. */
+export class Stage {
+  readonly dice: Dice;
+  /** The clients that send messages. Some crash, and others take their places. */
+  readonly clients: DarxClient[] = [];
+  open = true;
+  private readonly actors: Promise<void>[] = [];
+  private tokens = 0;
+
+  constructor(
+    readonly cluster: TestCluster,
+    /** Whether chaos destroys data, in which case every group needs a copy to spare. */
+    readonly lossy: boolean,
+  ) {
+    this.dice = new Dice(cluster.random);
+  }
+
+  /** A word that nothing else in this run uses. */
+  token(): string {
+    return `m${++this.tokens}`;
+  }
+
+  anyClient(): DarxClient {
+    return this.dice.pick(this.clients);
+  }
+
+  anyPolicy(): StartOptions {
+    const { dice, cluster, lossy } = this;
+    const strategy = dice.pick(['passive', 'active', 'quorum'] as const);
+    const wanted = dice.pick(lossy ? [3, 3, 4] : [1, 2, 2, 3, 3, 3, 3, 4, 5]);
+    const replicas = Math.min(wanted, cluster.servers.length);
+    return { strategy, replicas, minInSync: replicas > 2 && dice.chance(0.15) ? 2 : 1 };
+  }
+
+  /** Repeats `act` until the stage closes, with pauses of up to `pauseMs`. */
+  repeat(pauseMs: number, act: () => Promise<unknown>): void {
+    const loop = async (): Promise<void> => {
+      for (;;) {
+        await this.cluster.sleep(this.dice.random() * pauseMs);
+        if (!this.open) return;
+        await act();
+      }
+    };
+    this.actors.push(loop());
+  }
+
+  /** Resolves once every actor has finished what it was doing. */
+  async close(): Promise<void> {
+    this.open = false;
+    await Promise.all(this.actors);
+  }
+}
