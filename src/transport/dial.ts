@@ -1,6 +1,8 @@
+import type { SecureContext } from 'node:tls';
 import { Metadata, status, type StatusObject } from '@grpc/grpc-js';
+import { messageOf } from '../base/assert.js';
 import { DarxError, type ErrorCode } from '../base/errors.js';
-import { parseAddress } from './address.js';
+import { formatAddress, parseAddress, type Address } from './address.js';
 import { openChannel } from './channel.js';
 import type { Credentials } from './credentials.js';
 import type { Access, Pipe } from './network.js';
@@ -16,23 +18,25 @@ import { StreamPipe } from './stream-pipe.js';
 
 /** Never throws: an address may come from another process, and a bad one only fails to connect. */
 export function dial(address: string, access: Access, credentials: Credentials): Pipe {
+  let target: Address | undefined;
+  let token: string | undefined;
   try {
-    return connect(address, access, credentials);
-  } catch (error) {
-    if (!(error instanceof DarxError)) throw error;
-    return failedPipe(new DarxError('UNAVAILABLE', error.message, { cause: error }));
+    target = parseAddress(address);
+    token = credentials.tokenFor(access, target.host);
+  } catch (cause) {
+    const code = target ? 'UNAUTHENTICATED' : 'UNAVAILABLE';
+    return failedPipe(new DarxError(code, messageOf(cause), { cause }));
   }
-}
-
-function connect(address: string, access: Access, credentials: Credentials): Pipe {
-  const target = parseAddress(address);
   const metadata = new Metadata();
   metadata.set(VERSION_KEY, PROTOCOL_VERSION);
   metadata.set(ACCESS_KEY, access);
-  const token = credentials.tokenFor(access, target.host);
   if (token !== undefined) metadata.set(TOKEN_KEY, `Bearer ${token}`);
+  return connect(target, metadata, credentials.tls?.context);
+}
 
-  const { client, destroy } = openChannel(target, credentials.tls?.context);
+function connect(target: Address, metadata: Metadata, tls: SecureContext | undefined): Pipe {
+  const address = formatAddress(target);
+  const { client, destroy } = openChannel(target, tls);
   const { path, requestSerialize, responseDeserialize } = PIPE_METHOD;
   const call = client.makeBidiStreamRequest(path, requestSerialize, responseDeserialize, metadata);
   const pipe = new StreamPipe(call, address, destroy);
@@ -57,7 +61,7 @@ function connect(address: string, access: Access, credentials: Credentials): Pip
   call.on('status', (outcome: StatusObject) => {
     // The status can overtake pieces that have arrived, and the end cannot.
     call.once('end', () => {
-      if (!accepted) return fail(...explain(outcome, credentials.tls !== undefined));
+      if (!accepted) return fail(...explain(outcome, tls !== undefined));
       fail('UNAVAILABLE', outcome.code === status.OK ? 'it hung up' : 'the connection broke');
     });
   });

@@ -36,6 +36,10 @@ const HEARTBEAT = new Uint8Array(0);
 const FULL_FRAME_BYTES = 1024 * 1024;
 const MOST_BUSY_MS = 60_000;
 
+function isNotice(value: unknown): value is Notice {
+  return Array.isArray(value) && typeof value[0] === 'string';
+}
+
 export class Link {
   /** Whether the other end has been heard from. */
   opened = false;
@@ -166,7 +170,11 @@ export class Link {
     this.hear();
     if (frame.length === 0) return;
     try {
-      for (const notice of unpack<Notice[]>(frame)) {
+      const notices = unpack<unknown>(frame);
+      if (!Array.isArray(notices) || !notices.every(isNotice)) {
+        throw new Error('it is not a list of notices');
+      }
+      for (const notice of notices) {
         if (this.closed) return;
         this.dispatch(notice);
       }
@@ -190,7 +198,7 @@ export class Link {
           new DarxError(notice[2] as ErrorCode, String(notice[3])),
         );
       case 'busy':
-        this.excusedUntil = this.heardAt + Math.min(Number(notice[1]), MOST_BUSY_MS);
+        this.excusedUntil = this.heardAt + Math.min(Number(notice[1]) || 0, MOST_BUSY_MS);
         return;
       default:
         if (!this.events.notice) throw new Error('no notice is expected here');

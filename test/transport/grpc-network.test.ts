@@ -271,9 +271,10 @@ describe('the gRPC network', () => {
       const { child, listener, ends } = await startPeer();
       child.kill('SIGSTOP');
       const bytes = 8 * WINDOW_BYTES;
-      for (const { pipe } of ends) pipe.write(Buffer.alloc(bytes));
       // More than HTTP/2's default window leaves, since both ends widen theirs.
-      await until(() => ends.every(({ pipe }) => pipe.backlog < bytes));
+      for (const { pipe } of ends) pipe.write(Buffer.alloc(70_000));
+      await until(() => ends.every(({ pipe }) => pipe.backlog === 0));
+      for (const { pipe } of ends) pipe.write(Buffer.alloc(bytes));
       await dial((await listen()).address).ping();
       for (const { pipe } of ends) expect(pipe.backlog).to.be.above(bytes / 2);
       ends[0]!.pipe.close();
