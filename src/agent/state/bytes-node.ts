@@ -11,8 +11,10 @@ import type { RecordReader, RecordWriter } from './records.js';
 
 const EMPTY = new Uint8Array(0);
 
-/** Each block that differs gives one edit, from its first difference to its last. */
+/** Blocks are compared natively, and only one that differs is searched byte by byte. */
 const BLOCK_BYTES = 4096;
+/** Equal bytes between two differences cost less than a second edit, up to this many. */
+const GAP_BYTES = 8;
 
 export class BytesNode extends StateNode {
   private bytes = EMPTY;
@@ -43,13 +45,18 @@ export class BytesNode extends StateNode {
     const { bytes, view } = this;
     out.select(this.kind, this.id);
     for (let block = 0; block < bytes.length; block += BLOCK_BYTES) {
-      let start = block;
-      let end = Math.min(block + BLOCK_BYTES, bytes.length);
-      if (Buffer.compare(view.subarray(start, end), bytes.subarray(start, end)) === 0) continue;
-      while (view[start] === bytes[start]) start++;
-      while (view[end - 1] === bytes[end - 1]) end--;
-      out.raw.tagged(Op.overwrite, start);
-      out.raw.bytes(view.subarray(start, end));
+      const limit = Math.min(block + BLOCK_BYTES, bytes.length);
+      if (Buffer.compare(view.subarray(block, limit), bytes.subarray(block, limit)) === 0) continue;
+      for (let start = block; start < limit; start++) {
+        if (view[start] === bytes[start]) continue;
+        let last = start;
+        for (let at = start + 1; at < limit && at - last <= GAP_BYTES; at++) {
+          if (view[at] !== bytes[at]) last = at;
+        }
+        out.raw.tagged(Op.overwrite, start);
+        out.raw.bytes(view.subarray(start, last + 1));
+        start = last;
+      }
     }
   }
 

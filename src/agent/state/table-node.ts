@@ -2,7 +2,7 @@
  * A plain object, a Map or a Set: keys in order of insertion.
  *
  * A key that is deleted from a Map cannot be put back in its place, so the draft leaves the
- * committed Map alone and lies over it. Committed keys come first, with the draft's values and
+ * committed keys alone and lies over them. Committed keys come first, with the draft's values and
  * without the deleted ones; then come the keys that the turn added, or deleted and added again.
  */
 import { Tag } from '../../base/codec/format.js';
@@ -10,6 +10,7 @@ import { collectionView } from './collection-view.js';
 import { Op } from './format.js';
 import { MISSING, NONE, StateNode, type Contents, type Slot } from './node.js';
 import { objectView } from './object-view.js';
+import { OrderedEntries } from './ordered-entries.js';
 import type { RecordReader, RecordWriter } from './records.js';
 
 class TableDraft {
@@ -18,13 +19,13 @@ class TableDraft {
   changed: Map<Slot, Slot> | undefined;
   added: Map<Slot, Slot> | undefined;
   /** How far the deleted keys at the front reach, so that a loop of evictions passes each once. */
-  front: { key: Slot; rest: Iterator<Slot> } | undefined;
+  front = 0;
 
   constructor(public size: number) {}
 }
 
 export class TableNode extends StateNode {
-  private readonly entries = new Map<Slot, Slot>();
+  private entries = new OrderedEntries();
   private draft: TableDraft | undefined;
   private proxy: object | undefined;
 
@@ -45,8 +46,7 @@ export class TableNode extends StateNode {
       if (draft.cleared) return MISSING;
       if (draft.changed?.has(key)) return draft.changed.get(key);
     }
-    const value = entries.get(key);
-    return value !== undefined || entries.has(key) ? value : MISSING;
+    return entries.get(key);
   }
 
   set(key: Slot, value: Slot): void {
@@ -79,18 +79,19 @@ export class TableNode extends StateNode {
 
   /** Like a Map's own iterator, this one sees what is added and deleted while it runs. */
   *keys(): Generator<Slot, undefined> {
-    const first = this.firstKept();
-    if (first !== MISSING) yield first;
-    for (const key of this.entries.keys()) {
-      if (this.draft?.cleared) break;
-      if (!Object.is(key, first) && this.draft?.changed?.get(key) !== MISSING) yield key;
+    const { cells } = this.entries;
+    for (let at = this.front(); at < cells.length && !this.draft?.cleared; at += 2) {
+      const key = cells[at];
+      if (key === MISSING || this.draft?.changed?.get(key) === MISSING) continue;
+      // An iterator that outlives its turn may be left with old cells.
+      if (cells === this.entries.cells || this.entries.get(key) !== MISSING) yield key;
     }
     if (this.draft?.added) yield* this.draft.added.keys();
   }
 
   committed(): Contents {
-    const values = this.kind === Tag.set ? NONE : [...this.entries.values()];
-    return { keys: [...this.entries.keys()], values };
+    const values = this.kind === Tag.set ? NONE : this.entries.column(1);
+    return { keys: this.entries.column(0), values };
   }
 
   drafted(): Contents {
@@ -116,47 +117,44 @@ export class TableNode extends StateNode {
     const { entries, heap } = this;
     if (tag === Op.clear) {
       this.forEachSlot((slot) => heap.drop(slot));
-      entries.clear();
+      this.entries = new OrderedEntries();
     } else if (tag === Op.remove) {
       const key = input.slot();
-      heap.drop(entries.get(key));
-      if (entries.delete(key)) heap.drop(key);
+      const old = entries.delete(key);
+      if (old !== MISSING) heap.drop(key);
+      heap.drop(old);
     } else {
       const key = input.slot(tag);
       const value = this.kind === Tag.set ? undefined : input.slot();
-      if (key instanceof StateNode && !entries.has(key)) heap.hold(key);
-      heap.drop(entries.get(key));
-      entries.set(key, heap.hold(value));
+      const old = entries.set(key, heap.hold(value));
+      if (old === MISSING) heap.hold(key);
+      heap.drop(old);
     }
   }
 
   replace({ keys, values }: Contents): void {
-    this.entries.clear();
+    this.entries = new OrderedEntries();
     keys.forEach((key, position) => this.entries.set(key, values[position]));
   }
 
   forEachSlot(visit: (slot: Slot) => void): void {
-    this.entries.forEach((value, key) => {
-      visit(key);
-      visit(value);
-    });
+    for (const cell of this.entries.cells) if (cell !== MISSING) visit(cell);
   }
 
   private openDraft(): TableDraft {
     return (this.draft ??= new TableDraft(this.entries.size));
   }
 
-  /** The first committed key that the draft has not deleted; MISSING if it has changed none. */
-  private firstKept(): Slot {
+  /** The position of the first committed key that the draft has not deleted. */
+  private front(): number {
     const { draft } = this;
-    if (!draft?.changed) return MISSING;
-    const front = (draft.front ??= { key: MISSING, rest: this.entries.keys() });
-    while (front.key === MISSING || draft.changed.get(front.key) === MISSING) {
-      const { done, value } = front.rest.next();
-      if (done) return MISSING;
-      front.key = value;
+    const { cells, first } = this.entries;
+    if (!draft?.changed) return first;
+    let at = Math.max(draft.front, first);
+    for (; at < cells.length; at += 2) {
+      if (cells[at] !== MISSING && draft.changed.get(cells[at]) !== MISSING) break;
     }
-    return front.key;
+    return (draft.front = at);
   }
 
   private writeEntries(out: RecordWriter, entries: Map<Slot, Slot>): void {

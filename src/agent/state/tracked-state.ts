@@ -12,8 +12,9 @@
  *   for one. Copy first, as in `new Map(view)`.
  * - A variable that outlives the turn in which its object was put in no longer leads to the state.
  *   A view that was read from the state does, for as long as it is held.
- * - Bytes are a true Uint8Array, but a copy for one turn. Reading them costs their length, a write
- *   outside a turn is lost instead of refused, and two arrays do not go on sharing memory.
+ * - Bytes are a true Uint8Array (never a Buffer), but a copy for one turn. Reading them costs their
+ *   length, a write outside that turn is lost instead of refused, and two arrays do not go on
+ *   sharing memory.
  */
 import { invariant } from '../../base/assert.js';
 import { applyChanges, prepareChanges, type Changes } from './changes.js';

@@ -127,6 +127,30 @@ describe('tracked state, against plain objects', () => {
     fc.assert(property, { ...options, numRuns: 50 });
   });
 
+  it('keeps the order of a Map that grows and shrinks over many turns', () => {
+    const edits = fc.array(fc.tuple(fc.noBias(fc.nat(40)), fc.nat(2)), {
+      maxLength: 30,
+      size: 'max',
+    });
+    const property = fc.property(fc.array(edits, { maxLength: 20, size: 'max' }), (history) => {
+      const oracle = new Map<number, number>();
+      const pair = new Pair(new Map(oracle));
+      for (const edits of history) {
+        const handler = (map: typeof oracle) => {
+          for (const [key, action] of edits) {
+            if (action < edits.length % 4) map.set(key, action);
+            else map.delete(action === 2 ? map.keys().next().value! : key);
+          }
+          return [map.size, ...map].join();
+        };
+        const expected = handler(oracle);
+        pair.turn((map) => expect(handler(map)).to.equal(expected));
+        expect([pair.replicated.size, ...pair.replicated].join()).to.equal(expected);
+      }
+    });
+    fc.assert(property, { ...options, numRuns: 50 });
+  });
+
   it('answers damaged changes with PROTOCOL and nothing else', () => {
     const source = new TrackedState(owner);
     const changes = turn(source, () => (source.root = initialState()))!;
