@@ -2,7 +2,7 @@
  * A pipe on either end of a gRPC stream. grpc-js would buffer without end, so it gets one piece at
  * a time, and the next when that one has left. The rest waits here, where it is counted.
  */
-import type { Duplex } from 'node:stream';
+import type { ClientDuplexStream, ServerDuplexStream } from '@grpc/grpc-js';
 import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { FIXED_LIMITS } from '../base/limits.js';
@@ -25,7 +25,7 @@ export class StreamPipe implements Pipe {
 
   /** `disconnect` destroys the connection. It may be called more than once. */
   constructor(
-    private readonly stream: Duplex,
+    private readonly stream: ClientDuplexStream<Piece, Piece> | ServerDuplexStream<Piece, Piece>,
     private readonly peer: string,
     private readonly disconnect: () => void,
   ) {

@@ -9,7 +9,7 @@ import { service as health } from 'grpc-health-check';
 import { createCertificates } from '../../src/transport/certificates.js';
 import { useNetwork } from './support.js';
 
-type Method = ServiceDefinition[string];
+type Method = grpc.MethodDefinition<object, object>;
 
 function reflection(version: string): Method {
   const file = `@grpc/reflection/build/proto/grpc/reflection/${version}/reflection.proto`;
