@@ -52,7 +52,7 @@ class ConfigReader {
 
   constructor(
     private readonly file: string,
-    text: string,
+    private readonly text: string,
   ) {
     this.document = yaml.parseDocument(text, {
       lineCounter: this.lines,
@@ -66,7 +66,9 @@ class ConfigReader {
     if (problem) {
       const cause =
         problem.code === 'MULTIPLE_DOCS' ? 'The file must hold one document' : problem.message;
-      throw usageError(`${this.at(problem.pos[0])}: ${cause}.`);
+      // It comes along when text is copied from a web page, and cannot be seen.
+      const odd = this.text.includes('\u00a0') ? ' Replace the no-break spaces in the file.' : '';
+      throw usageError(`${this.at(problem.pos[0])}: ${cause}.${odd}`);
     }
     this.readSection({ name: '', path: '', where: this.at(0), node: this.document.contents });
     return this.config;

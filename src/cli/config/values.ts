@@ -53,7 +53,7 @@ export function integer(min: number, max = Number.MAX_SAFE_INTEGER): Reader<numb
 }
 
 export const fraction: Reader<number> = (text, origin) =>
-  /^(\d+(\.\d+)?|\.\d+)$/.test(text.trim()) && Number(text) <= 1
+  /^(\d+(\.\d+)?|\.\d+)(e[-+]?\d+)?$/i.test(text.trim()) && Number(text) <= 1
     ? Number(text)
     : refuse(text, origin, 'a number from 0 to 1');
 
@@ -63,7 +63,7 @@ function quantity(units: Record<string, number>, expected: string): Reader<numbe
     const [, amount, unit] = /^(\d+(?:_\d{3})*(?:\.\d+)?)\s*([a-z]*)$/i.exec(text.trim()) ?? [];
     const factor = factors.get(unit?.toLowerCase() ?? '') ?? NaN;
     const value = Number(amount?.replaceAll('_', '')) * factor;
-    const ambiguous = factor === 1 && amount?.includes('.');
+    const ambiguous = factor === 1 && /\.(?!00?$)/.test(amount ?? '');
     return value >= 1 && value <= Number.MAX_SAFE_INTEGER && !ambiguous
       ? Math.round(value)
       : refuse(text, origin, expected);

@@ -1,0 +1,171 @@
+import { expect } from 'chai';
+import { connect, type DarxClient, type TaskStatus } from '../../src/index.js';
+import { COUNTER, until, workbench } from './support.js';
+
+const NOTES = `import { TaskShell } from 'darx';
+export class Notes extends TaskShell {
+  state = { kept: undefined as unknown };
+  onStart(input: unknown) { this.state.kept = input; }
+  echo(...args: unknown[]) { this.ctx.publish(args); return args; }
+  fail(why: string) { throw new RangeError(why); }
+  hang() { return new Promise(() => {}); }
+}`;
+
+describe('the commands of a client', () => {
+  const bench = workbench();
+  let cwd: string;
+  let env: Record<string, string>;
+  let client: DarxClient;
+
+  before(async () => {
+    cwd = bench.project({ 'agents/counter.ts': COUNTER, 'agents/notes.ts': NOTES });
+    const { addresses } = await bench.launch(['agents', '--ephemeral', '--dashboard', 'off'], {
+      cwd,
+    });
+    env = { DARX_CONNECT: addresses.join(',') };
+    client = await connect(addresses);
+  });
+  after(() => client?.close());
+
+  const darx = (...args: string[]) => bench.darx(args, { cwd, env });
+
+  async function text(...args: string[]): Promise<string> {
+    const { code, stdout, stderr } = await darx(...args);
+    expect(code, stderr).to.equal(0);
+    return stdout;
+  }
+  const json = async <T = TaskStatus>(...args: string[]) =>
+    JSON.parse(await text(...args, '--json')) as T;
+
+  it('starts an agent, and sends it messages', async () => {
+    const status = await json(
+      'start',
+      'Counter',
+      'hits',
+      '--strategy',
+      'Active',
+      '--replicas',
+      '2',
+    );
+    expect(status).to.include({ name: 'hits', strategy: 'active', replicas: 2 });
+    await text('send', 'hits', 'add', '-2');
+    const once = ['call', 'hits', 'add', '7', '--idempotency-key', 'k'];
+    expect(await Promise.all([text(...once), text(...once)])).to.deep.equal(['5\n', '5\n']);
+
+    const [all, list, servers] = await Promise.all([text('status'), json('list'), json('servers')]);
+    expect(all)
+      .to.match(/^s3 +127\.0\.0\.1:\d+ +- +up +memory/m)
+      .and.match(/^hits +Counter +active/m);
+    expect(list).to.have.nested.property('0.name', 'hits');
+    expect(servers).to.have.length(3);
+  });
+
+  it('carries values that JSON lacks, in both directions', async () => {
+    const map = { $darx: 'Map', value: [[1, { $darx: 'BigInt', value: '2' }]] };
+    await text('start', 'Notes', 'rich', '--input', JSON.stringify(map));
+    const listener = bench.startDarx(['subscribe', 'rich', '--after', '0', '--json'], { cwd, env });
+    expect(await client.findTask('rich').readState()).to.deep.equal({ kept: new Map([[1, 2n]]) });
+    const [state, reply] = await Promise.all([
+      json('state', 'rich'),
+      json('call', 'rich', 'echo', 'null', '""'),
+    ]);
+    expect(state).to.deep.equal({ kept: map });
+    expect(reply).to.deep.equal([null, '']);
+    await listener.printed(/^\{"serial":1,"event":\[null,""\]\}$/m);
+    expect(await listener.signalGroup('SIGINT')).to.equal(0);
+  });
+
+  it('never passes on a terminal escape', async () => {
+    const evil = 'a\u001b[2J\u009b\u202e\nb';
+    await client.startTask('Notes', evil, { input: evil });
+    const runs = await Promise.all([
+      darx('list'),
+      darx('status', evil),
+      darx('state', evil),
+      darx('call', evil, 'fail', JSON.stringify(evil)),
+    ]);
+    for (const { stdout, stderr } of runs) {
+      expect(stdout + stderr).to.include('a\\u001b[2J\\u009b\\u202e');
+      expect((stdout + stderr).replaceAll('\n', '')).not.to.match(/[\p{Cc}\u202e]/u);
+    }
+    expect(JSON.parse(runs[2].stdout)).to.deep.equal({ kept: evil });
+  });
+
+  it('tells failures apart by exit code, in one line each', async () => {
+    await Promise.all(['errors', 'stuck'].map((name) => client.startTask('Notes', name)));
+    const failures: [args: string[], code: number, message: string][] = [
+      [['call', 'errors', 'fail', '"too far"'], 1, 'darx: RangeError: too far'],
+      [['call', 'errors', 'echo', '{oops'], 2, 'Argument 1 must be JSON'],
+      [['stats'], 2, "unknown command 'stats' (Did you mean"],
+      [['recover', 'errors'], 2, '--accept-loss'],
+      [['call', 'errors', 'ecko'], 4, 'Did you mean "echo"?'],
+      [['start', 'Countr', 'x'], 4, 'Did you mean "Counter"?'],
+      [['status', 'nobody', '--json'], 4, '"code":"UNKNOWN_AGENT"'],
+      [['call', 'stuck', 'hang', '--timeout', '2s'], 5, 'outcome unknown'],
+    ];
+    for (const [args, code, message] of failures) {
+      const run = await darx(...args);
+      expect(run, args.join(' ')).to.include({ code, stdout: '' });
+      expect(run.stderr)
+        .to.include(message)
+        .and.match(/^.*\n$/);
+    }
+    // A drain would have to wait for its turn.
+    void client
+      .findTask('stuck')
+      .terminate()
+      .catch(() => {});
+  });
+
+  it('suspends, resumes and terminates', async () => {
+    const task = await client.startTask('Counter', 'brief');
+    await text('suspend', 'brief');
+    expect((await task.status()).suspended).to.be.true;
+    await text('resume', 'brief');
+    expect((await task.status()).suspended).to.be.false;
+    await text('terminate', 'brief');
+    expect(await task.status().catch((error) => error.code)).to.equal('UNKNOWN_AGENT');
+  });
+
+  it('lists, resends and discards dead letters', async () => {
+    const task = await client.startTask('Notes', 'post');
+    await task.sendAsyncMessage('fail', 'no stamp');
+    const first = await until(async () => (await task.deadLetters())[0]);
+    expect(await text('dead-letters', 'list', 'post')).to.include('RangeError: no stamp');
+    await text('dead-letters', 'resend', 'post', String(first.id));
+    const second = await until(async () =>
+      (await task.deadLetters()).find(({ id }) => id !== first.id),
+    );
+    await text('dead-letters', 'discard', 'post', String(second.id));
+    expect(await task.deadLetters()).to.be.empty;
+  });
+
+  it("changes a group's policy", async () => {
+    const task = await client.startTask('Counter', 'moved', { replicas: 1 });
+    const first = (await task.status()).leader;
+    const other = first === 's1' ? 's2' : 's1';
+    expect((await json('replicate-to', 'moved', other)).replicants).to.have.length(2);
+    expect(await json('set-leader', 'moved', other)).to.include({ leader: other });
+    expect(await json('switch-strategy', 'moved', 'active')).to.include({ strategy: 'active' });
+    expect((await json('kill-replicant', 'moved', first)).replicants).to.have.length(1);
+    expect(await json('set-replicas', 'moved', '2')).to.include({ replicas: 2 });
+    expect(await json('set-criticality', 'moved', '0.25')).to.include({ criticality: 0.25 });
+  });
+
+  it('drains a server, shows its progress, and undoes it', async () => {
+    const serverNow = async () => (await client.servers()).find(({ id }) => id === 's3')!;
+    const { code, stderr } = await darx('drain', 's3');
+    expect(code, stderr).to.equal(0);
+    expect(stderr).to.match(/^Draining s3: \d+ replicants? left/);
+    await until(async () => (await serverNow()).replicants === 0);
+    await text('drain', 's3', '--undo');
+    await until(async () => !(await serverNow()).draining);
+  });
+
+  it('serves the dashboard of a running cluster', async () => {
+    const dashboard = bench.startDarx(['dashboard', '--listen', '127.0.0.1:0'], { cwd, env });
+    const [url] = await dashboard.printed(/http:\S+/);
+    expect(await (await fetch(url)).text()).to.include('<title>');
+    expect(await dashboard.signalGroup('SIGINT')).to.equal(0);
+  });
+});

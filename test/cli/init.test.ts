@@ -1,0 +1,42 @@
+import { expect } from 'chai';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { ROOT, workbench } from './support.js';
+
+describe('darx init', () => {
+  const bench = workbench();
+  const manifestIn = (folder: string) =>
+    JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
+
+  it('writes a project that passes its own test, and whose client reaches its cluster', async () => {
+    const cwd = bench.project();
+    expect((await bench.darx(['init'], { cwd })).code).to.equal(0);
+    expect(manifestIn(cwd).dependencies).to.deep.equal({ darx: `file:${ROOT}` });
+    const [tested, { addresses }] = await Promise.all([
+      bench.succeed('npm', ['test'], { cwd }),
+      bench.launch(['--servers', '1', '--dashboard', 'off'], { cwd }),
+    ]);
+    expect(tested).to.match(/pass 1$/m);
+    const env = { DARX_CONNECT: addresses.join() };
+    expect(await bench.succeed('npm', ['run', 'client'], { cwd, env })).to.include(
+      'The count is 1',
+    );
+  });
+
+  it('adds to a package.json, and overwrites nothing', async () => {
+    const mine = {
+      name: 'mine',
+      scripts: { start: 'node app.js' },
+      dependencies: { darx: '1.2.3' },
+    };
+    const cwd = bench.folder({ 'package.json': JSON.stringify(mine), '.gitignore': 'logs' });
+    await bench.darx(['init'], { cwd });
+    expect(manifestIn(cwd)).to.deep.include({ name: 'mine', dependencies: mine.dependencies });
+    expect(manifestIn(cwd).scripts).to.include(mine.scripts).and.have.property('test');
+    expect(readFileSync(join(cwd, '.gitignore'), 'utf8')).to.equal('logs\nnode_modules/\n.darx/\n');
+
+    const again = await bench.darx(['init'], { cwd });
+    expect(again.code).to.equal(1);
+    expect(again.stderr).to.include('already has agents/counter.ts');
+  });
+});

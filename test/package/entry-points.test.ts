@@ -1,0 +1,45 @@
+import { expect } from 'chai';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { BIN, ROOT, workbench } from '../cli/support.js';
+
+/** Prints the URL of every module that the process has compiled, however it was loaded. */
+const LIST_MODULES = `
+const session = new (require('node:inspector').Session)();
+session.connect();
+session.on('Debugger.scriptParsed', ({ params }) => console.log(params.url));
+process.on('exit', () => session.post('Debugger.enable'));`;
+
+describe('the entry points', () => {
+  const bench = workbench();
+  const node = (cwd: string, ...args: string[]) => bench.succeed(process.execPath, args, { cwd });
+
+  it('give the same objects to require and to import', async () => {
+    const cwd = bench.project({
+      'both.cjs': `
+        const required = [require('darx').connect, require('darx/testing').simulate, require('darx/blocks').Channel];
+        Promise.all([import('darx'), import('darx/testing'), import('darx/blocks')]).then(([a, b, c]) =>
+          console.log([a.connect, b.simulate, c.Channel].map((one, i) => one === required[i] && typeof one).join()));`,
+    });
+    expect(await node(cwd, 'both.cjs')).to.equal('function,function,function\n');
+  });
+
+  it('load neither the store, etcd nor the dashboard into a client', async () => {
+    const cwd = bench.project({
+      'list.cjs': LIST_MODULES,
+      'client.mjs': `import 'darx'; import 'darx/blocks';`,
+    });
+    const loaded = await node(cwd, '-r', './list.cjs', 'client.mjs');
+    expect(loaded).to.include('/dist/client/');
+    expect(loaded).not.to.match(/node_modules\/(lmdb|etcd3|prom-client|jiti|winston)\//);
+    expect(loaded).not.to.match(/dist\/(dashboard|cli|testing)\//);
+  });
+
+  it('include a command that knows its version without loading gRPC', async () => {
+    const { version } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+    const cwd = bench.folder({ 'list.cjs': LIST_MODULES });
+    const [first, ...loaded] = (await node(cwd, '-r', './list.cjs', BIN, '--version')).split('\n');
+    expect(first).to.equal(version);
+    expect(loaded.join()).to.include('/commander/').and.not.include('/@grpc/');
+  });
+});
