@@ -1,0 +1,75 @@
+import { context, propagation, trace } from '@opentelemetry/api';
+import { NodeTracerProvider } from '@opentelemetry/sdk-trace-node';
+import { expect } from 'chai';
+import { TaskShell } from 'darx';
+import { TestCluster } from 'darx/testing';
+import { startDashboard } from '../../src/dashboard/index.js';
+import { ask } from './support.js';
+
+const activeSpan = () => trace.getActiveSpan()?.spanContext();
+
+/** Tells which trace it runs in. A trace is no part of the state, so it is read in an effect. */
+class Relay extends TaskShell {
+  state = { noted: [] as (string | undefined)[] };
+
+  async traces(...next: string[]): Promise<(string | undefined)[]> {
+    const own = await this.ctx.effect('look', () => activeSpan()?.traceId);
+    const [first, ...rest] = next;
+    return [own, ...(first ? await this.ctx.findTask<Relay>(first).call.traces(...rest) : [])];
+  }
+
+  async tell(other: string): Promise<void> {
+    await this.ctx.findTask<Relay>(other).send.note();
+  }
+
+  note(): void {
+    this.state.noted.push(activeSpan()?.traceId);
+  }
+}
+
+describe('OpenTelemetry context', () => {
+  let cluster: TestCluster;
+  const relay = (name: string) => cluster.client.findTask<Relay>(name);
+
+  /** Runs in a new trace, and resolves with its id and the result. */
+  const inNewTrace = <T>(run: () => Promise<T>) =>
+    trace
+      .getTracer('test')
+      .startActiveSpan(
+        'request',
+        async (span) => [span.spanContext().traceId, await run()] as const,
+      );
+
+  before(async () => {
+    new NodeTracerProvider().register();
+    cluster = await TestCluster.start({ agents: [Relay], ephemeral: true });
+    for (const name of ['a', 'b', 'c']) await cluster.client.startTask(Relay, name);
+  });
+  after(async () => {
+    await cluster?.stop();
+    for (const api of [trace, context, propagation]) api.disable();
+  });
+
+  it('goes from a client through agent to agent, each message with its own', async () => {
+    const chains = [1, 2, 3].map(() => inNewTrace(() => relay('a').call.traces('b', 'c')));
+    const untraced = relay('a').call.traces('b');
+    for (const [id, seen] of await Promise.all(chains)) expect(seen).to.deep.equal([id, id, id]);
+    expect(await untraced).to.deep.equal([undefined, undefined]);
+  });
+
+  it("goes with a send, through an agent's outbox", async () => {
+    const [id] = await inNewTrace(() => relay('a').send.tell('b'));
+    await cluster.until(async () => (await relay('b').readState()).noted.length > 0);
+    expect((await relay('b').readState()).noted).to.deep.equal([id]);
+  });
+
+  it('comes from the traceparent of an HTTP request', async () => {
+    const http = await startDashboard({ client: cluster.client, listen: '127.0.0.1:0' });
+    const id = '0af7651916cd43dd8448eb211c80319c';
+    const { json } = await ask(http.url, '/v1/agents/a/call/traces', {
+      body: { args: ['b'] },
+      headers: { traceparent: `00-${id}-b7ad6b7169203331-01` },
+    }).finally(() => http.close());
+    expect(json).to.deep.equal({ result: [id, id] });
+  });
+});
