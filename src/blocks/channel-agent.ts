@@ -53,7 +53,8 @@ export interface StateRoles {
 }
 
 export interface SendReceipt extends Receipt {
-  verdict: 'sent' | 'full' | 'excluded' | 'no-destination';
+  verdict: 'sent' | 'full' | 'excluded';
+  absent: Address[];
 }
 
 interface ChannelState extends GroupState {
@@ -89,29 +90,33 @@ export class ChannelAgent extends GroupAgent<ChannelChange> {
   }
 
   /**
-   * @param blocking - Whether the sender's receiver waits for this batch. If that is the slowest
-   * member, the window can only open once the batch is let through.
+   * Takes all the batches or none, and leaves out those whose destination is no member.
+   *
+   * @param blocking - Whether the sender's receiver waits for them. If that is the slowest member,
+   * the window can only open once they are let through.
    */
-  send(sender: Address, batch: Batch, position: number, blocking: boolean): SendReceipt {
+  send(sender: Address, batches: Batch[], position: number, blocking: boolean): SendReceipt {
     const { state } = this;
-    const answer = (verdict: SendReceipt['verdict']) => ({ verdict, serial: state.serial });
+    const absent: Address[] = [];
+    const answer = (verdict: SendReceipt['verdict']) => ({ verdict, absent, serial: state.serial });
     if (!this.advance(sender, position).member) return answer('excluded');
-    const { lane, destination, messages } = batch;
-    messages.forEach(checkEncoded);
-    if (destination !== undefined && !state.leases.has(destination)) {
-      return answer('no-destination');
-    }
     const slowest = this.#slowest();
     const unblocks = blocking && state.readers.get(sender)!.position === slowest;
     if (state.position - slowest >= BLOCK_LIMITS.windowBytes && !unblocks) {
       state.stalled = true;
       return answer('full');
     }
-    state.position += messages.reduce<number>(
-      (sum, message) => sum + costOf(message),
-      BLOCK_LIMITS.batchOverheadBytes,
-    );
-    this._publish({ kind: 'batch', sender, lane, destination, messages, position: state.position });
+    for (const { lane, destination, messages } of batches) {
+      messages.forEach(checkEncoded);
+      if (destination !== undefined && !state.leases.has(destination)) {
+        absent.push(destination);
+        continue;
+      }
+      let end = state.position + BLOCK_LIMITS.batchOverheadBytes;
+      for (const message of messages) end += costOf(message);
+      state.position = end;
+      this._publish({ kind: 'batch', sender, lane, destination, messages, position: end });
+    }
     return answer('sent');
   }
 

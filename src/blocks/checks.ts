@@ -12,6 +12,17 @@ export function check(condition: unknown, message: () => string): asserts condit
   if (!condition) throw new DarxError('INVALID_ARGUMENT', message());
 }
 
+/** A misspelt option would otherwise be ignored without a word. */
+export function checkOptions(options: unknown, known: readonly string[]): void {
+  check(
+    typeof options === 'object' && options !== null,
+    () =>
+      `Cannot use ${show(options)} as options. Pass an object with some of ${known.join(', ')}.`,
+  );
+  const wrong = Object.keys(options).find((key) => !known.includes(key));
+  check(wrong === undefined, () => `There is no option ${show(wrong)}. Use ${known.join(', ')}.`);
+}
+
 export function checkKey(key: unknown, what = 'key'): asserts key is string {
   check(
     typeof key === 'string' && key.length <= BLOCK_LIMITS.keyLength,
@@ -77,4 +88,13 @@ export function closedError(label: string, cause?: DarxError): DarxError {
   return new DarxError('CLOSED', `The ${label} is closed.${why} Open it again to use it.`, {
     cause,
   });
+}
+
+export function hasCode(error: unknown, ...codes: DarxError['code'][]): error is DarxError {
+  return error instanceof DarxError && codes.includes(error.code);
+}
+
+/** Whether trying again is of no use, since the agent or the client is gone. */
+export function isFatal(error: unknown): error is DarxError {
+  return hasCode(error, 'UNKNOWN_AGENT', 'AGENT_LOST', 'UNAUTHENTICATED', 'CLOSED');
 }

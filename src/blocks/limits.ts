@@ -27,7 +27,8 @@ export const BLOCK_LIMITS = {
   /** What a batch and a message count for, on top of their bytes, so that small ones are bounded too. */
   batchOverheadBytes: KiB,
   messageOverheadBytes: 64,
-  batchBytes: 64 * KiB,
+  /** What one member sends in one call, unless a single message is larger. */
+  roundBytes: 256 * KiB,
   /** What one member queues while flow control holds it. */
   outboxBytes: 64 * MiB,
   stateChunkBytes: 512 * KiB,
