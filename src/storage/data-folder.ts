@@ -1,0 +1,127 @@
+/**
+ * A data folder holds `format`, a line of text, and the rows in `rows.mdb`. The format is written
+ * last, so a folder that has it and lacks its rows has lost them. Other files are locks.
+ */
+import { closeSync, existsSync, fsyncSync, mkdirSync, openSync } from 'node:fs';
+import { readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { messageOf } from '../base/assert.js';
+import { DarxError } from '../base/errors.js';
+import { openDatabase, rehearse } from './database.js';
+import { type FolderLock, lockFolder } from './folder-lock.js';
+import { type Contents, readRows, type RowDatabase } from './rows.js';
+
+/** Covers the layout of rows and all that servers and the name server keep in them. */
+export const FORMAT_VERSION = 1;
+
+const CRASHES = ['SIGSEGV', 'SIGBUS', 'SIGABRT', 'SIGFPE', 'SIGILL', 'SIGTRAP'];
+
+export interface OpenFolder {
+  db: RowDatabase;
+  lock: FolderLock;
+  contents: Contents;
+}
+
+/** Makes the folder if need be, locks it and reads it. `folder` is absolute. */
+export async function openFolder(folder: string): Promise<OpenFolder> {
+  let lock: FolderLock | undefined;
+  let db: RowDatabase | undefined;
+  try {
+    const firstMade = mkdirSync(folder, { recursive: true, mode: 0o700 });
+    // Before the lock too, since a folder of a newer format is not even ours to lock.
+    checkFormat(folder);
+    lock = await lockFolder(folder);
+    const formatted = checkFormat(folder);
+    const path = join(folder, 'rows.mdb');
+    if (statSync(path, { throwIfNoEntry: false })?.size) await checkReadable(folder, path);
+    else if (formatted) throw damaged(folder, 'rows.mdb is missing or empty');
+    db = openDatabase(path);
+    const contents = readFolder(folder, db);
+    if (!formatted) finishCreation(folder, path, firstMade);
+    return { db, lock, contents };
+  } catch (error) {
+    await db?.close();
+    await lock?.release();
+    throw error instanceof DarxError ? error : folderError(folder, 'open', error);
+  }
+}
+
+export function readFolder(folder: string, db: RowDatabase): Contents {
+  try {
+    return readRows(db);
+  } catch (error) {
+    throw damaged(folder, messageOf(error), error);
+  }
+}
+
+export function folderError(folder: string, action: 'open' | 'write to', cause: unknown) {
+  // LMDB's own codes are negative; the others are the operating system's.
+  const corrupt = Number((cause as { code?: unknown }).code) < 0;
+  if (corrupt && action === 'open') return damaged(folder, messageOf(cause), cause);
+  const wayOut = corrupt
+    ? 'It may be damaged: move it away, and start with an empty one.'
+    : 'Check that its disk has room, and that this user may write to it.';
+  return new DarxError(
+    'STORAGE_FAILED',
+    `Cannot ${action} the data folder ${folder}: ${messageOf(cause)}. ${wayOut}`,
+    { cause },
+  );
+}
+
+function damaged(folder: string, why: string, cause?: unknown): DarxError {
+  return new DarxError(
+    'STORAGE_DAMAGED',
+    `The data folder ${folder} is damaged: ${why}. Move it away and start again: a server gets its replicants back from the others, and a name server's names can be rebuilt from the servers.`,
+    { cause },
+  );
+}
+
+/** Returns whether the folder has a format yet. */
+function checkFormat(folder: string): boolean {
+  const path = join(folder, 'format');
+  if (!existsSync(path)) return false;
+  const version = /^darx ([1-9]\d*)\r?\n/.exec(readFileSync(path, 'latin1'))?.[1];
+  if (version === undefined) throw damaged(folder, 'the file "format" names no version');
+  if (Number(version) === FORMAT_VERSION) return true;
+  throw new DarxError(
+    'INCOMPATIBLE',
+    `The data folder ${folder} has format ${version}, and this darx reads only format ${FORMAT_VERSION}. Use the newer darx that wrote it.`,
+  );
+}
+
+async function checkReadable(folder: string, path: string): Promise<void> {
+  const signal = await rehearse(path);
+  if (!signal) return;
+  if (CRASHES.includes(signal)) throw damaged(folder, `reading rows.mdb ends in ${signal}`);
+  throw new DarxError(
+    'STORAGE_FAILED',
+    `The check of the data folder ${folder} was ended by ${signal}. Start again.`,
+  );
+}
+
+function finishCreation(folder: string, rowsPath: string, firstMade: string | undefined): void {
+  const draft = join(folder, 'format.new');
+  writeFileSync(draft, `darx ${FORMAT_VERSION}\n`, { flush: true });
+  sync(rowsPath, 'r+');
+  syncFolder(folder);
+  renameSync(draft, join(folder, 'format'));
+  syncFolder(folder);
+  // A new folder lasts only once the folder above it is synced.
+  for (let made = folder; firstMade && made.length >= firstMade.length; made = dirname(made)) {
+    syncFolder(dirname(made));
+  }
+}
+
+function syncFolder(folder: string): void {
+  // Windows cannot sync a folder.
+  if (process.platform !== 'win32') sync(folder, 'r');
+}
+
+function sync(path: string, flags: string): void {
+  const file = openSync(path, flags);
+  try {
+    fsyncSync(file);
+  } finally {
+    closeSync(file);
+  }
+}
