@@ -20,6 +20,15 @@ export const hastyEnv: Env = {
   clock: { ...systemClock, after: (ms, callback) => systemClock.after(ms / 20, callback) },
 };
 
+/** Waits for an answer ten times as long, for tests in which nothing fails on a loaded machine. */
+export const patientEnv: Env = {
+  ...env,
+  clock: {
+    ...systemClock,
+    after: (ms, callback) => systemClock.after(ms >= 250 ? ms * 10 : ms, callback),
+  },
+};
+
 export const bytes = (text: string): Uint8Array => Buffer.from(text);
 export const text = (value: Uint8Array | undefined): string | undefined =>
   value && Buffer.from(value).toString();
