@@ -94,9 +94,9 @@ export class Outbox {
   }
 
   /** The round that is under way still gets its true answer. */
-  stop(error: DarxError): void {
-    this.failure ??= error;
-    for (const entry of this.pending) if (!entry.sending) entry.settle(error);
+  stop({ code, message, cause }: DarxError): void {
+    this.failure ??= new DarxError(code, message, { cause, outcome: 'not-handled' });
+    for (const entry of this.pending) if (!entry.sending) entry.settle(this.failure);
     this.changed.notify();
   }
 

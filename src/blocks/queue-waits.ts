@@ -65,7 +65,10 @@ export class QueueWaits {
         asking: false,
         ask: () => {
           this.setAsking(wait, true);
-          claim.ask().then(answered, (error: unknown) => finish(undefined, error));
+          claim.ask().then(answered, (error: unknown) => {
+            finish(undefined, error);
+            this.wake();
+          });
         },
         stop: (error) => {
           if (!wait.asking) return finish(undefined, error);
