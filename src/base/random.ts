@@ -1,3 +1,5 @@
+import { randomBytes } from 'node:crypto';
+
 /** Returns a number in [0, 1). */
 export type Random = () => number;
 
@@ -20,6 +22,11 @@ export function seededRandom(seed: string | number): Random {
   }
   for (let i = 0; i < 12; i++) next();
   return () => (next() * 2 ** 21 + (next() >>> 11)) / 2 ** 53;
+}
+
+/** A generator that no other process shares, even one whose Math.random is seeded or stubbed. */
+export function systemRandom(): Random {
+  return seededRandom(randomBytes(32).toString('hex'));
 }
 
 /** Letters and digits, 5 bits to each. */

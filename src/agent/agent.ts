@@ -1,0 +1,133 @@
+import type { Logger } from 'winston';
+import { messageOf } from '../base/assert.js';
+import type { Env } from '../base/env.js';
+import { DarxError } from '../base/errors.js';
+import { AgentContext } from './agent-context.js';
+import { CONTROL, changesOf, type Entry } from './entry.js';
+import { Ledger } from './ledger.js';
+import { TrackedState, type StateOwner } from './state/tracked-state.js';
+import { CONTEXT, type ReplicantRole, type TaskShell } from './task-shell.js';
+import type { TaskType } from './task-type.js';
+import type { Turn } from './turn.js';
+
+/** What an agent needs of the server that it lives on. */
+export interface Habitat {
+  readonly env: Env;
+  readonly types: ReadonlyMap<string, TaskType>;
+  readonly agentLog: ((agent: string) => Logger) | undefined;
+}
+
+type Bound = TaskShell & { [CONTEXT]: AgentContext; state: unknown };
+
+// Shared by all instances, which keeps them one shape for the optimiser.
+const STATE: PropertyDescriptor & ThisType<Bound> = {
+  enumerable: true,
+  get() {
+    return AgentContext.agentOf(this[CONTEXT]).state.root;
+  },
+  set(value: unknown) {
+    AgentContext.agentOf(this[CONTEXT]).state.root = value;
+  },
+};
+
+/** One replicant's copy of an agent: its state, its ledger, and an instance of the user's class. */
+export class Agent implements StateOwner {
+  state = new TrackedState(this);
+  ledger: Ledger;
+  /** The turn that is open. */
+  turn: Turn | undefined;
+  /** Undefined on a server without the code, which can hold the state but not run it. */
+  readonly type: TaskType | undefined;
+  private shell: Bound | undefined;
+
+  constructor(
+    readonly habitat: Habitat,
+    readonly name: string,
+    typeName: string,
+  ) {
+    this.type = habitat.types.get(typeName);
+    this.ledger = new Ledger(habitat.env.limits);
+  }
+
+  /**
+   * A new agent, with `onStart` first in its mailbox. Its initial state is made here alone and
+   * copied to the other replicants, so it need not be deterministic.
+   */
+  static create(habitat: Habitat, name: string, type: TaskType, args: Uint8Array): Agent {
+    const agent = new Agent(habitat, name, type.name);
+    const shell = new type.Class() as Bound;
+    agent.ledger.version = type.version;
+    agent.ledger.mailbox.add('', [0, 0, CONTROL, 'start', args, null], 0, 0);
+    agent.rewrite(() => shell.state);
+    agent.bind(shell);
+    return agent;
+  }
+
+  /** Made on first use, since a passive backup runs no code. */
+  get instance(): TaskShell {
+    return this.shell ?? this.bind(new this.type!.Class() as Bound);
+  }
+
+  guard(): void {
+    if (!this.rewriting) this.currentTurn('Its state cannot change');
+  }
+
+  /** The open turn, if the code that is running belongs to it. */
+  currentTurn(refusal: string): Turn {
+    if (this.turn?.isRunning()) return this.turn;
+    throw new DarxError(
+      'OUTSIDE_TURN',
+      `Code of agent "${this.name}" runs outside a turn: in a stray callback, inside an effect, or after its turn ended. ` +
+        `${refusal} there, since that would not be replicated. Await the work in the handler, or use ctx.after.`,
+    );
+  }
+
+  apply(entry: Entry): void {
+    const changes = changesOf(entry);
+    if (changes) this.state.apply(changes);
+    this.ledger.apply(entry);
+  }
+
+  /** Brings the state to the code's version, and returns the changes. A throw changes nothing. */
+  migrate(): Uint8Array | undefined {
+    return this.rewrite(() => {
+      const { root } = this.state;
+      const migrated = this.instance.migrate(root, this.ledger.version);
+      return migrated === undefined ? this.state.root : migrated;
+    });
+  }
+
+  notify(role: ReplicantRole): void {
+    if (!this.type?.hooks.has('onRoleChange')) return;
+    const report = (error: unknown): void =>
+      void this.habitat.env.log.error(`onRoleChange of "${this.name}" threw: ${messageOf(error)}`);
+    try {
+      Promise.resolve(this.instance.onRoleChange(role)).catch(report);
+    } catch (error) {
+      report(error);
+    }
+  }
+
+  private rewriting = false;
+
+  private rewrite(makeState: () => unknown): Uint8Array | undefined {
+    this.state.begin();
+    this.rewriting = true;
+    try {
+      this.state.root = makeState();
+      const changes = this.state.prepare();
+      this.state.commit();
+      return changes;
+    } catch (error) {
+      this.state.rollback();
+      throw error;
+    } finally {
+      this.rewriting = false;
+    }
+  }
+
+  private bind(shell: Bound): Bound {
+    Object.defineProperty(shell, CONTEXT, { value: new AgentContext(this) });
+    return (this.shell = Object.defineProperty(shell, 'state', STATE));
+  }
+}

@@ -1,0 +1,90 @@
+import type { Logger } from 'winston';
+import type { CallOptions, Calls, Sends, UntypedTask } from './calls.js';
+import type { StartOptions } from './start-options.js';
+import type { TaskClass, TaskShell } from './task-shell.js';
+
+/** Another agent, as a handler sees it. */
+export interface TaskReference<T = UntypedTask> {
+  readonly name: string;
+  /**
+   * Waits for the other agent's reply, which is recorded like an effect's result. A call that
+   * would wait for its own caller fails with CALL_CYCLE.
+   */
+  readonly call: Calls<T>;
+  /**
+   * Resolves at once. The message leaves when this turn commits, so after the turn's calls, and is
+   * delivered once and in order. If the turn throws it never leaves.
+   */
+  readonly send: Sends<T>;
+  /** `timeoutMs` applies to calls only. */
+  with(options: Omit<CallOptions, 'signal'>): TaskReference<T>;
+}
+
+/** What an effect's function is given. */
+export interface EffectContext {
+  /** The same on every attempt and every leader. Pass it on, so that a repeat does no harm. */
+  readonly idempotencyKey: string;
+  /** Aborted when the turn ends or times out, or this replicant stops leading. */
+  readonly signal: AbortSignal;
+}
+
+export interface EffectOptions {
+  /** Further attempts after a throw. The default is 0. */
+  retries?: number;
+  /** The wait before the first retry, doubled each time up to a minute. The default is 100. */
+  backoffMs?: number;
+}
+
+/** An agent's services. All but `name` and `log` throw OUTSIDE_TURN when no turn is running. */
+export interface TaskContext {
+  readonly name: string;
+  /** Quiet while a turn is replayed. */
+  readonly log: Logger;
+  /**
+   * The leader's time, the same on every replicant. Within a turn it moves only when an effect or
+   * a call returns.
+   */
+  now(): number;
+  /** A number in [0, 1), the same on every replicant. It is not fit for secrets. */
+  random(): number;
+  uuid(): string;
+  findTask<T = UntypedTask>(name: string): TaskReference<T>;
+  /** Starts an agent unless it already runs. It stays started even if this turn then throws. */
+  startTask<T extends TaskShell>(
+    type: TaskClass<T>,
+    name: string,
+    options?: StartOptions,
+  ): Promise<TaskReference<T>>;
+  startTask<T = UntypedTask>(
+    type: string,
+    name: string,
+    options?: StartOptions,
+  ): Promise<TaskReference<T>>;
+  /**
+   * Does outside work, on the leader only, and records its result or error. After a takeover the
+   * handler runs again from its start: finished effects return what was recorded, and one that was
+   * in flight runs again under the same key. `work` may not change `state` or use `ctx`.
+   *
+   * @example
+   * ```ts
+   * const receipt = await this.ctx.effect('charge', ({ idempotencyKey, signal }) =>
+   *   payments.charge(order, { idempotencyKey, signal }),
+   * );
+   * ```
+   */
+  effect<Result>(
+    label: string,
+    work: (context: EffectContext) => Result | PromiseLike<Result>,
+    options?: EffectOptions,
+  ): Promise<Result>;
+  /** Runs a handler once, after `ms`, through takeovers and restarts. Returns the timer's id. */
+  after(ms: number, handler: string, ...args: unknown[]): string;
+  /** Runs a handler every `ms`. Ticks that were missed fire as one. Returns the timer's id. */
+  every(ms: number, handler: string, ...args: unknown[]): string;
+  /** Returns whether the timer was still to fire. It will not, even if it is already due. */
+  cancel(id: string): boolean;
+  /** Gives an event to subscribers once this turn commits. Returns its serial, counted from 1. */
+  publish(event: unknown): number;
+  /** Says how much this agent matters now, from 0 to 1. The adaptive strategy follows it. */
+  setCriticality(criticality: number): void;
+}

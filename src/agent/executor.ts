@@ -1,0 +1,317 @@
+/**
+ * Runs an agent on its leader: takes messages in, runs their turns one at a time, and writes all
+ * that happens as entries. It never waits for a commit before the next turn. Only what leaves the
+ * agent does.
+ */
+import { digest } from '../base/digest.js';
+import { DarxError } from '../base/errors.js';
+import { Scope } from '../base/scope.js';
+import type { Agent } from './agent.js';
+import { Alarms, nextDue } from './alarms.js';
+import { Courier } from './courier.js';
+import { dispatch, failure, screen, seal } from './dispatch.js';
+import {
+  CONTROL,
+  Op,
+  REPLAY,
+  SEND,
+  isFailure,
+  sizeOfReply,
+  type AnswerEntry,
+  type FinishEntry,
+  type Message,
+  type Replay,
+  type Reply,
+} from './entry.js';
+import type { Journal, Surroundings } from './leadership.js';
+import { isSuspect, type Ledger } from './ledger.js';
+import { isControl, type Caller, type Mail } from './mailbox.js';
+import { StepRunner } from './step-runner.js';
+import { Suspicion } from './suspicion.js';
+import { Turn, type TurnHost, type TurnOutcome } from './turn.js';
+
+/** Why a message was not taken. Its sender's later ones must then not be taken either. */
+export type Refusal = 'expired' | 'full' | 'gone';
+
+/** A turn that blocks for longer is not replayed, or it would block every replicant in turn. */
+const LONGEST_REPLAYED_MS = 50;
+
+/** A turn that ran the user's code. */
+interface Run {
+  turn: Turn;
+  method: string;
+  replayable: boolean;
+}
+
+export class Executor implements TurnHost {
+  /** Messages taken since this replicant began to lead. */
+  taken = 0;
+  /** While set, no further turn starts. */
+  held = false;
+  /** Whether a turn is running, or about to. */
+  busy = false;
+  private readonly ledger: Ledger;
+  private readonly scope: Scope;
+  private readonly suspicion: Suspicion;
+  private readonly courier: Courier;
+  private alarms: Alarms | undefined;
+  private pumpDue = false;
+  /** Handlers that an active replicant could not replay. */
+  private erratic: Set<string> | undefined;
+
+  /** `planned` says that the last leader, if any, left in good order. */
+  constructor(
+    private readonly agent: Agent,
+    private readonly journal: Journal,
+    private readonly around: Surroundings,
+    planned: boolean,
+  ) {
+    const ledger = (this.ledger = agent.ledger);
+    this.scope = new Scope(agent.habitat.env.clock);
+    const inherited = planned || ledger.suspended ? 0 : ledger.mailbox.length;
+    this.suspicion = new Suspicion(this.scope, journal, around, inherited);
+    this.courier = new Courier(agent, journal, around, () => this.pump());
+    if (ledger.timers.size > 0) this.alarms = this.setAlarms();
+  }
+
+  admit(caller: Caller, ack: number, message: Message): Refusal | undefined {
+    const { ledger } = this;
+    const { sender } = caller;
+    const verdict = ledger.sessionsOf(sender).classify(sender, message[0], message[1]);
+    if (verdict === 'retry') return void this.repeat(caller, message);
+    if (verdict === 'expired') return 'expired';
+    if (ledger.phase === 'ended') return 'gone';
+    try {
+      screen(this.agent, message);
+    } catch (error) {
+      const { reply } = failure(error);
+      this.journal.append([Op.Answer, null, reply, null, sender, ack, message[0], message[1]]);
+      return void this.reply(caller, message[0], reply);
+    }
+    if (ledger.mailbox.length === 0 && !ledger.suspended && this.mayRun() && !isSuspect(message)) {
+      this.run(message, caller, ack);
+    } else if (message[2] !== CONTROL && this.isFull(message)) {
+      return 'full';
+    } else {
+      this.accept(caller, ack, message);
+      this.pump();
+    }
+    this.taken++;
+    return undefined;
+  }
+
+  /** A sender that falls silent has all its replies up to `ack`. */
+  acknowledge(sender: string, ack: number): void {
+    if (this.ledger.sessionsOf(sender).holdsReplies(sender)) {
+      this.journal.append([Op.Ack, sender, ack]);
+    }
+  }
+
+  /** Takes a call that waits, not the first, out of the mailbox. */
+  reject(mail: Mail, error: DarxError): void {
+    const { reply } = failure(error);
+    this.journal.append([Op.Reject, mail.sender, mail.message[0], reply]);
+    for (const caller of mail.callers ?? []) this.reply(caller, mail.message[0], reply);
+  }
+
+  /** From now on this handler's turns go to active replicants as changes. Says if that is news. */
+  distrust(method: string): boolean {
+    const { size } = (this.erratic ??= new Set());
+    return this.erratic.add(method).size > size;
+  }
+
+  /** Starts turns for as long as it may. */
+  pump(): void {
+    const { ledger } = this;
+    for (let mail; (mail = ledger.mailbox.first);) {
+      if (ledger.suspended && ledger.phase !== 'ended' && !isControl(mail)) return;
+      if (!this.mayRun()) return this.pumpLater();
+      if (ledger.phase !== 'ended' && this.suspicion.fallsOn(mail)) this.runSuspect(mail);
+      else this.run(mail.message, undefined, 0);
+    }
+    if (ledger.phase === 'ended' && ledger.outbox.size === 0) this.around.ended();
+  }
+
+  driverFor(turn: Turn): StepRunner {
+    return new StepRunner(this.agent, turn, this.journal, this.around, this.suspicion);
+  }
+
+  stop(): void {
+    this.held = true;
+    this.scope.close();
+    this.agent.turn?.abandon();
+    this.suspicion.relax();
+    this.around.post.close();
+    for (const mail of this.ledger.mailbox.all()) mail.callers = undefined;
+  }
+
+  private mayRun(): boolean {
+    return !this.busy && !this.held && !this.journal.congested && !this.around.pacer.exhausted;
+  }
+
+  private pumpLater(): void {
+    if (this.busy || this.held || this.pumpDue) return;
+    this.pumpDue = true;
+    const again = (): void => {
+      this.pumpDue = false;
+      this.pump();
+    };
+    if (this.journal.congested) this.journal.afterCommit(again);
+    else this.scope.defer(again);
+  }
+
+  private isFull(message: Message): boolean {
+    const { mailboxMessages, mailboxBytes } = this.agent.habitat.env.limits;
+    const { length, bytes } = this.ledger.mailbox;
+    return length >= mailboxMessages || (length > 0 && bytes + message[4].length > mailboxBytes);
+  }
+
+  private accept(caller: Caller, ack: number, message: Message): void {
+    this.journal.append([Op.Accept, caller.sender, ack, message], message[4].length);
+    if (message[2] === SEND) this.reply(caller, message[0], null);
+    else this.ledger.mailbox.find(caller.sender, message[0])!.callers = [caller];
+  }
+
+  private repeat(caller: Caller, [serial, , kind]: Message): void {
+    const { ledger } = this;
+    this.around.counters.duplicates++;
+    const reply = ledger.sessionsOf(caller.sender).replyTo(caller.sender, serial);
+    if (reply !== undefined || kind === SEND) return this.reply(caller, serial, reply ?? null);
+    const mail = ledger.mailbox.find(caller.sender, serial);
+    if (mail) {
+      mail.callers = [...(mail.callers ?? []).filter(({ closed }) => !closed), caller];
+      return;
+    }
+    const text = `Agent "${this.agent.name}" has had this message, but no longer has its reply.`;
+    const error = new DarxError('SENDER_EXPIRED', text, { outcome: 'unknown' });
+    this.reply(caller, serial, failure(error).reply);
+  }
+
+  private reply(caller: Caller, serial: number, reply: Reply): void {
+    this.journal.afterCommit(() => {
+      this.around.at('before-reply');
+      caller.reply(serial, reply);
+    });
+  }
+
+  private runSuspect(mail: Mail): void {
+    const { poisonAttempts } = this.agent.habitat.env.limits;
+    if (mail.attempts + 1 >= poisonAttempts) {
+      const text = `${poisonAttempts} leaders of agent "${this.agent.name}" fell while ${mail.message[3]} ran, so the message is set aside.`;
+      const outcome = failure(new DarxError('POISON_MESSAGE', text));
+      seal(this.agent, mail.message, outcome);
+      return this.finish(outcome, undefined, true);
+    }
+    this.busy = true;
+    this.suspicion.attempt(mail, () => {
+      this.busy = false;
+      if (this.ledger.mailbox.first === mail) this.run(mail.message, undefined, 0);
+      this.pump();
+    });
+  }
+
+  /** Runs the mailbox's first message, or with a `caller` one that has just arrived. */
+  private run(message: Message, caller: Caller | undefined, ack: number): void {
+    const { agent, around, scope } = this;
+    const method = dispatch(agent, message);
+    let outcome: TurnOutcome | undefined;
+    let run: Run | undefined;
+    if (typeof method === 'string') {
+      const turn = new Turn(agent, message, this, this.ledger.record);
+      around.at('before-handler');
+      const began = scope.monotonic();
+      outcome = turn.run(agent.type!.method(method));
+      const tookMs = scope.monotonic() - began;
+      around.pacer.spend(tookMs);
+      run = { turn, method, replayable: tookMs < LONGEST_REPLAYED_MS };
+    } else outcome = method;
+    if (!outcome) {
+      if (caller) this.accept(caller, ack, message);
+      return this.follow(run!);
+    }
+    if (!caller) return this.finish(outcome, run);
+    const reply = this.settle(message, outcome, run, false);
+    const { changes, outputs } = outcome;
+    const { sender } = caller;
+    this.write([Op.Answer, changes, reply, outputs, sender, ack, message[0], message[1]], run, 0);
+    this.reply(caller, message[0], reply);
+  }
+
+  /** Waits for an asynchronous handler. */
+  private follow(run: Run): void {
+    const { name, type, habitat } = this.agent;
+    const ms = type!.Class.timeoutMs ?? habitat.env.limits.handlerTimeoutMs;
+    this.busy = true;
+    const deadline = this.scope.after(ms, () => {
+      const text = `${name}.${run.method} took more than ${ms} ms, and was rolled back. Raise ${type!.name}.timeoutMs if it needs longer.`;
+      run.turn.fail(new DarxError('HANDLER_TIMEOUT', text));
+    });
+    run.turn.onEnd = (outcome) => {
+      deadline.cancel();
+      this.busy = false;
+      this.finish(outcome, run);
+      this.pump();
+    };
+  }
+
+  private finish(outcome: TurnOutcome, run: Run | undefined, keepLetter = false): void {
+    const { message, timer, callers } = this.ledger.mailbox.first!;
+    const reply = this.settle(message, outcome, run, keepLetter);
+    const [, , dueAt = 0, everyMs = 0] = this.ledger.timers.get(timer) ?? [];
+    if (everyMs) (outcome.outputs ??= {}).again = nextDue(dueAt, everyMs, this.scope.now());
+    this.write([Op.Finish, outcome.changes, reply, outcome.outputs], run, timer);
+    this.suspicion.turnEnded();
+    for (const caller of callers ?? []) this.reply(caller, message[0], reply);
+  }
+
+  /** Completes an outcome, and returns what its sender is to be told. */
+  private settle(
+    message: Message,
+    outcome: TurnOutcome,
+    run: Run | undefined,
+    keepLetter: boolean,
+  ): Reply {
+    const { agent, around } = this;
+    if (run) {
+      around.counters.turns++;
+      if (isFailure(outcome.reply)) {
+        around.counters.failedTurns++;
+        run.replayable = false;
+      } else agent.state.commit();
+      seal(agent, message, outcome);
+      around.at('after-handler');
+    }
+    const { reply } = outcome;
+    const unheard = message[2] === SEND || (keepLetter && message[2] !== CONTROL);
+    if (unheard && isFailure(reply) && this.ledger.phase !== 'ended') {
+      (outcome.outputs ??= {}).letter = this.courier.letter(agent.name, message, reply[0]);
+    }
+    return message[2] === SEND ? null : reply;
+  }
+
+  private write(entry: AnswerEntry | FinishEntry, run: Run | undefined, timer: number): void {
+    const [, changes, reply, outputs] = entry;
+    const bytes = (changes?.length ?? 0) + sizeOfReply(reply) + (run?.turn.outputBytes ?? 0);
+    if (outputs?.timers) this.alarms ??= this.setAlarms();
+    const replayed = run?.replayable && this.journal.replayed && !this.erratic?.has(run.method);
+    this.journal.append(entry, bytes, replayed ? replayOf(entry, run) : undefined);
+    if (timer || outputs) this.alarms?.update(timer, outputs?.cancels);
+    if (outputs?.sends) this.courier.dispatch(outputs.sends);
+    if (outputs?.ended) this.scope.defer(() => this.pump());
+  }
+
+  private setAlarms(): Alarms {
+    return new Alarms(this.scope, this.ledger, (id) => {
+      if (this.ledger.phase === 'ended') return;
+      this.journal.append([Op.Fire, id]);
+      this.pump();
+    });
+  }
+}
+
+function replayOf(entry: AnswerEntry | FinishEntry, { turn, method }: Run): Replay {
+  const bare = entry.slice() as typeof entry;
+  bare[1] = null;
+  const args = entry[0] === Op.Answer ? turn.message[4] : null;
+  return [REPLAY, bare, entry[1] ? digest(entry[1]) : 0, turn.startedAt, turn.seed, method, args];
+}

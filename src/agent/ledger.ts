@@ -1,0 +1,269 @@
+/**
+ * All that is replicated about an agent besides its `state`. It changes only by entries, so every
+ * replicant that has applied the same entries can carry on where the leader stopped.
+ */
+import type { Limits } from '../base/limits.js';
+import { BoundedMap } from './bounded-map.js';
+import {
+  CONTROL,
+  Op,
+  SEND,
+  isFailure,
+  sizeOfReply,
+  type Entry,
+  type Letter,
+  type Message,
+  type Outputs,
+  type Posting,
+  type Reply,
+  type RollbackNote,
+  type TimerSpec,
+} from './entry.js';
+import { Mailbox, type MailImage } from './mailbox.js';
+import { Sessions, type SessionsImage } from './sessions.js';
+
+/** What a turn with calls or effects has done so far, from which it can be resumed. */
+export interface TurnRecord {
+  startedAt: number;
+  seed: string;
+  steps: [label: string, serial: number, stamp: number][];
+  /** In the order in which the handler got them. */
+  results: [step: number, now: number, reply: Reply][];
+}
+
+/** The ledger's plain fields. */
+interface Facts {
+  epoch: number;
+  index: number;
+  /** The `static version` of the code that the state belongs to. */
+  version: number;
+  phase: 'starting' | 'running' | 'ended';
+  /** What `onStart` threw. */
+  startError: Uint8Array | null;
+  suspended: boolean;
+  criticality: number | null;
+  rollback: [epoch: number, index: number, ...RollbackNote] | null;
+  record: TurnRecord | null;
+  lastSerial: number;
+  lastTimer: number;
+  lastEvent: number;
+  lastLetter: number;
+}
+
+/** The ledger within a snapshot. This is a stored format. */
+export interface LedgerImage extends Facts {
+  mailbox: MailImage[];
+  clients: SessionsImage;
+  agents: SessionsImage;
+  outbox: Posting[];
+  timers: [number, TimerSpec][];
+  events: [number, Uint8Array][];
+  letters: [number, Letter][];
+  keys: [string, KeyedReply][];
+}
+
+type KeyedReply = [fingerprint: number, reply: Reply];
+
+/** An agent's id as a sender starts with this. */
+export const AGENT_PREFIX = '@';
+/** After a rollback, serials go on from a multiple of this, past any that were lost. */
+const SERIALS_PER_EPOCH = 2 ** 36;
+
+const sizeOfEvent = (event: Uint8Array): number => event.length;
+const sizeOfLetter = (letter: Letter): number => letter[3].length + letter[4].length;
+const sizeOfKeyed = (keyed: KeyedReply): number => sizeOfReply(keyed[1]);
+
+export class Ledger implements Facts {
+  epoch = 0;
+  index = 0;
+  version = 1;
+  phase: Facts['phase'] = 'starting';
+  startError: Facts['startError'] = null;
+  suspended = false;
+  criticality: Facts['criticality'] = null;
+  rollback: Facts['rollback'] = null;
+  record: Facts['record'] = null;
+  lastSerial = 0;
+  lastTimer = 0;
+  lastEvent = 0;
+  lastLetter = 0;
+  readonly mailbox = new Mailbox();
+  /** By serial, in order. */
+  readonly outbox = new Map<number, Posting>();
+  outboxBytes = 0;
+  /** A timer stays here until its turn has ended. */
+  readonly timers = new Map<number, TimerSpec>();
+  readonly events = new BoundedMap<number, Uint8Array>(sizeOfEvent);
+  readonly letters = new BoundedMap<number, Letter>(sizeOfLetter);
+  readonly keys = new BoundedMap<string, KeyedReply>(sizeOfKeyed);
+  // Kept apart, so that a crowd of short-lived clients cannot push an agent out.
+  private readonly clients: Sessions;
+  private readonly agents: Sessions;
+
+  constructor(
+    private readonly limits: Limits,
+    image?: LedgerImage,
+  ) {
+    this.clients = new Sessions(limits, image?.clients);
+    this.agents = new Sessions(limits, image?.agents);
+    if (!image) return;
+    Object.assign(this, factsOf(image));
+    for (const mail of image.mailbox) this.mailbox.add(...mail);
+    for (const posting of image.outbox) this.post(posting);
+    for (const [id, timer] of image.timers) this.timers.set(id, timer);
+    for (const [id, event] of image.events) this.events.add(id, event, Infinity, Infinity);
+    for (const [id, letter] of image.letters) this.letters.add(id, letter, Infinity, Infinity);
+    for (const [key, keyed] of image.keys) this.keys.add(key, keyed, Infinity, Infinity);
+  }
+
+  get senders(): number {
+    return this.clients.size + this.agents.size;
+  }
+
+  sessionsOf(sender: string): Sessions {
+    return sender[0] === AGENT_PREFIX ? this.agents : this.clients;
+  }
+
+  /** It points into the ledger, so pack it at once. */
+  image(): LedgerImage {
+    return {
+      ...factsOf(this),
+      mailbox: this.mailbox.image(),
+      clients: this.clients.image(),
+      agents: this.agents.image(),
+      outbox: [...this.outbox.values()],
+      timers: [...this.timers],
+      events: this.events.entries(),
+      letters: this.letters.entries(),
+      keys: this.keys.entries(),
+    };
+  }
+
+  apply(entry: Entry): void {
+    this.index++;
+    switch (entry[0]) {
+      case Op.Answer: {
+        const sender = entry[4];
+        const sessions = this.sessionsOf(sender);
+        sessions.take(sender, entry[5], entry[6], entry[7]);
+        sessions.remember(sender, entry[6], entry[2]);
+        if (entry[3]) this.absorb(entry[3]);
+        return;
+      }
+      case Op.Accept:
+        return this.accept(entry[1], entry[2], entry[3]);
+      case Op.Finish:
+        return this.finish(entry[2], entry[3]);
+      case Op.Issue:
+        this.record ??= { startedAt: entry[3], seed: entry[4], steps: [], results: [] };
+        this.record.steps.push([entry[1], ++this.lastSerial, entry[2]]);
+        return;
+      case Op.Result:
+        this.record!.results.push([entry[1], entry[2], entry[3]]);
+        // The turn gets further, so it is not what kills its leaders.
+        this.mailbox.first!.attempts = 0;
+        return;
+      case Op.Attempt:
+        this.mailbox.first!.attempts++;
+        return;
+      case Op.Fire: {
+        const [handler, args] = this.timers.get(entry[1])!;
+        return this.mailbox.add('', [0, 0, SEND, handler, args, null], entry[1], 0);
+      }
+      case Op.Sent:
+        this.outboxBytes -= this.outbox.get(entry[1])![1][4].length;
+        this.outbox.delete(entry[1]);
+        if (entry[2]) this.bury(entry[2]);
+        return;
+      case Op.Ack:
+        return this.sessionsOf(entry[1]).acknowledge(entry[1], entry[2]);
+      case Op.Reject: {
+        const [, sender, serial, reply] = entry;
+        this.mailbox.remove((mail) => mail.sender === sender && mail.message[0] === serial);
+        return this.sessionsOf(sender).remember(sender, serial, reply);
+      }
+      case Op.Migrate:
+        this.version = entry[2];
+        return;
+      case Op.Epoch:
+        this.epoch = entry[1];
+        if (!entry[2]) return;
+        this.rollback = [this.epoch, this.index - 1, ...entry[2]];
+        this.lastSerial = Math.max(this.lastSerial, this.epoch * SERIALS_PER_EPOCH);
+        return;
+      case Op.Barrier:
+        return;
+    }
+  }
+
+  private accept(sender: string, ack: number, message: Message): void {
+    this.sessionsOf(sender).take(sender, ack, message[0], message[1]);
+    this.mailbox.add(sender, message, 0, isSuspect(message) ? 1 : 0);
+    if (this.suspended && message[2] === CONTROL) this.mailbox.promoteControls();
+  }
+
+  private finish(reply: Reply, outputs: Outputs | null): void {
+    const { sender, message, timer } = this.mailbox.shift();
+    this.record = null;
+    if (sender) this.sessionsOf(sender).remember(sender, message[0], reply);
+    if (timer) {
+      const [handler, args, , everyMs] = this.timers.get(timer)!;
+      if (outputs?.again === undefined) this.timers.delete(timer);
+      else this.timers.set(timer, [handler, args, outputs.again, everyMs]);
+    }
+    if (this.phase === 'starting') {
+      this.phase = isFailure(reply) ? 'ended' : 'running';
+      if (isFailure(reply)) this.startError = reply[0];
+    }
+    if (outputs) this.absorb(outputs);
+  }
+
+  private absorb(outputs: Outputs): void {
+    const { limits } = this;
+    for (const [target, [serial, ...rest]] of outputs.sends ?? []) {
+      this.post([target, [serial || ++this.lastSerial, ...rest]]);
+    }
+    for (const timer of outputs.timers ?? []) this.timers.set(++this.lastTimer, timer);
+    if (outputs.cancels) {
+      for (const id of outputs.cancels) this.timers.delete(id);
+      this.mailbox.remove(({ timer }) => timer !== 0 && !this.timers.has(timer));
+    }
+    for (const event of outputs.events ?? []) {
+      this.events.add(++this.lastEvent, event, limits.events, limits.eventBytes);
+    }
+    if (outputs.key) {
+      const [key, ...keyed] = outputs.key;
+      this.keys.add(key, keyed, limits.idempotencyKeys, limits.replyCacheBytes);
+    }
+    if (outputs.letter) this.bury(outputs.letter);
+    if (outputs.forget) this.letters.delete(outputs.forget);
+    this.criticality = outputs.criticality ?? this.criticality;
+    this.suspended = outputs.suspended ?? this.suspended;
+    if (outputs.suspended) this.mailbox.promoteControls();
+    if (outputs.ended) this.phase = 'ended';
+  }
+
+  private post(posting: Posting): void {
+    this.outbox.set(posting[1][0], posting);
+    this.outboxBytes += posting[1][4].length;
+  }
+
+  private bury(letter: Letter): void {
+    const { deadLetters, deadLetterBytes } = this.limits;
+    this.letters.add(++this.lastLetter, letter, deadLetters, deadLetterBytes);
+  }
+}
+
+/** One vanished leader is bad luck. After two, the message itself may be the cause. */
+export function isSuspect(message: Message): boolean {
+  return (message[5]?.interruptions ?? 0) >= 2;
+}
+
+function factsOf(from: Facts): Facts {
+  const { epoch, index, version, phase, startError, suspended, criticality, rollback } = from;
+  const { record, lastSerial, lastTimer, lastEvent, lastLetter } = from;
+  return {
+    ...{ epoch, index, version, phase, startError, suspended, criticality, rollback },
+    ...{ record, lastSerial, lastTimer, lastEvent, lastLetter },
+  };
+}

@@ -1,0 +1,106 @@
+import { checkSize } from '../base/check.js';
+import { encodeError, encodeValue } from '../base/codec.js';
+import { Scope, backoffMs, sleep } from '../base/scope.js';
+import type { Agent } from './agent.js';
+import { CALL, Op, sizeOfReply, type Reply } from './entry.js';
+import type { Journal, Posted, Surroundings } from './leadership.js';
+import type { Step, StepDriver, Work } from './steps.js';
+import type { Suspicion } from './suspicion.js';
+import { outsideTurns, type Turn } from './turn.js';
+
+const LONGEST_BACKOFF_MS = 60_000;
+
+/**
+ * Does one turn's calls and effects, on the leader. Each is committed to the log before it starts,
+ * under a serial that any later leader finds there and uses again.
+ */
+export class StepRunner implements StepDriver {
+  private readonly posted = new Map<Step, Posted>();
+  private readonly abort = new AbortController();
+  private readonly scope: Scope;
+
+  constructor(
+    private readonly agent: Agent,
+    private readonly turn: Turn,
+    private readonly journal: Journal,
+    private readonly around: Surroundings,
+    private readonly suspicion: Suspicion,
+  ) {
+    this.scope = new Scope(agent.habitat.env.clock);
+  }
+
+  launch(step: Step, done: (reply: Reply) => void): void {
+    const { ledger } = this.agent;
+    const repeated = step.number < (ledger.record?.steps.length ?? 0);
+    if (!repeated) {
+      const { startedAt, seed } = this.turn.fixInputs();
+      this.journal.append([Op.Issue, step.label, this.scope.now(), startedAt, seed]);
+    }
+    const [, serial, stamp] = ledger.record!.steps[step.number]!;
+    this.journal.afterCommit(() => {
+      if (this.scope.closed) return;
+      const { work } = step;
+      if (work.kind === 'call') {
+        const { target, handler, args, extras, timeoutMs } = work;
+        const { post } = this.around;
+        const options = { repeated, timeoutMs };
+        const posted = post.submit(
+          target,
+          [serial, stamp, CALL, handler, args, extras],
+          options,
+          done,
+        );
+        this.posted.set(step, posted);
+      } else {
+        outsideTurns(() => this.perform(work, step.label, serial)).then(done, (error: unknown) =>
+          done([encodeError(error)]),
+        );
+      }
+      this.suspicion.relax();
+    });
+  }
+
+  record(step: Step, now: number, reply: Reply, then: () => void): void {
+    this.journal.append([Op.Result, step.number, now, reply], sizeOfReply(reply));
+    const posted = this.posted.get(step);
+    this.posted.delete(step);
+    if (posted) this.journal.afterCommit(() => posted.release());
+    this.suspicion.beforeResuming(then);
+  }
+
+  close(): void {
+    this.scope.close();
+    // Until the turn's end is committed, a new leader may resume it and need these replies.
+    const posted = [...this.posted.values()];
+    this.journal.afterCommit(() => posted.forEach((one) => one.release()));
+    outsideTurns(() => this.abort.abort());
+  }
+
+  private async perform(
+    work: Exclude<Work, { kind: 'call' }>,
+    label: string,
+    serial: number,
+  ): Promise<Reply> {
+    const what = `the result of ${label} of agent "${this.agent.name}"`;
+    const result =
+      work.kind === 'start'
+        ? await this.around.post.start(work.request)
+        : await this.retrying(work, `${this.around.gid}-${serial}`);
+    const bytes = encodeValue(result, what);
+    checkSize(what, bytes.length, this.agent.habitat.env.limits.messageBytes);
+    return bytes;
+  }
+
+  private async retrying(work: Work & { kind: 'effect' }, key: string): Promise<unknown> {
+    const { run } = work;
+    for (let attempt = 0; ; attempt++) {
+      try {
+        const call = (): unknown => run({ idempotencyKey: key, signal: this.abort.signal });
+        return await (this.turn.span ? this.turn.span.within(call) : call());
+      } catch (error) {
+        if (attempt >= work.retries) throw error;
+        await sleep(this.scope, backoffMs(attempt, work.backoffMs, LONGEST_BACKOFF_MS));
+      }
+    }
+  }
+}

@@ -1,0 +1,150 @@
+import { setMaxListeners } from 'node:events';
+import type { UntypedTask } from '../agent/calls.js';
+import { startRequest, type StartOptions } from '../agent/start-options.js';
+import type { TaskClass, TaskShell } from '../agent/task-shell.js';
+import { checkName } from '../base/check.js';
+import type { Clock } from '../base/clock.js';
+import type { Env } from '../base/env.js';
+import { DarxError } from '../base/errors.js';
+import { randomUuid } from '../base/random.js';
+import { sleep } from '../base/scope.js';
+import type { Network } from '../transport/network.js';
+import { Messenger } from './messenger.js';
+import { RemoteTask } from './remote-task.js';
+import { Router, closedError } from './router.js';
+import type { ServerStats, ServerStatus, TaskSummary } from './status.js';
+
+export interface DrainOptions {
+  /** Called whenever the number of replicants that are left on the server changes. */
+  onProgress?: (replicantsLeft: number) => void;
+  /** Ends the wait with ABORTED. The server goes on draining. */
+  signal?: AbortSignal;
+}
+
+const DRAIN_POLL_MS = 100;
+const STATS_WAIT_MS = 1000;
+
+/**
+ * A connection to a cluster, made by `connect`. It learns of all servers from any one, and
+ * reconnects by itself. It keeps its process alive until it is closed.
+ */
+export class DarxClient {
+  /** Real time, or virtual under `simulate`. Its timers end when the client closes. */
+  readonly clock: Clock;
+  /** Aborted when the client closes. */
+  readonly signal: AbortSignal;
+  readonly #closing = new AbortController();
+  readonly #router: Router;
+  readonly #messenger: Messenger;
+
+  /** @internal */
+  constructor(router: Router) {
+    this.#router = router;
+    this.#messenger = new Messenger(router);
+    this.clock = router.scope;
+    this.signal = this.#closing.signal;
+    setMaxListeners(0, this.signal);
+  }
+
+  /**
+   * Starts an agent, or returns the one that runs under this name. Resolves once its `onStart` has
+   * committed. Rejects with that hook's error, with UNKNOWN_TYPE if no server has the code, or with
+   * CONFLICT if the name belongs to an agent of another type.
+   */
+  startTask<T extends TaskShell>(
+    type: TaskClass<T>,
+    name: string,
+    options?: StartOptions,
+  ): Promise<RemoteTask<T>>;
+  startTask<T = UntypedTask>(
+    type: string,
+    name: string,
+    options?: StartOptions,
+  ): Promise<RemoteTask<T>>;
+  async startTask(
+    type: TaskClass | string,
+    name: string,
+    options: StartOptions = {},
+  ): Promise<unknown> {
+    await this.#router.start(startRequest(type, name, options, this.#router.env.limits));
+    return this.findTask(name);
+  }
+
+  /** Asks nobody. If there is no such agent, its messages fail with UNKNOWN_AGENT. */
+  findTask<T = UntypedTask>(name: string): RemoteTask<T> {
+    return new RemoteTask(this.#messenger, checkName("An agent's name", name));
+  }
+
+  /** Every agent, by name. */
+  listTasks(): Promise<TaskSummary[]> {
+    return this.#router.ask('tasks', null);
+  }
+
+  /** Every server that has joined and has not been drained and stopped, by id. */
+  servers(): Promise<ServerStatus[]> {
+    return this.#router.ask('servers', null);
+  }
+
+  /** The counters of the servers that answer. */
+  async stats(): Promise<ServerStats[]> {
+    const servers = (await this.servers()).filter(({ up }) => up);
+    const ask = async ({ address }: ServerStatus): Promise<ServerStats> =>
+      (await this.#router.server(address, STATS_WAIT_MS)).link.request('stats', null);
+    const answers = await this.#router.persist(() => Promise.allSettled(servers.map(ask)));
+    return answers.flatMap((answer) => (answer.status === 'fulfilled' ? [answer.value] : []));
+  }
+
+  /**
+   * Moves all leaders and replicants off a server, and resolves once it has none. It takes no new
+   * ones until `undrain`. Refused with CONFLICT if an agent would have nowhere to go.
+   */
+  async drain(server: string, { onProgress, signal }: DrainOptions = {}): Promise<void> {
+    checkName("A server's id", server);
+    for (let before = -1; ;) {
+      if (signal?.aborted)
+        throw new DarxError('ABORTED', `Stopped waiting for ${server} to drain.`);
+      const left = await this.#router.ask('drain', { server, draining: true });
+      if (left !== before) onProgress?.((before = left));
+      if (left === 0) return;
+      await this.#router.persist(() => sleep(this.clock, DRAIN_POLL_MS));
+    }
+  }
+
+  async undrain(server: string): Promise<void> {
+    await this.#router.ask('drain', {
+      server: checkName("A server's id", server),
+      draining: false,
+    });
+  }
+
+  /** Random, or drawn from the seed under `simulate`. */
+  uuid(): string {
+    return randomUuid(this.#router.env.random);
+  }
+
+  /** Whatever is unanswered rejects with CLOSED. It may be called again. */
+  async close(): Promise<void> {
+    this.#closing.abort(closedError());
+    this.#messenger.close();
+    this.#router.close();
+  }
+}
+
+/** @internal Resolves once a server answers, and tries for `patienceMs`. */
+export async function openClient(
+  env: Env,
+  network: Network,
+  addresses: string[],
+  patienceMs = 0,
+): Promise<DarxClient> {
+  const router = new Router(env, (address) => network.dial(address, 'client'), addresses);
+  const deadline = env.clock.monotonic() + patienceMs;
+  try {
+    const wanted = (): boolean => env.clock.monotonic() < deadline;
+    await router.persist(() => router.anyServer(0), { patienceMs: Infinity, wanted });
+  } catch (error) {
+    router.close();
+    throw error;
+  }
+  return new DarxClient(router);
+}

@@ -1,0 +1,87 @@
+import type { CallOptions } from '../agent/calls.js';
+import { CONTROL, isFailure, type Extras, type Kind, type Message } from '../agent/entry.js';
+import { activeTrace } from '../agent/tracing.js';
+import { checkSize, invalid } from '../base/check.js';
+import { decodeError, decodeValue, encodeValue } from '../base/codec.js';
+import { DarxError } from '../base/errors.js';
+import { randomId } from '../base/random.js';
+import { closedError, type Router } from './router.js';
+import { Sender } from './sender.js';
+
+/** Turns a client's calls into messages, and replies into results. */
+export class Messenger {
+  private readonly main: Sender;
+  /** For controls that must pass calls which a suspended agent holds. */
+  private readonly bypass: Sender;
+  private lastSerial = 0;
+
+  constructor(readonly router: Router) {
+    const id = randomId(router.env.random);
+    this.main = new Sender(router, id, false);
+    this.bypass = new Sender(router, `${id}+`, false);
+  }
+
+  send(
+    name: string,
+    kind: Kind,
+    handler: string,
+    values: unknown[],
+    options: CallOptions,
+  ): Promise<unknown> {
+    return new Promise((resolve, reject) => {
+      const { signal, timeoutMs } = options;
+      const message = this.compose(name, kind, handler, values, options);
+      const urgent = kind === CONTROL && handler !== 'suspend' && this.main.streamTo(name).jammed;
+      const sender = urgent ? this.bypass : this.main;
+      const stream = sender.streamTo(name);
+      const abort =
+        signal &&
+        ((): void =>
+          stream.fail(item, 'ABORTED', `${name}.${handler} was aborted.`, signal.reason));
+      if (abort) signal.addEventListener('abort', abort);
+      const item = sender.submit(stream, message, timeoutMs, (result) => {
+        if (abort) signal.removeEventListener('abort', abort);
+        if (result === null) resolve(undefined);
+        else if (result instanceof DarxError) reject(result);
+        else if (isFailure(result)) reject(decodeError(result[0]));
+        else resolve(decodeValue(result));
+      });
+      if (signal?.aborted) abort!();
+    });
+  }
+
+  close(): void {
+    this.main.close();
+    this.bypass.close();
+  }
+
+  private compose(
+    name: string,
+    kind: Kind,
+    handler: string,
+    values: unknown[],
+    options: CallOptions,
+  ): Message {
+    const { scope, env } = this.router;
+    let args: Uint8Array;
+    try {
+      if (scope.closed) throw closedError();
+      if (typeof handler !== 'string') throw invalid("A handler's name", 'a string', handler);
+      const what = (): string => `the arguments of ${name}.${handler}`;
+      args = encodeValue(values, what);
+      if (args.length > env.limits.messageBytes)
+        checkSize(what(), args.length, env.limits.messageBytes);
+    } catch (error) {
+      if (!(error instanceof DarxError)) throw error;
+      throw new DarxError(error.code, error.message, { outcome: 'not-handled' });
+    }
+    const trace = activeTrace();
+    const key = options.idempotencyKey;
+    const extras: Extras | null =
+      trace || key !== undefined
+        ? { ...(trace && { trace }), ...(key !== undefined && { key }) }
+        : null;
+    const stamp = Math.max(scope.now(), this.main.watermark + 1);
+    return [++this.lastSerial, stamp, kind, handler, args, extras];
+  }
+}

@@ -1,0 +1,80 @@
+/**
+ * What a client says to a server. A request that is refused with UNAVAILABLE may be made again, of
+ * the same server or another. Agents reach each other in the same way, as clients.
+ */
+import type { Letter, Message, Reply } from '../agent/entry.js';
+import type { Refusal } from '../agent/executor.js';
+import type { StartRequest, StrategySpec } from '../agent/start-options.js';
+import type { Position } from '../replication/view.js';
+import type { ServerStats, ServerStatus, TaskDetails, TaskStatus, TaskSummary } from './status.js';
+
+export interface Route {
+  gid: string;
+  epoch: number;
+  address: string;
+}
+
+/** A change of policy by hand. */
+export type Change =
+  | { kind: 'add'; server: string; strategy: StrategySpec | null }
+  | { kind: 'remove'; server: string }
+  | { kind: 'lead'; server: string }
+  | { kind: 'strategy'; strategy: StrategySpec | 'adaptive'; server: string | null }
+  | { kind: 'replicas'; replicas: number };
+
+export type MirrorUpdate =
+  | { kind: 'changes'; changes: Uint8Array[]; position: Position }
+  | { kind: 'chunk'; first: boolean; chunk: Uint8Array }
+  | { kind: 'restored'; position: Position };
+
+/** Requests that any server answers, as [body, answer]. */
+export interface ServerRequests {
+  /** Waits up to `waitMs` for a reachable leader of an epoch beyond `after`. */
+  locate: [{ name: string; after: number; waitMs: number }, Route];
+  /** The address of the server to ask to `start` this agent. */
+  place: [{ name: string; type: string }, string];
+  /** Creates the agent if need be, and waits for its `onStart`. Gives that hook's error, if any. */
+  start: [StartRequest, Uint8Array | null];
+  tasks: [null, TaskSummary[]];
+  servers: [null, ServerStatus[]];
+  stats: [null, ServerStats];
+  /** Gives how many replicants the server still has. */
+  drain: [{ server: string; draining: boolean }, number];
+  acceptLoss: [{ name: string }, void];
+  /** Removes an agent that is lost. */
+  bury: [{ name: string }, void];
+}
+
+/** Requests for an agent's leader. Each body also has the agent's `name` and `gid`. */
+export interface LeaderRequests {
+  status: [object, TaskStatus];
+  inspect: [object, TaskDetails];
+  letters: [object, [id: number, letter: Letter][]];
+  change: [{ id: string; change: Change }, void];
+  /** Where the agent stands, once it is proven that this server still leads. */
+  confirm: [object, { gid: string; position: Position; lastEvent: number }];
+  /** Waits for the events that follow `after`. */
+  events: [{ watch: number; after: number }, Uint8Array[]];
+  /** Waits for what follows `position`, or sends the state anew if that is too far back. */
+  mirror: [{ watch: number; position: Position | null }, MirrorUpdate];
+}
+
+/**
+ * A port carries one sender's messages to one leader, in order. Once a message is refused the port
+ * closes, so that no later one overtakes it.
+ */
+export type ClientNotice =
+  | [op: 'open', port: number, gid: string, sender: string]
+  /** The sender has every reply up to the serial `ack`. */
+  | [op: 'submit', port: number, ack: number, messages: Message[]]
+  | [op: 'close', port: number, ack: number]
+  | [op: 'unwatch', watch: number];
+
+/** `expired` comes with the watermark, and `blocked` with the reason in words. */
+export type Closure = Refusal | 'moved' | 'blocked';
+
+export type ServerNotice =
+  | [op: 'reply', port: number, serial: number, reply: Reply]
+  /** No message beyond the serial `seen` was taken through this port. */
+  | [op: 'closed', port: number, seen: number, why: Closure, detail: string | number]
+  | [op: 'addresses', addresses: string[]];

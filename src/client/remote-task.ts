@@ -1,0 +1,246 @@
+import {
+  checkCallOptions,
+  handlerProxy,
+  type CallOptions,
+  type Calls,
+  type Sends,
+  type UntypedTask,
+} from '../agent/calls.js';
+import { CALL, CONTROL, SEND, type Control } from '../agent/entry.js';
+import { specOf, type StrategyName, type StrategySpec } from '../agent/start-options.js';
+import type { StateOf } from '../agent/task-shell.js';
+import { hasCode, messageOf } from '../base/assert.js';
+import { checkCount, checkName, checkNumber } from '../base/check.js';
+import { decodeError, decodeValue } from '../base/codec.js';
+import { DarxError } from '../base/errors.js';
+import { FIXED_LIMITS } from '../base/limits.js';
+import { randomId } from '../base/random.js';
+import type { Messenger } from './messenger.js';
+import { StateMirror, type Mirror, type MirrorOptions } from './mirror.js';
+import type { Change } from './protocol.js';
+import type { Router } from './router.js';
+import type { DeadLetter, TaskDetails, TaskStatus } from './status.js';
+import {
+  subscribe,
+  type EventListener,
+  type SubscribeOptions,
+  type Subscription,
+} from './subscription.js';
+
+/** Someone who asks how an agent is doing wants to hear soon why it has no leader. */
+const STATUS_PATIENCE_MS = 5000;
+
+/**
+ * An agent, wherever it runs. Messages from one client are handled once each and in the order in
+ * which they were made, through any takeover. One that ends without an answer rejects with a
+ * {@link DarxError} whose `outcome` says whether it may have been handled.
+ *
+ * @example
+ * ```ts
+ * const hits = darx.findTask<Counter>('hits');
+ * const count = await hits.call.add(1);
+ * ```
+ */
+export class RemoteTask<T = UntypedTask> {
+  readonly name: string;
+  readonly #messenger: Messenger;
+  readonly #router: Router;
+  readonly #options: CallOptions;
+  #call: Calls<T> | undefined;
+  #send: Sends<T> | undefined;
+
+  /** @internal */
+  constructor(messenger: Messenger, name: string, options: CallOptions = {}) {
+    this.name = name;
+    this.#messenger = messenger;
+    this.#router = messenger.router;
+    this.#options = options;
+  }
+
+  /** The handlers. Each resolves with its reply once that is committed, or rejects with its error. */
+  get call(): Calls<T> {
+    return (this.#call ??= handlerProxy((handler, args) =>
+      this.#messenger.send(this.name, CALL, handler, args, this.#options),
+    ));
+  }
+
+  /** The handlers. Each resolves once the group holds the message. A throw makes a dead letter. */
+  get send(): Sends<T> {
+    return (this.#send ??= handlerProxy((handler, args) =>
+      this.#messenger.send(this.name, SEND, handler, args, this.#options),
+    ));
+  }
+
+  /** The same agent, with these options on every message. */
+  with(options: CallOptions): RemoteTask<T> {
+    checkCallOptions(options, ['timeoutMs', 'idempotencyKey', 'signal']);
+    return new RemoteTask(this.#messenger, this.name, { ...this.#options, ...options });
+  }
+
+  /** As `call`, for a handler that is known only by name. */
+  sendSyncMessage(handler: string, ...args: unknown[]): Promise<unknown> {
+    return this.#messenger.send(this.name, CALL, handler, args, this.#options);
+  }
+
+  /** As `send`, for a handler that is known only by name. */
+  async sendAsyncMessage(handler: string, ...args: unknown[]): Promise<void> {
+    await this.#messenger.send(this.name, SEND, handler, args, this.#options);
+  }
+
+  /** Rejects with UNAVAILABLE, and the reason, if the agent has no leader for some seconds. */
+  status(): Promise<TaskStatus> {
+    return this.#router.askLeader(this.name, 'status', {}, { patienceMs: STATUS_PATIENCE_MS });
+  }
+
+  /** Its handlers, mailbox and timers. */
+  inspect(): Promise<TaskDetails> {
+    return this.#router.askLeader(this.name, 'inspect', {}, { patienceMs: STATUS_PATIENCE_MS });
+  }
+
+  /** A plain copy of the committed state. It does not wait for a running turn. */
+  readState(): Promise<StateOf<T>> {
+    return StateMirror.read(this.#router, this.name) as Promise<StateOf<T>>;
+  }
+
+  /** After the messages before it, the agent holds messages and timers, in order, until resumed. */
+  suspend(): Promise<void> {
+    return this.#control('suspend');
+  }
+
+  resume(): Promise<void> {
+    return this.#control('resume');
+  }
+
+  /**
+   * Ends the agent after the messages before it, or at once if it is suspended or lost. Resolves
+   * when its last sends are delivered and its name is free.
+   */
+  async terminate(): Promise<void> {
+    const router = this.#router;
+    try {
+      const { gid } = await router.persist((search) => router.locate(this.name, search));
+      await this.#control('terminate').catch((error: unknown) => {
+        if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
+      });
+      await this.#vanished(gid);
+    } catch (error) {
+      if (!hasCode(error, 'AGENT_LOST')) throw error;
+      await router.ask('bury', { name: this.name });
+    }
+  }
+
+  /** Adds a replicant on a server, and keeps one there. Resolves once it is in the view. */
+  async replicateTo(server: string, strategy?: StrategyName | StrategySpec): Promise<void> {
+    const spec = strategy === undefined ? null : specOf(strategy);
+    await this.#change({ kind: 'add', server: checkServer(server), strategy: spec });
+  }
+
+  /** Removes a replicant, after a handover if it leads. Healing does not bring it back. */
+  async killReplicantAt(server: string): Promise<void> {
+    await this.#change({ kind: 'remove', server: checkServer(server) });
+  }
+
+  /** Hands the lead to a server that has a replicant. */
+  async setLeaderAt(server: string): Promise<void> {
+    await this.#change({ kind: 'lead', server: checkServer(server) });
+  }
+
+  /** Changes the strategy of the whole group, or of the replicant on one server. */
+  async switchReplicationStrategy(
+    strategy: StrategyName | 'adaptive' | StrategySpec,
+    server?: string,
+  ): Promise<void> {
+    await this.#change({
+      kind: 'strategy',
+      strategy: strategy === 'adaptive' ? strategy : specOf(strategy),
+      server: server === undefined ? null : checkServer(server),
+    });
+  }
+
+  /** Grows or shrinks the group to this many replicants, the leader included. */
+  async setReplicas(replicas: number): Promise<void> {
+    checkCount('replicas', replicas, 1, FIXED_LIMITS.replicas);
+    await this.#change({ kind: 'replicas', replicas });
+  }
+
+  /** Says how much this agent matters now, from 0 to 1. It takes its turn like a message. */
+  async setCriticality(criticality: number): Promise<void> {
+    await this.#control('criticality', checkNumber('Criticality', criticality, 0, 1));
+  }
+
+  /**
+   * For an agent whose up-to-date replicants are gone: goes on from the best copy that is left,
+   * and gives up whatever that lacks. Refused with CONFLICT while the agent can recover by itself.
+   */
+  async acceptLoss(): Promise<void> {
+    await this.#router.ask('acceptLoss', { name: this.name });
+    await this.#router.askLeader(this.name, 'confirm', {});
+  }
+
+  /** The sends and timers that failed, oldest first. */
+  async deadLetters(): Promise<DeadLetter[]> {
+    const letters = await this.#router.askLeader(this.name, 'letters', {});
+    return letters.map(([id, [time, target, handler, args, bytes]]) => {
+      const thrown = decodeError(bytes) as { name?: unknown; code?: unknown } | undefined;
+      const error = {
+        name: typeof thrown?.name === 'string' ? thrown.name : 'Error',
+        message: messageOf(thrown),
+        ...(typeof thrown?.code === 'string' && { code: thrown.code }),
+      };
+      return { id, time, target, handler, args: decodeValue(args) as unknown[], error };
+    });
+  }
+
+  /** Takes a dead letter off the list and sends it again. If it fails again it gets a new id. */
+  async resendDeadLetter(id: number): Promise<void> {
+    await this.#control('resend', checkCount("A dead letter's id", id, 1));
+  }
+
+  async discardDeadLetter(id: number): Promise<void> {
+    await this.#control('discard', checkCount("A dead letter's id", id, 1));
+  }
+
+  /**
+   * Gives the listener each event that is published from now on, once and in order, through any
+   * takeover. A slow listener never slows the agent.
+   */
+  subscribe<Event = unknown>(
+    listener: EventListener<Event>,
+    options: SubscribeOptions = {},
+  ): Promise<Subscription> {
+    return subscribe(this.#router, this.name, listener, options);
+  }
+
+  /** Resolves once the copy is whole. */
+  mirror(options: MirrorOptions = {}): Promise<Mirror<StateOf<T>>> {
+    return StateMirror.open(this.#router, this.name, options);
+  }
+
+  async #control(control: Control, ...args: unknown[]): Promise<void> {
+    const { timeoutMs, signal } = this.#options;
+    await this.#messenger.send(this.name, CONTROL, control, args, { timeoutMs, signal });
+  }
+
+  #change(change: Change): Promise<void> {
+    const id = randomId(this.#router.env.random);
+    return this.#router.askLeader(this.name, 'change', { id, change });
+  }
+
+  #vanished(gid: string): Promise<void> {
+    return this.#router.persist(async (search) => {
+      const route = await this.#router.locate(this.name, search).catch((error: unknown) => {
+        if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
+      });
+      if (route?.gid !== gid) return;
+      search.after = route.epoch;
+      throw new DarxError(
+        'UNAVAILABLE',
+        `Agent "${this.name}" has ended, and still has sends to deliver.`,
+      );
+    });
+  }
+}
+
+function checkServer(server: string): string {
+  return checkName("A server's id", server);
+}

@@ -1,0 +1,196 @@
+/** Finds servers and leaders, and tries again while they are out of reach. */
+import type { StartRequest } from '../agent/start-options.js';
+import { hasCode } from '../base/assert.js';
+import { decodeError } from '../base/codec.js';
+import type { Env } from '../base/env.js';
+import { DarxError } from '../base/errors.js';
+import { Scope, backoffMs, sleep, within } from '../base/scope.js';
+import type { Pipe } from '../transport/network.js';
+import { Connection } from './connection.js';
+import type { LeaderRequests, Route, ServerRequests } from './protocol.js';
+
+/** An address that has just refused is left alone for this long. */
+const REDIAL_MS = 100;
+/** An attempt that lasted this long had found its server, so patience starts anew. */
+export const SETTLED_MS = 1000;
+
+/** How one search for a server goes. */
+export interface Search {
+  /** Counts the failures so far. */
+  attempt: number;
+  /** The epoch of the leader that failed us, or 0. */
+  after: number;
+}
+
+export interface Persistence {
+  patienceMs?: number;
+  /** Asked before each further attempt. */
+  wanted?: () => boolean;
+}
+
+export class Router {
+  readonly scope: Scope;
+  private addresses: string[];
+  private readonly connections = new Map<string, Connection>();
+  private readonly refusals = new Map<string, { at: number; error: DarxError }>();
+  private readonly onClose = new Set<(error: DarxError) => void>();
+
+  constructor(
+    readonly env: Env,
+    private readonly dial: (address: string) => Pipe,
+    private readonly seeds: string[],
+  ) {
+    this.scope = new Scope(env.clock);
+    this.addresses = seeds;
+  }
+
+  /** One attempt. Each failure moves on to another server, since one may be cut off or behind. */
+  async anyServer(attempt: number): Promise<Connection> {
+    const open = [...this.connections.values()].filter((connection) => connection.isOpen);
+    if (open.length > 0 && attempt < 2) return open[attempt % open.length]!;
+    const dialed = this.addresses.map((address) => this.connectionTo(address));
+    if (open.length > 0) return open[attempt % open.length]!;
+    return Promise.any(dialed.map((connection) => this.whenOpen(connection))).catch(
+      ({ errors }: AggregateError) => {
+        const lasting = errors.find((error) => !hasCode(error, 'UNAVAILABLE')) as unknown;
+        const text = `Cannot reach a darx server at ${this.addresses.join(' or ')}: ${errors[0].message}`;
+        throw lasting ?? new DarxError('UNAVAILABLE', text);
+      },
+    );
+  }
+
+  /** One attempt. The dial goes on after `waitMs`, for the next attempt to find. */
+  async server(address: string, waitMs: number): Promise<Connection> {
+    const dialed = this.connectionTo(address);
+    if (dialed instanceof Connection && dialed.isOpen) return dialed;
+    const connection = await within(this.scope, waitMs, this.whenOpen(dialed));
+    if (connection) return connection;
+    throw new DarxError('UNAVAILABLE', `The server at ${address} does not answer.`);
+  }
+
+  /** One attempt. */
+  async locate(name: string, { attempt, after }: Search): Promise<Route> {
+    const body = { name, after, waitMs: attempt > 0 ? waitMsFor(attempt) : 0 };
+    return (await this.anyServer(attempt)).link.request<Route>('locate', body);
+  }
+
+  /** One attempt. */
+  async leader(name: string, search: Search): Promise<[Route, Connection]> {
+    const route = await this.locate(name, search);
+    search.after = route.epoch;
+    const connection = await this.server(route.address, waitMsFor(search.attempt + 2));
+    if (connection.isOpen) return [route, connection];
+    throw new DarxError('UNAVAILABLE', `The connection to ${route.address} broke.`);
+  }
+
+  ask<Op extends keyof ServerRequests>(
+    op: Op,
+    body: ServerRequests[Op][0],
+  ): Promise<ServerRequests[Op][1]> {
+    return this.persist(async ({ attempt }) =>
+      (await this.anyServer(attempt)).link.request(op, body),
+    );
+  }
+
+  askLeader<Op extends keyof LeaderRequests>(
+    name: string,
+    op: Op,
+    body: LeaderRequests[Op][0],
+    persistence?: Persistence,
+  ): Promise<LeaderRequests[Op][1]> {
+    return this.persist(async (search) => {
+      const [{ gid }, { link }] = await this.leader(name, search);
+      return link.request(op, { ...body, name, gid });
+    }, persistence);
+  }
+
+  /** Throws what the agent's `onStart` threw. */
+  async start(request: StartRequest, persistence?: Persistence): Promise<void> {
+    const { name, type, args } = request;
+    const error = await this.persist(async ({ attempt }) => {
+      const address = await (
+        await this.anyServer(attempt)
+      ).link.request<string>('place', { name, type });
+      const { link } = await this.server(address, waitMsFor(attempt + 4));
+      return link.request<Uint8Array | null>('start', request, args.length);
+    }, persistence);
+    if (error) throw decodeError(error);
+  }
+
+  /** Repeats `work` for as long as it fails with UNAVAILABLE, within its patience. */
+  persist<T>(work: (search: Search) => Promise<T>, persistence: Persistence = {}): Promise<T> {
+    const { patienceMs = this.env.limits.unavailableMs, wanted } = persistence;
+    const attempts = async (): Promise<T> => {
+      const search = { attempt: 0, after: 0 };
+      for (let since = this.scope.monotonic(); ; search.attempt++) {
+        const began = this.scope.monotonic();
+        try {
+          return await work(search);
+        } catch (error) {
+          const now = this.scope.monotonic();
+          if (now - began > patienceMs / 2) [since, search.attempt] = [now, 0];
+          if (!hasCode(error, 'UNAVAILABLE') || now - since >= patienceMs) throw error;
+          await this.pause(search.attempt, began);
+          if (wanted && !wanted()) throw error;
+        }
+      }
+    };
+    if (this.scope.closed) return Promise.reject(closedError());
+    return new Promise((resolve, reject) => {
+      this.onClose.add(reject);
+      attempts()
+        .then(resolve, reject)
+        .finally(() => this.onClose.delete(reject));
+    });
+  }
+
+  /** Keeps attempts that fail at once from spinning. Most have waited at a server already. */
+  async pause(attempt: number, began: number): Promise<void> {
+    const ms = began + backoffMs(attempt, 2, 250) - this.scope.monotonic();
+    if (attempt > 0 && ms > 0) await sleep(this.scope, ms);
+  }
+
+  close(): void {
+    this.scope.close();
+    for (const reject of this.onClose) reject(closedError());
+    for (const { link } of this.connections.values()) link.close();
+  }
+
+  private connectionTo(address: string): Connection | DarxError {
+    if (this.scope.closed) return closedError();
+    let connection = this.connections.get(address);
+    if (connection) return connection;
+    const refusal = this.refusals.get(address);
+    if (refusal && this.scope.monotonic() - refusal.at < REDIAL_MS) return refusal.error;
+    connection = new Connection(
+      this.env,
+      this.dial(address),
+      (addresses) => (this.addresses = [...new Set([...this.seeds, ...addresses])]),
+      (error) => {
+        this.connections.delete(address);
+        this.env.log.debug(`The connection to ${address} closed: ${error.message}`);
+        if (!connection!.link.opened)
+          this.refusals.set(address, { at: this.scope.monotonic(), error });
+      },
+    );
+    this.refusals.delete(address);
+    this.connections.set(address, connection);
+    return connection;
+  }
+
+  private async whenOpen(dialed: Connection | DarxError): Promise<Connection> {
+    const result = dialed instanceof Connection ? await dialed.opened : dialed;
+    if (result === 'open') return dialed as Connection;
+    throw hasCode(result, 'TIMEOUT', 'PROTOCOL')
+      ? new DarxError('UNAVAILABLE', (result as DarxError).message)
+      : result;
+  }
+}
+
+function waitMsFor(attempt: number): number {
+  return backoffMs(attempt, 12.5, 500);
+}
+
+export function closedError(): DarxError {
+  return new DarxError('CLOSED', 'The client has been closed.');
+}

@@ -1,0 +1,296 @@
+/**
+ * One sender's messages to one agent. They stay here until they are answered. Whenever the way to
+ * the leader breaks, a new port is opened and all that are unanswered go again, in order: the
+ * agent's reply cache knows those that it has had.
+ */
+import { CONTROL, type Message, type Reply } from '../agent/entry.js';
+import { hasCode } from '../base/assert.js';
+import type { Timer } from '../base/clock.js';
+import { DarxError, type ErrorCode } from '../base/errors.js';
+import { Queue } from '../base/queue.js';
+import type { Connection, PortOwner } from './connection.js';
+import type { Closure } from './protocol.js';
+import { SETTLED_MS, type Router, type Search } from './router.js';
+
+export class Outgoing {
+  /** Whether a server may have taken it through a port that has since closed. */
+  maybe = false;
+  done = false;
+  /** Its own deadline, if it has one. */
+  timer: Timer | undefined;
+
+  constructor(
+    readonly message: Message,
+    readonly since: number,
+    readonly settle: (result: Reply | DarxError) => void,
+  ) {}
+}
+
+export interface StreamSource {
+  readonly router: Router;
+  readonly id: string;
+  /**
+   * An agent never gives up for want of a leader or of room, and acknowledges a reply only once it
+   * has committed it.
+   */
+  readonly isAgent: boolean;
+  /** Later stamps must lie beyond this. */
+  watermark: number;
+}
+
+export class Stream implements PortOwner {
+  /** When a message was last added. */
+  usedAt = 0;
+  private readonly waiting = new Queue<Outgoing>();
+  /** Sent through the present port, by serial, in order. */
+  private readonly inFlight = new Map<number, Outgoing>();
+  /** The serials whose replies an agent has yet to release. */
+  private readonly held = new Set<number>();
+  private count = 0;
+  private bytes = 0;
+  private inFlightBytes = 0;
+  private lastSerial = 0;
+  private port: { connection: Connection; id: number; openedAt: number } | undefined;
+  private gid: string | undefined;
+  private search: Search = { attempt: 0, after: 0 };
+  private searching = false;
+  private flushDue = false;
+  /** Since when, and why, there has been no leader to talk to. */
+  private trouble: { since: number; reason: string } | undefined;
+
+  constructor(
+    private readonly source: StreamSource,
+    private readonly name: string,
+  ) {}
+
+  get idle(): boolean {
+    return this.count === 0 && this.held.size === 0;
+  }
+
+  /** Whether a further message would have to wait for an answer to an earlier one. */
+  get jammed(): boolean {
+    const { windowMessages, windowBytes } = this.source.router.env.limits;
+    return this.count >= windowMessages || this.bytes >= windowBytes;
+  }
+
+  add(item: Outgoing): void {
+    const { queuedMessages, queuedBytes } = this.source.router.env.limits;
+    this.usedAt = item.since;
+    this.count++;
+    this.bytes += item.message[4].length;
+    if (!this.source.isAgent && (this.count > queuedMessages || this.bytes > queuedBytes)) {
+      const text = `Too many messages wait to go to agent "${this.name}". Await some before sending more.`;
+      return this.fail(item, 'LIMIT_EXCEEDED', text);
+    }
+    this.lastSerial = Math.max(this.lastSerial, item.message[0]);
+    this.waiting.push(item);
+    this.flushSoon();
+  }
+
+  /** Ends a message with an error that says whether it may have been handled. */
+  fail(item: Outgoing, code: ErrorCode, text: string, cause?: unknown): void {
+    if (item.done) return;
+    const unsure = item.maybe || this.inFlight.get(item.message[0]) === item;
+    const outcome = unsure ? 'unknown' : 'not-handled';
+    const fate = unsure ? 'The message may have been handled.' : 'The message was not handled.';
+    this.finish(item, new DarxError(code, `${text} ${fate}`, { outcome, cause }));
+  }
+
+  timeOut(item: Outgoing, ms: number): void {
+    const why = this.trouble ? ` ${this.trouble.reason}` : '';
+    this.fail(item, 'TIMEOUT', `No answer from ${this.name}.${item.message[3]} in ${ms} ms.${why}`);
+  }
+
+  failAll(code: ErrorCode, text: string): void {
+    for (const item of this.unanswered()) this.fail(item, code, text);
+  }
+
+  /** Applies the default deadline, for which a timer to each message would be too dear. */
+  sweep(now: number): void {
+    const { callTimeoutMs } = this.source.router.env.limits;
+    if (this.source.isAgent) return;
+    for (const item of this.inFlight.values()) {
+      if (now - item.since < callTimeoutMs) return;
+      if (!item.timer) this.timeOut(item, callTimeoutMs);
+    }
+  }
+
+  release(item: Outgoing): void {
+    if (!item.done) this.forget(item);
+    this.held.delete(item.message[0]);
+  }
+
+  close(): void {
+    this.port?.connection.closePort(this.port.id, this.ack());
+    this.port = undefined;
+  }
+
+  replied(serial: number, reply: Reply): void {
+    const item = this.inFlight.get(serial);
+    if (this.trouble) this.calm();
+    if (item) this.finish(item, reply);
+  }
+
+  portBroken(error: DarxError): void {
+    for (const { message } of this.inFlight.values()) {
+      message[5] = { ...message[5], interruptions: (message[5]?.interruptions ?? 0) + 1 };
+    }
+    this.reopen(Infinity, `The connection to the leader of "${this.name}" broke: ${error.message}`);
+  }
+
+  portClosed(seen: number, why: Closure, detail: string | number): void {
+    const { name, source } = this;
+    const refused = [...this.inFlight.values()].filter(({ message }) => message[0] > seen);
+    const reason = why === 'blocked' ? String(detail) : `Agent "${name}" has no leader yet.`;
+    this.reopen(seen, reason);
+    if (why === 'expired') {
+      this.restamp(Number(detail));
+    } else if (why === 'full' && !source.isAgent) {
+      const text = `The mailbox of agent "${name}" is full. Send more slowly, or resume it if it is suspended.`;
+      for (const item of refused)
+        if (item.message[2] !== CONTROL) this.fail(item, 'MAILBOX_FULL', text);
+    } else if (why === 'gone' && source.isAgent) {
+      // An agent that ends waits for its last sends, so these must not wait for it in turn.
+      for (const item of refused) this.fail(item, 'UNKNOWN_AGENT', `Agent "${name}" has ended.`);
+    } else if (why !== 'full') return;
+    if (why !== 'full' || !source.isAgent) this.calm();
+    this.search.after = 0;
+  }
+
+  private calm(): void {
+    this.trouble = undefined;
+    this.search.attempt = 0;
+  }
+
+  private unanswered(): Outgoing[] {
+    return [...this.inFlight.values(), ...this.waiting.toArray()].filter(({ done }) => !done);
+  }
+
+  private forget(item: Outgoing): void {
+    const [serial, , , , args] = item.message;
+    item.done = true;
+    item.timer?.cancel();
+    this.count--;
+    this.bytes -= args.length;
+    if (this.inFlight.delete(serial)) this.inFlightBytes -= args.length;
+    if (this.waiting.length > 0) this.flushSoon();
+  }
+
+  private finish(item: Outgoing, result: Reply | DarxError): void {
+    this.forget(item);
+    if (this.source.isAgent) this.held.add(item.message[0]);
+    item.settle(result);
+  }
+
+  /** The agent has forgotten this sender. What it cannot have had may go again, newly stamped. */
+  private restamp(watermark: number): void {
+    this.source.watermark = Math.max(this.source.watermark, watermark);
+    for (const item of this.unanswered()) {
+      if (item.message[1] > watermark) continue;
+      const text = `Agent "${this.name}" has forgotten this sender, so it cannot take a retry.`;
+      if (item.maybe) this.fail(item, 'SENDER_EXPIRED', text);
+      else item.message[1] = Math.max(watermark + 1, this.source.router.scope.now());
+    }
+  }
+
+  /** The port is gone. It took nothing beyond the serial `seen`. */
+  private reopen(seen: number, reason: string): void {
+    const now = this.source.router.scope.monotonic();
+    if (now - this.port!.openedAt >= SETTLED_MS) this.calm();
+    this.port = undefined;
+    for (const item of this.inFlight.values()) item.maybe ||= item.message[0] <= seen;
+    this.waiting.replace(this.unanswered());
+    this.inFlight.clear();
+    this.inFlightBytes = 0;
+    if (this.count === 0) return this.calm();
+    this.trouble = { since: this.trouble?.since ?? now, reason };
+    this.search.attempt++;
+    this.flushSoon();
+  }
+
+  private ack(): number {
+    let least = this.inFlight.keys().next().value ?? this.waiting.at(0)?.message[0] ?? Infinity;
+    for (const serial of this.held) least = Math.min(least, serial);
+    return Math.min(least - 1, this.lastSerial);
+  }
+
+  private flushSoon(): void {
+    if (this.flushDue) return;
+    this.flushDue = true;
+    this.source.router.scope.defer(this.flush);
+  }
+
+  private readonly flush = (): void => {
+    this.flushDue = false;
+    while (this.waiting.at(0)?.done) this.waiting.shift();
+    if (this.waiting.length === 0) return;
+    if (!this.port) return void this.connect();
+    const { windowMessages, windowBytes } = this.source.router.env.limits;
+    const messages: Message[] = [];
+    const before = this.inFlightBytes;
+    while (this.inFlight.size < windowMessages && this.inFlightBytes < windowBytes) {
+      const item = this.waiting.shift();
+      if (!item) break;
+      if (item.done) continue;
+      this.inFlight.set(item.message[0], item);
+      this.inFlightBytes += item.message[4].length;
+      messages.push(item.message);
+    }
+    if (messages.length === 0) return;
+    const bytes = this.inFlightBytes - before + 32 * messages.length;
+    this.port.connection.send(['submit', this.port.id, this.ack(), messages], bytes);
+  };
+
+  private async connect(): Promise<void> {
+    const { router, id } = this.source;
+    if (this.searching) return;
+    this.searching = true;
+    let began = this.lastTry;
+    while (this.count > 0 && !this.port && !router.scope.closed) {
+      await router.pause(this.search.attempt - 1, began);
+      began = this.lastTry = router.scope.monotonic();
+      this.loseHope(began);
+      try {
+        const [{ gid }, connection] = await router.leader(this.name, this.search);
+        if (!connection.isOpen) continue;
+        if (gid !== (this.gid ?? gid)) this.outlived();
+        this.gid = gid;
+        const openedAt = router.scope.monotonic();
+        this.port = { connection, id: connection.openPort(this, gid, id), openedAt };
+      } catch (error) {
+        const { code, message } = error as DarxError;
+        // A message that came later may be meant for an agent that has been started since.
+        const asked = this.unanswered().filter(({ since }) => since <= began);
+        if (
+          hasCode(error, 'UNAVAILABLE') ||
+          (this.source.isAgent && !hasCode(error, 'UNKNOWN_AGENT', 'AGENT_LOST'))
+        ) {
+          this.trouble = { since: this.trouble?.since ?? began, reason: message };
+          this.search.attempt++;
+        } else for (const item of asked) this.fail(item, code ?? 'INTERNAL', message);
+      }
+    }
+    this.searching = false;
+    if (this.port) this.flush();
+    else this.calm();
+  }
+
+  private lastTry = 0;
+
+  private loseHope(now: number): void {
+    const { trouble } = this;
+    const { unavailableMs } = this.source.router.env.limits;
+    if (this.source.isAgent || !trouble || now - trouble.since < unavailableMs) return;
+    for (const item of this.unanswered()) {
+      if (!item.timer && now - item.since >= unavailableMs)
+        this.fail(item, 'UNAVAILABLE', trouble.reason);
+    }
+  }
+
+  /** The name belongs to a new agent, which must not get what the old one may have had. */
+  private outlived(): void {
+    for (const item of this.unanswered()) {
+      if (item.maybe) this.fail(item, 'UNKNOWN_AGENT', `Agent "${this.name}" has been terminated.`);
+    }
+  }
+}

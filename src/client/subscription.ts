@@ -1,0 +1,53 @@
+import { messageOf } from '../base/assert.js';
+import { checkCount, checkKeys, invalid } from '../base/check.js';
+import { decodeValue } from '../base/codec.js';
+import { DarxError } from '../base/errors.js';
+import type { Router } from './router.js';
+import { Watch } from './watch.js';
+
+/** If it returns a promise, the next event waits for it. */
+export type EventListener<Event = unknown> = (event: Event, serial: number) => unknown;
+
+export interface SubscribeOptions {
+  /** Starts after the event with this serial; 0 is the agent's start. The default is now. */
+  after?: number;
+  /**
+   * Called once if the subscription ends by itself: SUBSCRIBER_LAGGED if the agent no longer has
+   * the next event, UNKNOWN_AGENT, AGENT_LOST, or ABORTED with the `cause` that the listener threw.
+   * Without it the process gets a warning.
+   */
+  onError?: (error: DarxError) => void;
+}
+
+export interface Subscription {
+  /** The listener gets no further event. */
+  close(): void;
+}
+
+/** @internal */
+export async function subscribe<Event>(
+  router: Router,
+  name: string,
+  listener: EventListener<Event>,
+  options: SubscribeOptions,
+): Promise<Subscription> {
+  if (typeof listener !== 'function') throw invalid('A listener', 'a function', listener);
+  checkKeys('Subscribe options', options, ['after', 'onError']);
+  if (options.after !== undefined) checkCount('after', options.after, 0);
+  const { gid, lastEvent } = await router.askLeader(name, 'confirm', {});
+  const watch = new Watch(router, name, gid);
+  let after = options.after ?? lastEvent;
+  watch.run(async () => {
+    for (const event of await watch.next('events', { after })) {
+      if (watch.closed || router.scope.closed) return;
+      try {
+        await listener(decodeValue(event) as Event, ++after);
+      } catch (cause) {
+        throw new DarxError('ABORTED', `A listener of "${name}" threw: ${messageOf(cause)}`, {
+          cause,
+        });
+      }
+    }
+  }, options.onError);
+  return { close: () => watch.close() };
+}

@@ -1,0 +1,42 @@
+/** The public API of `darx`. Whatever is exported here is promised for good. */
+export type { CallOptions, Calls, HandlerName, Sends, UntypedTask } from './agent/calls.js';
+export type { EffectContext, EffectOptions, TaskContext, TaskReference } from './agent/context.js';
+export type { StartOptions, StrategyName, StrategySpec } from './agent/start-options.js';
+export { TaskShell } from './agent/task-shell.js';
+export type { ReplicantRole, StandardSchema, StateOf, TaskClass } from './agent/task-shell.js';
+
+export type { Clock, Timer } from './base/clock.js';
+export { decodeError, decodeValue, encodeError, encodeValue } from './base/codec.js';
+export { DarxError, type ErrorCode, type Outcome } from './base/errors.js';
+export type { Limits } from './base/limits.js';
+export type { LogOptions } from './base/logger.js';
+
+export { DarxClient, type DrainOptions } from './client/client.js';
+export { connect, type ConnectOptions } from './client/connect.js';
+export type { Mirror, MirrorOptions } from './client/mirror.js';
+export { RemoteTask } from './client/remote-task.js';
+export type {
+  ClusterEvent,
+  DeadLetter,
+  ReplicantStatus,
+  Rollback,
+  ServerStats,
+  ServerStatus,
+  TaskDetails,
+  TaskStatus,
+  TaskSummary,
+} from './client/status.js';
+export type { EventListener, SubscribeOptions, Subscription } from './client/subscription.js';
+
+export { ActiveReplicationStrategy } from './replication/active-strategy.js';
+export { PassiveReplicationStrategy } from './replication/passive-strategy.js';
+export { ReplicationPolicy } from './replication/policy.js';
+export { QuorumReplicationStrategy } from './replication/quorum-strategy.js';
+export type { DarxMessage, ReplicantInfo, TaskShellHandle } from './replication/replicant-info.js';
+export { ReplicationStrategy, type Remedy } from './replication/strategy.js';
+
+export { DarxServer, type DarxServerOptions } from './darx-server.js';
+export type { EtcdOptions } from './naming/etcd-options.js';
+export { NameServer, type NameServerOptions } from './naming/name-server.js';
+export type { AdaptiveOptions } from './server/adaptive-options.js';
+export type { SecurityOptions, TlsOptions } from './transport/security.js';

@@ -1,0 +1,25 @@
+/** Lets a number of holders through at a time, and tells the others in order when to ask again. */
+export class Gate {
+  private readonly holders = new Set<() => void>();
+  private readonly waiting = new Set<() => void>();
+
+  constructor(private readonly size: number) {}
+
+  /** `wake` is the holder's identity, and is called once it has been let through. */
+  enter(wake: () => void): boolean {
+    if (this.holders.size < this.size) this.holders.add(wake);
+    if (this.holders.has(wake)) return true;
+    this.waiting.add(wake);
+    return false;
+  }
+
+  leave(wake: () => void): void {
+    this.waiting.delete(wake);
+    if (!this.holders.delete(wake)) return;
+    for (const next of this.waiting) {
+      this.waiting.delete(next);
+      this.holders.add(next);
+      return next();
+    }
+  }
+}

@@ -1,0 +1,307 @@
+/**
+ * A replicant that leads, for one epoch. It gathers the entries of each turn of the event loop in
+ * a batch, has its strategies spread it, and lets outputs go as their rules are met.
+ */
+import type { Agent } from '../agent/agent.js';
+import { Op, type Entry, type Replay, type RollbackNote } from '../agent/entry.js';
+import { Executor } from '../agent/executor.js';
+import type { Journal } from '../agent/leadership.js';
+import type { Timer } from '../base/clock.js';
+import { Queue } from '../base/queue.js';
+import { Scope } from '../base/scope.js';
+import type { Feed, FeedOwner } from './feed.js';
+import { Reconfiguration } from './reconfiguration.js';
+import type { DarxMessage } from './replicant-info.js';
+import type { Replicant } from './replicant.js';
+import { Roster } from './roster.js';
+import type { Site } from './site.js';
+import type { View } from './view.js';
+
+/** A port, a subscriber or a mirror. */
+export interface Dependant {
+  /** The tail should keep what follows this entry. */
+  readonly cursor?: number;
+  committed?(): void;
+  /** The group cannot commit for now. */
+  blocked?(reason: string): void;
+  stopped(): void;
+}
+
+export interface Accession {
+  view: View;
+  /** Whether the last leader, if any, left in good order. */
+  planned: boolean;
+  rollback: RollbackNote | null;
+}
+
+interface Pending {
+  index: number;
+  bytes: number;
+  since: number;
+  callbacks: (() => void)[];
+}
+
+/** A batch is closed early at this size, so that frames and disk rows stay bounded. */
+const FULL_BATCH_BYTES = 512 * 1024;
+/** A commit that takes this long is looked into. */
+const STALL_MS = 1000;
+/** After a takeover, mirrors have this long to come back and go on from the tail. */
+const RECONNECT_MS = 2000;
+/** Below this, a backup's tail waits for the next entry to be emptied. */
+const IDLE_TAIL_BYTES = 4096;
+
+export class Leader implements Journal, FeedOwner {
+  readonly epoch: number;
+  readonly agent: Agent;
+  readonly scope: Scope;
+  readonly roster: Roster;
+  readonly reconfiguration: Reconfiguration;
+  readonly executor: Executor;
+  readonly dependants = new Set<Dependant>();
+  /** The last entry known to be committed: 0 until this epoch's first is. */
+  committed = 0;
+  stable = 0;
+  /** The last entry on this server's own disk. */
+  synced = -1;
+  /** Why the group cannot commit, once that has lasted a while. */
+  blocked: string | undefined;
+  /** An empty message that ends where the last batch does. */
+  latest!: DarxMessage;
+  private readonly firstIndex: number;
+  private readonly keepsTailUntil: number;
+  private readonly pending = new Queue<Pending>();
+  private pendingBytes = 0;
+  private callbacks: (() => void)[] = [];
+  private openBytes = 0;
+  private flushDue = false;
+  private suspended = false;
+  private watchdog: Timer | undefined;
+
+  /** `migration` holds the changes that have just brought the state to this code's version. */
+  constructor(
+    private readonly site: Site,
+    readonly replicant: Replicant,
+    { view, planned, rollback }: Accession,
+    migration: Uint8Array | null | undefined,
+    /** Has the group stop this leader. */
+    readonly stepDown: () => void,
+  ) {
+    const agent = (this.agent = replicant.agent!);
+    const { gid, name } = replicant;
+    this.epoch = view.epoch;
+    this.scope = new Scope(site.env.clock);
+    this.firstIndex = agent.ledger.index + 1;
+    this.keepsTailUntil = this.scope.monotonic() + (agent.ledger.index > 0 ? RECONNECT_MS : 0);
+    this.roster = new Roster(site, this, view);
+    this.reconfiguration = new Reconfiguration(site, this);
+    this.append([Op.Epoch, this.epoch, rollback]);
+    if (migration !== undefined) this.append([Op.Migrate, migration, agent.type!.version]);
+    this.executor = new Executor(
+      agent,
+      this,
+      {
+        gid,
+        post: site.postFor(gid),
+        pacer: site.pacer,
+        counters: site.counters,
+        excuse: () => site.excuse(),
+        at: (point) => site.probe?.at?.(point, name),
+        deadLetter: (text) => site.note('dead-letter', name, text),
+        ended: () => this.afterCommit(() => this.reconfiguration.dissolve()),
+      },
+      planned,
+    );
+    this.seal();
+    this.afterCommit(() => this.executor.pump());
+  }
+
+  get stopped(): boolean {
+    return this.scope.closed;
+  }
+
+  get congested(): boolean {
+    return this.pendingBytes > this.site.env.limits.tailBytes / 2;
+  }
+
+  get replayed(): boolean {
+    return this.roster.replayed;
+  }
+
+  get exposed(): boolean {
+    return !this.site.store.durable && this.roster.alone;
+  }
+
+  /** What a new view's rule must cover before it replaces the old. */
+  get obligation(): number {
+    return Math.max(this.committed, this.firstIndex);
+  }
+
+  append(entry: Entry, bytes = 0, replay?: Replay): void {
+    if (this.stopped) return;
+    // The state may hold changes that the ledger has yet to hear of, so a batch closes only here,
+    // right after an entry, or between turns.
+    this.agent.ledger.apply(entry);
+    this.replicant.add(entry, replay);
+    this.openBytes += bytes + 32 + (replay?.[6]?.length ?? 0);
+    if (this.openBytes >= FULL_BATCH_BYTES) this.seal();
+    this.flushSoon();
+  }
+
+  /** It also covers what is appended before this turn of the event loop ends. */
+  afterCommit(callback: () => void): void {
+    this.callbacks.push(callback);
+    this.flushSoon();
+  }
+
+  /** Calls back once this replicant is proven to have led after the call. */
+  confirm(callback: () => void): void {
+    this.append([Op.Barrier]);
+    this.afterCommit(callback);
+  }
+
+  seal(): void {
+    const batch = this.replicant.seal();
+    if (!batch) return;
+    const { lastIndex: index } = batch;
+    const bytes = batch.changes.length;
+    this.openBytes = 0;
+    this.pending.push({ index, bytes, since: this.scope.monotonic(), callbacks: [] });
+    this.pendingBytes += bytes;
+    this.latest = { ...batch, firstIndex: index + 1, changes: NO_ENTRIES, inputs: undefined };
+    if (this.suspended !== this.agent.ledger.suspended) {
+      this.suspended = !this.suspended;
+      this.roster.each(this.suspended ? 'suspend' : 'resume');
+    }
+    this.roster.deliver(batch);
+    this.site.store.afterSync(() => {
+      this.synced = index;
+      if (this.site.store.durable) this.advance();
+    });
+    this.watchdog ??= this.scope.after(STALL_MS, () => this.watch());
+    this.flushSoon();
+  }
+
+  /** Something outside has changed: a link, a server's standing, the goal. */
+  review(): void {
+    if (this.stopped) return;
+    for (const feed of this.roster.feeds.values()) feed.review();
+    this.reconfiguration.plan();
+    this.advance();
+  }
+
+  acknowledged(): void {
+    this.advance();
+    this.roster.each('progress');
+    this.reconfiguration.progress();
+  }
+
+  changed(): void {
+    this.site.soon(() => this.review());
+  }
+
+  outranked(): void {
+    this.stepDown();
+  }
+
+  diverged(feed: Feed, method: string): void {
+    if (!this.executor.distrust(method)) return;
+    const { name, type } = this.replicant;
+    this.site.note(
+      'divergence',
+      name,
+      `The replicant of agent "${name}" on ${feed.server} diverged in ${type}.${method}, and is repaired from the leader. ` +
+        'An active handler must take time and chance from ctx, and do outside work in ctx.effect.',
+    );
+  }
+
+  stop(): void {
+    this.scope.close();
+    this.executor.stop();
+    // The agent has applied these entries, so they are part of this replicant's history.
+    this.replicant.seal();
+    this.reconfiguration.stop();
+    this.roster.close();
+    for (const dependant of [...this.dependants]) dependant.stopped();
+  }
+
+  private flushSoon(): void {
+    if (this.flushDue) return;
+    this.flushDue = true;
+    this.site.soon(this.flush);
+  }
+
+  private readonly flush = (): void => {
+    if (this.stopped) return;
+    this.seal();
+    this.flushDue = false;
+    const { callbacks, pending } = this;
+    if (callbacks.length > 0) {
+      this.callbacks = [];
+      const last = pending.at(pending.length - 1);
+      if (!last) pending.push({ index: this.latest.lastIndex, bytes: 0, since: 0, callbacks });
+      else
+        last.callbacks = last.callbacks.length > 0 ? last.callbacks.concat(callbacks) : callbacks;
+    }
+    this.advance();
+  };
+
+  private advance(): void {
+    if (this.stopped) return;
+    const safe = this.roster.safeIndex();
+    // An earlier epoch's entry is safe only under one of this epoch: until then a replicant with
+    // another history could still outrank it.
+    if (safe >= this.firstIndex && safe > this.committed) {
+      this.committed = safe;
+      this.blocked = undefined;
+      this.site.probe?.committed?.(this.replicant.name, this.replicant.gid, this.epoch, safe);
+    }
+    let advanced = false;
+    for (let next; (next = this.pending.at(0)) && next.index <= this.committed; advanced = true) {
+      this.pending.shift();
+      this.pendingBytes -= next.bytes;
+      if (next.bytes > 0) this.site.observeCommit(this.scope.monotonic() - next.since);
+      for (const callback of next.callbacks) {
+        callback();
+        if (this.stopped) return;
+      }
+    }
+    if (advanced) for (const dependant of this.dependants) dependant.committed?.();
+    this.trim();
+  }
+
+  private trim(): void {
+    const { tail } = this.replicant;
+    let stable = this.committed;
+    for (const { cursor } of this.roster.feeds.values()) stable = Math.min(stable, cursor);
+    for (const { cursor = Infinity } of this.dependants) stable = Math.min(stable, cursor);
+    if (this.scope.monotonic() < this.keepsTailUntil) stable = 0;
+    const before = tail.bytes;
+    this.stable = stable;
+    tail.trim(stable, this.committed, this.site.env.limits.tailBytes);
+    if (tail.bytes > 0 || before < IDLE_TAIL_BYTES) return;
+    for (const feed of this.roster.feeds.values()) feed.announceStable();
+  }
+
+  /** Runs now and then while anything is owed, and so never for an idle agent. */
+  private watch(): void {
+    this.watchdog = undefined;
+    this.review();
+    if (this.stopped) return;
+    const oldest = this.pending.at(0);
+    if (oldest && this.scope.monotonic() - oldest.since >= STALL_MS) {
+      this.blocked = this.roster.obstacle();
+      for (const dependant of [...this.dependants])
+        if (this.blocked) dependant.blocked?.(this.blocked);
+    }
+    if (oldest || this.reconfiguration.busy || this.scope.monotonic() < this.keepsTailUntil) {
+      this.watchdog ??= this.scope.after(STALL_MS, () => this.watch());
+    }
+  }
+
+  /** Has `watch` run, for a change of view that is under way. */
+  keepWatch(): void {
+    this.watchdog ??= this.scope.after(STALL_MS, () => this.watch());
+  }
+}
+
+const NO_ENTRIES = Uint8Array.of(0x90);

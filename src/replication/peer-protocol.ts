@@ -1,0 +1,79 @@
+/** What servers say to each other about a group. docs/architecture.md shows how it fits together. */
+import type { Position } from './view.js';
+
+/** A member's word on what it holds. */
+export interface Holding {
+  rid: string;
+  /** Null until it has a whole snapshot. */
+  position: Position | null;
+  promised: number;
+  /** The `static version` of its code, or 0. */
+  code: number;
+  /** Why it cannot lead, if it cannot. */
+  unfit: string | null;
+  /** Whether that is because its code threw on the state. */
+  failed: boolean;
+}
+
+export interface PeerRequests {
+  /** What do you hold, and do you hear from `leader`? */
+  poll: [{ gid: string; leader: string }, { holding: Holding | null; hearsLeader: boolean }];
+  /** Refuse older epochs from now on. A `promised` beyond `epoch` in the answer is a refusal. */
+  fence: [{ gid: string; epoch: number }, Holding | null];
+  /** Fence, make a blank replicant if there is none, and take entries from this feed. */
+  greet: [{ gid: string; name: string; type: string; epoch: number; feed: number }, Holding];
+  /** The next chunk of a snapshot; null ends it. Answered once it is synced. */
+  chunk: [{ gid: string; feed: number; first: boolean; chunk: Uint8Array | null }, void];
+  /** Feed me, for I am taking over and you hold more. Answered when the feed ends. */
+  pull: [{ gid: string; epoch: number }, void];
+}
+
+export type PeerNotice =
+  /** Entries, packed. Up to `stable` nobody needs them from a tail any more. */
+  | [
+      op: 'append',
+      gid: string,
+      feed: number,
+      firstIndex: number,
+      entries: Uint8Array,
+      replayed: boolean,
+      stable: number,
+    ]
+  | [op: 'stable', gid: string, feed: number, stable: number]
+  /** I hold, synced, all up to `index`. */
+  | [op: 'ack', gid: string, feed: number, index: number]
+  /** I could not replay the entry after `index`: send it as changes. */
+  | [op: 'repair', gid: string, feed: number, index: number, method: string, diverged: boolean]
+  /** I no longer take entries from this feed. */
+  | [op: 'unfed', gid: string, feed: number]
+  /** This feed ends. */
+  | [op: 'farewell', gid: string, feed: number]
+  /** The view names me as leader, but I will not lead. */
+  | [op: 'vacant', gid: string, epoch: number]
+  /** I have stepped down for you. */
+  | [op: 'lead', gid: string, epoch: number]
+  /** I hold a copy but am no member. */
+  | [op: 'stray', gid: string]
+  /** The group is whole without your copy. */
+  | [op: 'drop', gid: string, epoch: number];
+
+interface Asker {
+  request<T>(op: string, body: unknown, bytes?: number): Promise<T>;
+}
+
+export function ask<Op extends keyof PeerRequests>(
+  link: Asker,
+  op: Op,
+  body: PeerRequests[Op][0],
+  bytes = 0,
+): Promise<PeerRequests[Op][1]> {
+  return link.request(op, body, bytes);
+}
+
+export function tell(
+  link: { send(notice: PeerNotice, bytes?: number): void } | undefined,
+  notice: PeerNotice,
+  bytes = 0,
+): void {
+  link?.send(notice, bytes);
+}

@@ -1,0 +1,80 @@
+/** Works out a leader's next step from the members that it has toward those that its goal wants. */
+import type { Roster } from './roster.js';
+import type { Site } from './site.js';
+import { isPeriodic, memberAt, strategyAt, type Goal, type Member } from './view.js';
+
+export interface Plan {
+  /** The servers on which new replicants should be built. */
+  joiners: string[];
+  /** The members of the next view. A new one has the number 0. */
+  members: Member[];
+}
+
+export function plan(site: Site, roster: Roster, goal: Goal): Plan {
+  const { placement, id } = site;
+  const { view, feeds } = roster;
+  const pinned = (server: string): boolean => goal.pins.some(([pin]) => pin === server);
+  // An only copy that is in memory must move before its server stops.
+  const doomed = placement.isStopping(id) && !site.store.durable && view.members.length === 1;
+  const unwanted = (server: string): boolean =>
+    goal.banned.includes(server) || placement.isDraining(server) || (doomed && server === id);
+  const backups = view.members.filter(({ server }) => server !== id);
+  const lost = backups.filter((member) => roster.isUnreachable(member));
+  const sound = view.members.filter((member) => !lost.includes(member));
+  const staying = sound.map(({ server }) => server).filter((server) => !unwanted(server));
+
+  // A pinned server gets a replicant even if the group is whole. Then another one goes.
+  const usable = (server: string): boolean =>
+    !staying.includes(server) && !unwanted(server) && placement.welcomes(server, view.type);
+  const joiners = goal.pins.map(([server]) => server).filter(usable);
+  const halfBuilt = [...lost.map(({ server }) => server), ...roster.joiners].filter(
+    (server) => usable(server) && !feeds.get(server)?.lagging,
+  );
+  const stuck = [...feeds.values()].filter((feed) => feed.lagging).map(({ server }) => server);
+  while (staying.length + joiners.length < goal.replicas) {
+    const server =
+      halfBuilt.find((one) => !joiners.includes(one)) ??
+      placement.choose(view, [...staying, ...joiners], [...goal.banned, ...stuck]) ??
+      stuck.find((one) => usable(one) && !joiners.includes(one));
+    if (server === undefined) break;
+    joiners.push(server);
+  }
+
+  let members = view.members;
+  for (const server of joiners) {
+    const feed = feeds.get(server);
+    if (!feed?.caughtUp || memberAt(view, server)?.rid === feed.rid) continue;
+    const joined = { server, rid: feed.rid!, number: 0, strategy: goal.strategy };
+    members = [...members.filter((member) => member.server !== server), joined];
+  }
+  members = members.map((member) => {
+    const wanted = strategyAt(goal, member.server, id);
+    // A member that is out of reach could not meet a stricter rule, and would block the change.
+    return lost.includes(member) && isPeriodic(member.strategy)
+      ? member
+      : { ...member, strategy: wanted };
+  });
+
+  const remove = (server: string): void => {
+    const rest = members.filter((member) => member.server !== server);
+    const voters = (list: Member[]): number =>
+      list.filter((one) => !isPeriodic(one.strategy)).length;
+    if (voters(rest) >= Math.min(goal.minInSync, voters(members))) members = rest;
+  };
+  const surplus = (): boolean => members.length > goal.replicas;
+  for (const { server, rid } of lost) {
+    if (!members.some((member) => member.rid === rid)) continue;
+    const quorum = strategyAt(goal, server, id).type === 'quorum';
+    const replaceOnly = quorum && roster.policy.remedyFor(server) === 'replace';
+    if (!replaceOnly || surplus() || unwanted(server)) remove(server);
+  }
+  const built = joiners.every((server) => members.some((member) => member.server === server));
+  const others = sound.map(({ server }) => server).filter((server) => server !== id);
+  for (const server of others.filter(unwanted)) if (built || surplus()) remove(server);
+  // A leader that is on its way out needs its successor, even if that is one too many.
+  if (built && surplus() && !unwanted(id) && !placement.isStopping(id)) {
+    const spare = placement.byLoad(others.filter((server) => !pinned(server)));
+    for (const server of [...spare, ...others.filter(pinned)]) if (surplus()) remove(server);
+  }
+  return { joiners, members };
+}

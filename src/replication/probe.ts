@@ -1,0 +1,14 @@
+/** A moment at which a test can crash a server. */
+export type CrashPoint =
+  | 'before-handler'
+  | 'after-handler'
+  | 'partial-replication'
+  | 'before-reply'
+  | 'mid-takeover'
+  | 'mid-transfer';
+
+/** @internal How a test watches a server. The server does the same with or without one. */
+export interface Probe {
+  at?(point: CrashPoint, agent: string): void;
+  committed?(agent: string, gid: string, epoch: number, index: number): void;
+}

@@ -1,0 +1,64 @@
+/** What a group needs of the server that it lives on. */
+import type { Habitat } from '../agent/agent.js';
+import type { Counters, Post } from '../agent/leadership.js';
+import type { Pacer } from '../agent/pacer.js';
+import type { PeerState } from '../membership/peers.js';
+import type { Store } from '../storage/store.js';
+import type { Link } from '../transport/link.js';
+import type { Gate } from './gate.js';
+import type { Probe } from './probe.js';
+import type { View } from './view.js';
+
+export interface Views {
+  /** The latest that this server has seen. */
+  get(name: string): View | undefined;
+  /**
+   * Replaces or removes a view, and tries until the outcome is known. Resolves with the stored
+   * view, with null after a removal, and with undefined if another swap came first. It may also
+   * give up with undefined once `wanted` is false, and then the swap may yet happen.
+   */
+  swap(from: View, to: View | null, wanted: () => boolean): Promise<View | null | undefined>;
+}
+
+export interface Placement {
+  /** The best server for one more replicant, given those that the group will have. */
+  choose(view: View, having: readonly string[], not: readonly string[]): string | undefined;
+  /** Whether it is up, is not being emptied or stopped, and has the code. */
+  welcomes(server: string, type: string): boolean;
+  isDraining(server: string): boolean;
+  isStopping(server: string): boolean;
+  /** The `static version` of its code for a type, or 0. */
+  versionAt(server: string, type: string): number;
+  /** Orders servers from the one that can best do without another replicant. */
+  byLoad(servers: readonly string[]): string[];
+}
+
+export type GroupEvent =
+  | 'takeover'
+  | 'handover'
+  | 'drop'
+  | 'transfer'
+  | 'heal'
+  | 'policy'
+  | 'divergence'
+  | 'rollback'
+  | 'dead-letter';
+
+export interface Site extends Habitat {
+  readonly id: string;
+  readonly store: Store;
+  readonly peers: { state(id: string): PeerState; link(id: string): Link | undefined };
+  readonly views: Views;
+  readonly placement: Placement;
+  /** Bounds how many groups build new replicants at a time. */
+  readonly transfers: Gate;
+  readonly pacer: Pacer;
+  readonly counters: Counters;
+  readonly probe: Probe | undefined;
+  /** Calls back at the end of this turn of the event loop, with all others who ask. */
+  soon(callback: () => void): void;
+  note(kind: GroupEvent, agent: string, message: string): void;
+  observeCommit(ms: number): void;
+  excuse(): () => void;
+  postFor(gid: string): Post;
+}

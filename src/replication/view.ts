@@ -1,0 +1,93 @@
+/** What the name service holds about a group. This is a stored format: add to it only. */
+import type { StrategySpec } from '../agent/start-options.js';
+import { pack, unpack } from '../base/pack.js';
+
+export interface Member {
+  server: string;
+  /** Names the data, not the server: a server that lost its disk is no longer this member. */
+  rid: string;
+  /** Counts the replicants that the group has ever had. */
+  number: number;
+  strategy: StrategySpec;
+}
+
+/** What the group is meant to be. The leader steers the members toward it. */
+export interface Goal {
+  replicas: number;
+  minInSync: number;
+  strategy: StrategySpec;
+  adaptive: boolean;
+  /** Servers chosen by hand, each with its own strategy or the group's. */
+  pins: [server: string, strategy: StrategySpec | null][];
+  /** Servers emptied by hand. */
+  banned: string[];
+  /** The leader chosen by hand, which balancing leaves alone. */
+  leaderPin: string | null;
+  criticality: number | null;
+  reason: string;
+  /** The id of the last change by hand, so that its retry does not apply it twice. */
+  change: string;
+}
+
+export interface View {
+  name: string;
+  /** Tells this life of the agent from any other of the same name. */
+  gid: string;
+  type: string;
+  epoch: number;
+  /** Tells whose swap won when its answer was lost. */
+  nonce: string;
+  leader: string;
+  members: Member[];
+  lastNumber: number;
+  goal: Goal;
+  /** The name service's, for the next swap. Not part of the value. */
+  revision: number;
+}
+
+/** A place in a group's history. Two replicants at the same place hold the same. */
+export type Position = readonly [epoch: number, index: number];
+
+export function encodeView(view: View): Uint8Array {
+  const value: Partial<View> = { ...view };
+  delete value.revision;
+  return pack(value);
+}
+
+export function decodeView(bytes: Uint8Array, revision: number): View {
+  const view = unpack<View>(bytes);
+  view.revision = revision;
+  return view;
+}
+
+export function memberAt(view: View, server: string): Member | undefined {
+  return view.members.find((member) => member.server === server);
+}
+
+export function isPeriodic(strategy: StrategySpec): boolean {
+  return strategy.updateEveryMs !== undefined;
+}
+
+export function sameStrategy(a: StrategySpec, b: StrategySpec): boolean {
+  return a.type === b.type && a.updateEveryMs === b.updateEveryMs;
+}
+
+/** The strategy that the goal asks for at a server. A leader has every entry, so is never periodic. */
+export function strategyAt(goal: Goal, server: string, leader: string): StrategySpec {
+  const wanted = goal.pins.find(([pinned]) => pinned === server)?.[1] ?? goal.strategy;
+  if (server !== leader || !isPeriodic(wanted)) return wanted;
+  return isPeriodic(goal.strategy) ? { type: 'passive' } : goal.strategy;
+}
+
+/** Whether the group asks for periodic backups alone, and so accepts losing the last interval. */
+export function acceptsRollback({ goal, members }: View): boolean {
+  return (
+    isPeriodic(goal.strategy) &&
+    goal.pins.every(([, strategy]) => !strategy || isPeriodic(strategy)) &&
+    members.filter((member) => !isPeriodic(member.strategy)).length <= 1
+  );
+}
+
+export function comparePositions(a: Position, b: Position): number {
+  return a[0] - b[0] || a[1] - b[1];
+}

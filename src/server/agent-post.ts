@@ -1,0 +1,44 @@
+import type { Message, Reply } from '../agent/entry.js';
+import type { Post, Posted } from '../agent/leadership.js';
+import { AGENT_PREFIX } from '../agent/ledger.js';
+import type { StartRequest } from '../agent/start-options.js';
+import { encodeError } from '../base/codec.js';
+import { DarxError } from '../base/errors.js';
+import type { Router } from '../client/router.js';
+import { Sender } from '../client/sender.js';
+
+/** A leader's way to other agents. All of an agent's leaders are one sender to them. */
+export class AgentPost implements Post {
+  private sender: Sender | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly router: Router,
+    private readonly gid: string,
+  ) {}
+
+  submit(
+    target: string,
+    message: Message,
+    { repeated, timeoutMs }: Parameters<Post['submit']>[2],
+    done: (reply: Reply) => void,
+  ): Posted {
+    const sender = (this.sender ??= new Sender(this.router, AGENT_PREFIX + this.gid, true));
+    const stream = sender.streamTo(target);
+    // The stream changes its copy, and the ledger's must stay as it is on the other replicants.
+    const item = sender.submit(stream, [...message], timeoutMs, (result) => {
+      if (!this.closed) done(result instanceof DarxError ? [encodeError(result)] : result);
+    });
+    item.maybe = repeated;
+    return { release: () => stream.release(item) };
+  }
+
+  start(request: StartRequest): Promise<void> {
+    return this.router.start(request, { patienceMs: Infinity, wanted: () => !this.closed });
+  }
+
+  close(): void {
+    this.closed = true;
+    this.sender?.close();
+  }
+}

@@ -1,0 +1,119 @@
+/** What a server does with each request of a client. client/protocol.ts says what they mean. */
+import { checkName } from '../base/check.js';
+import { DarxError } from '../base/errors.js';
+import { within } from '../base/scope.js';
+import type { LeaderRequests, ServerRequests } from '../client/protocol.js';
+import type { Group } from '../replication/group.js';
+import type { Leader } from '../replication/leader.js';
+import type { ClientSession } from './client-session.js';
+import { drain } from './drain.js';
+import { changePolicy } from './policy-change.js';
+import { detailsOf, listServers, listTasks, statusOf } from './reports.js';
+import type { Station } from './station.js';
+import { moved } from './watcher.js';
+
+/** After this long a status is given unconfirmed, and says that the group does not commit. */
+const STATUS_WAIT_MS = 1500;
+
+type Answer<Pair extends [unknown, unknown]> = Pair[1] | Promise<Pair[1]>;
+
+const nameIn = ({ name }: { name: string }): string => checkName("An agent's name", name);
+
+const OF_ANY_SERVER: {
+  [Op in keyof ServerRequests]: (
+    station: Station,
+    body: ServerRequests[Op][0],
+  ) => Answer<ServerRequests[Op]>;
+} = {
+  locate: ({ locator }, body) =>
+    locator.locate(nameIn(body), Number(body.after), Number(body.waitMs)),
+  place: ({ founder }, body) =>
+    founder.place(nameIn(body), checkName("An agent's type", body.type)),
+  start: ({ founder }, body) => founder.start(body),
+  tasks: async (station) => {
+    await station.views.catchUp();
+    return listTasks(station);
+  },
+  servers: async (station) => {
+    await station.views.catchUp();
+    return listServers(station);
+  },
+  stats: ({ recorder, placement, id }) => recorder.stats(placement.loadOf(id)),
+  drain: (station, { server, draining }) =>
+    drain(station, checkName("A server's id", server), draining === true),
+  acceptLoss: ({ locator }, body) => locator.acceptLoss(nameIn(body)),
+  bury: ({ locator }, body) => locator.bury(nameIn(body)),
+};
+
+interface Asked {
+  session: ClientSession;
+  group: Group;
+  leader: Leader;
+}
+
+const OF_A_LEADER: {
+  [Op in keyof LeaderRequests]: (
+    asked: Asked,
+    body: LeaderRequests[Op][0],
+  ) => Answer<LeaderRequests[Op]>;
+} = {
+  status: async ({ leader, session }) => {
+    const proof = leader.blocked ? undefined : confirmed(leader, true).catch(() => false);
+    const sure = proof && (await within(session.station.scope, STATUS_WAIT_MS, proof));
+    if (leader.stopped) throw moved();
+    return statusOf(leader, sure ? undefined : (leader.blocked ?? 'Its commits are slow.'));
+  },
+  inspect: ({ leader }) => confirmed(leader, detailsOf(leader)),
+  letters: ({ leader }) => confirmed(leader, leader.agent.ledger.letters.entries()),
+  confirm: ({ leader }) => {
+    const { epoch, index, lastEvent } = leader.agent.ledger;
+    return confirmed(leader, {
+      gid: leader.replicant.gid,
+      position: [epoch, index] as const,
+      lastEvent,
+    });
+  },
+  change: async ({ session, group, leader }, { id, change }) => {
+    // Otherwise a deposed leader could refuse by a view that is long gone.
+    await confirmed(leader, undefined);
+    if (leader.stopped) throw moved();
+    await changePolicy(session.station, group, checkName("A change's id", id), change);
+  },
+  events: ({ session, leader }, { watch, after }) =>
+    session.watcher(watch, leader).events(Number(after)),
+  mirror: ({ session, leader }, { watch, position }) =>
+    session.watcher(watch, leader).mirror(position),
+};
+
+export function answerClient(session: ClientSession, op: string, body: unknown): unknown {
+  const { station } = session;
+  if (Object.hasOwn(OF_ANY_SERVER, op))
+    return OF_ANY_SERVER[op as keyof ServerRequests](station, body as never);
+  if (!Object.hasOwn(OF_A_LEADER, op))
+    throw new DarxError('UNSUPPORTED', `This server knows no request "${op}".`);
+  const group = station.groups.get((body as { gid: string }).gid);
+  if (!group?.leader) throw moved();
+  return OF_A_LEADER[op as keyof LeaderRequests](
+    { session, group, leader: group.leader },
+    body as never,
+  );
+}
+
+/** Gives what has just been read of the agent, once that is committed and known not to be stale. */
+export function confirmed<T>(leader: Leader, value: T): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const dependant = {
+      stopped: () => reject(moved()),
+      blocked(reason: string): void {
+        leader.dependants.delete(dependant);
+        reject(new DarxError('UNAVAILABLE', reason));
+      },
+    };
+    if (leader.blocked) return dependant.blocked(leader.blocked);
+    leader.dependants.add(dependant);
+    leader.confirm(() => {
+      leader.dependants.delete(dependant);
+      resolve(value);
+    });
+  });
+}

@@ -1,0 +1,79 @@
+import { isMessage } from '../agent/entry.js';
+import type { ClientNotice, ServerNotice } from '../client/protocol.js';
+import type { Leader } from '../replication/leader.js';
+import { Link } from '../transport/link.js';
+import type { Pipe } from '../transport/network.js';
+import { answerClient } from './client-requests.js';
+import { Port } from './port.js';
+import type { Station } from './station.js';
+import { Watcher } from './watcher.js';
+
+const LONGEST_SENDER = 64;
+
+/** A server's end of one client's connection. */
+export class ClientSession {
+  readonly link: Link;
+  readonly ports = new Map<number, Port>();
+  private readonly watchers = new Map<number, Watcher>();
+
+  constructor(
+    readonly station: Station,
+    pipe: Pipe,
+  ) {
+    this.link = new Link(station.env, pipe, 'to-client', {
+      notice: (notice) => this.receive(notice as ClientNotice),
+      request: (op, body) => answerClient(this, op, body),
+      closed: () => {
+        station.sessions.delete(this);
+        for (const port of this.ports.values()) port.hangUp(undefined);
+        for (const watcher of this.watchers.values()) watcher.stopped();
+      },
+    });
+    this.announceServers();
+  }
+
+  send(notice: ServerNotice, bytes = 0): void {
+    this.link.send(notice, bytes);
+  }
+
+  announceServers(): void {
+    this.send(['addresses', this.station.addresses]);
+  }
+
+  watcher(id: number, leader: Leader): Watcher {
+    let watcher = this.watchers.get(id);
+    if (watcher?.leader !== leader) {
+      watcher?.stopped();
+      this.watchers.set(id, (watcher = new Watcher(leader)));
+    }
+    return watcher;
+  }
+
+  /** A throw closes the connection. */
+  private receive(notice: ClientNotice): void {
+    switch (notice[0]) {
+      case 'submit': {
+        const [, port, ack, messages] = notice;
+        if (!Number.isSafeInteger(ack) || !messages.every(isMessage))
+          throw new Error('a bad message');
+        return this.ports.get(port)?.submit(ack, messages);
+      }
+      case 'open': {
+        const [, id, gid, sender] = notice;
+        const named =
+          typeof sender === 'string' && sender !== '' && sender.length <= LONGEST_SENDER;
+        if (!named || this.ports.has(id)) throw new Error('a bad port');
+        const port = new Port(this, id, sender);
+        this.ports.set(id, port);
+        return port.open(this.station.groups.get(gid));
+      }
+      case 'close':
+        return this.ports.get(notice[1])?.hangUp(Number(notice[2]) || 0);
+      case 'unwatch':
+        this.watchers.get(notice[1])?.stopped();
+        return void this.watchers.delete(notice[1]);
+      default:
+        throw new Error('an unknown notice');
+    }
+  }
+}

@@ -1,0 +1,225 @@
+/**
+ * This server's copy of the name service, kept by a watch. The keys are a stored format:
+ *
+ *     cluster        the cluster's id, as text
+ *     server/<id>    a packed {@link ServerRecord}
+ *     agent/<name>   a packed view
+ */
+import { hasCode, messageOf } from '../base/assert.js';
+import type { Env } from '../base/env.js';
+import { DarxError } from '../base/errors.js';
+import { unpack } from '../base/pack.js';
+import { Scope, backoffMs, sleep, within } from '../base/scope.js';
+import type { NameRecord, NameService, NameWatcher, SwapResult } from '../naming/name-service.js';
+import type { Views } from '../replication/site.js';
+import { decodeView, encodeView, type View } from '../replication/view.js';
+
+export const CLUSTER_KEY = 'cluster';
+export const SERVER_PREFIX = 'server/';
+export const AGENT_PREFIX = 'agent/';
+
+const CATCH_UP_MS = 200;
+
+export interface ServerRecord {
+  id: string;
+  address: string;
+  zone: string | null;
+  /** Each with its `static version`. */
+  types: [type: string, version: number][];
+  durable: boolean;
+  draining: boolean;
+  /** Differs in each run of the server. */
+  run: string;
+}
+
+export interface DirectoryEvents {
+  view(name: string, view: View | undefined, old: View | undefined): void;
+  server(id: string, record: ServerRecord | undefined): void;
+  /** The copy has been made anew. */
+  reset(): void;
+}
+
+export class Directory implements Views, NameWatcher {
+  readonly views = new Map<string, View>();
+  readonly servers = new Map<string, ServerRecord>();
+  /** The watch has brought every change up to this revision. */
+  revision = 0;
+  /** Set while the name service is not the one that this cluster's views are in. */
+  estranged: string | undefined;
+  readonly loaded: Promise<void>;
+  private readonly scope: Scope;
+  private readonly waiters = new Map<string, Set<() => void>>();
+  private onLoaded!: () => void;
+
+  constructor(
+    private readonly env: Env,
+    readonly names: NameService,
+    readonly cluster: string,
+    private readonly events: DirectoryEvents,
+  ) {
+    this.scope = new Scope(env.clock);
+    this.loaded = new Promise((resolve) => (this.onLoaded = resolve));
+  }
+
+  get(name: string): View | undefined {
+    return this.views.get(name);
+  }
+
+  /** Asks the name service itself. Rejects with UNAVAILABLE if that is out of reach. */
+  async fetch(name: string): Promise<View | undefined> {
+    const [record, cluster] = await Promise.all([
+      this.names.get(AGENT_PREFIX + name),
+      this.names.get(CLUSTER_KEY),
+    ]);
+    // Only a name service that knows this cluster can say that an agent does not exist.
+    if (this.estranged || !this.isOurs(cluster)) throw new DarxError('UNAVAILABLE', LOST_NAMES);
+    return this.learn(name, record);
+  }
+
+  swap(from: View, to: View | null, wanted: () => boolean): Promise<View | null | undefined> {
+    return this.swapAt(from.name, from.revision, to, wanted);
+  }
+
+  /** As `swap`, for a name that has no view. */
+  async create(view: View): Promise<View | undefined> {
+    return (await this.swapAt(view.name, 0, view, () => true)) ?? undefined;
+  }
+
+  /**
+   * Brings the copy up to the present, if the name service answers soon. It sends its changes and
+   * its answers in order, or nearly so.
+   */
+  async catchUp(): Promise<void> {
+    await within(
+      this.scope,
+      CATCH_UP_MS,
+      this.names.get(CLUSTER_KEY).catch(() => {}),
+    );
+  }
+
+  /** Resolves when the agent's view changes, or after `ms`. */
+  nextChange(name: string, ms: number): Promise<void> {
+    return new Promise((resolve) => {
+      const waiters = this.waiters.get(name) ?? new Set();
+      const wake = (): void => {
+        timer.cancel();
+        waiters.delete(wake);
+        if (waiters.size === 0) this.waiters.delete(name);
+        resolve();
+      };
+      const timer = this.scope.after(ms, wake);
+      this.waiters.set(name, waiters.add(wake));
+    });
+  }
+
+  reset(records: NameRecord[], revision: number): void {
+    const ours = this.isOurs(records.find(({ key }) => key === CLUSTER_KEY));
+    if (!ours || revision < this.revision) return this.estrange();
+    this.estranged = undefined;
+    const keys = new Set(records.map(({ key }) => key));
+    for (const name of this.views.keys()) {
+      if (!keys.has(AGENT_PREFIX + name)) this.setView(name, undefined, revision);
+    }
+    for (const id of this.servers.keys())
+      if (!keys.has(SERVER_PREFIX + id)) this.setServer(id, undefined);
+    for (const record of records) this.change(record.key, record.value, record.revision);
+    this.revision = revision;
+    this.onLoaded();
+    this.events.reset();
+  }
+
+  change(key: string, value: Uint8Array | undefined, revision: number): void {
+    if (key === CLUSTER_KEY && !this.isOurs(value && { value })) this.estrange();
+    if (this.estranged) return;
+    this.revision = Math.max(this.revision, revision);
+    if (key.startsWith(AGENT_PREFIX)) this.setView(key.slice(AGENT_PREFIX.length), value, revision);
+    else if (key.startsWith(SERVER_PREFIX)) this.setServer(key.slice(SERVER_PREFIX.length), value);
+  }
+
+  close(): void {
+    this.scope.close();
+  }
+
+  private isOurs(record: { value: Uint8Array } | undefined): boolean {
+    return record !== undefined && Buffer.from(record.value).toString() === this.cluster;
+  }
+
+  /** Whole groups carry on under the views that we have, and nothing is discarded. */
+  private estrange(): void {
+    if (!this.estranged) this.env.log.error(LOST_NAMES);
+    this.estranged = LOST_NAMES;
+  }
+
+  private async swapAt(
+    name: string,
+    expected: number,
+    to: View | null,
+    wanted: () => boolean,
+  ): Promise<View | null | undefined> {
+    for (let attempt = 0; !this.scope.closed; attempt++) {
+      const result = await this.trySwap(name, expected, to);
+      if (result) {
+        const stored = this.learn(name, result.record);
+        // If the answer to an earlier try was lost, this one fails on our own view.
+        if (!to) return stored ? undefined : null;
+        return stored?.nonce === to.nonce ? stored : undefined;
+      }
+      await sleep(this.scope, backoffMs(attempt, 25, 500));
+      if (!wanted()) break;
+    }
+    return undefined;
+  }
+
+  private async trySwap(
+    name: string,
+    expected: number,
+    to: View | null,
+  ): Promise<SwapResult | undefined> {
+    if (this.estranged) return undefined;
+    try {
+      const result = await this.names.swap(
+        AGENT_PREFIX + name,
+        expected,
+        to ? encodeView(to) : undefined,
+      );
+      // A name service that has lost its data has not outranked anyone.
+      if (!result.swapped && !result.record) await this.fetch(name);
+      return result;
+    } catch (error) {
+      if (!hasCode(error, 'UNAVAILABLE', 'CLOSED')) {
+        this.env.log.error(`Cannot change the view of "${name}": ${messageOf(error)}`);
+      }
+      return undefined;
+    }
+  }
+
+  /** Takes in what an answer says, unless the watch has already passed it. */
+  private learn(name: string, record: NameRecord | undefined): View | undefined {
+    if (!record) return undefined;
+    if (record.revision > this.revision) this.setView(name, record.value, record.revision);
+    const known = this.views.get(name);
+    return known?.revision === record.revision ? known : decodeView(record.value, record.revision);
+  }
+
+  private setView(name: string, value: Uint8Array | undefined, revision: number): void {
+    const old = this.views.get(name);
+    if (this.scope.closed || (old ? old.revision >= revision : !value)) return;
+    const view = value && decodeView(value, revision);
+    if (view) this.views.set(name, view);
+    else this.views.delete(name);
+    this.events.view(name, view, old);
+    for (const wake of this.waiters.get(name) ?? []) wake();
+  }
+
+  private setServer(id: string, value: Uint8Array | undefined): void {
+    if (this.scope.closed) return;
+    const record = value && unpack<ServerRecord>(value);
+    if (record) this.servers.set(id, record);
+    else this.servers.delete(id);
+    this.events.server(id, record);
+  }
+}
+
+export const LOST_NAMES =
+  "The name service has lost this cluster's data, or is another cluster's. Servers keep theirs. " +
+  'Bring the name service back, or stop the servers and run `darx rebuild-names`.';

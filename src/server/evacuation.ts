@@ -1,0 +1,79 @@
+import { sleep, within } from '../base/scope.js';
+import type { Group } from '../replication/group.js';
+import { handOver, successors } from '../replication/handover.js';
+import type { Station } from './station.js';
+
+/** Handovers under way at a time, so that each agent's pause stays short. */
+const AT_A_TIME = 64;
+const ROUND_MS = 20;
+const SUCCESSOR_WAIT_MS = 1000;
+/** How long a server that is told to stop tries to hand its agents over. */
+const STOP_MS = 20_000;
+
+/** Hands this server's leaders to others, while it drains or before it stops. */
+export class Evacuation {
+  private running: Promise<void> | undefined;
+
+  constructor(private readonly station: Station) {}
+
+  review(): void {
+    const { placement, id } = this.station;
+    if (this.running || !(placement.isDraining(id) || placement.isStopping(id))) return;
+    this.running = this.run().finally(() => (this.running = undefined));
+  }
+
+  /** Resolves once no leader is left that could move. */
+  async beforeStop(): Promise<void> {
+    const { placement, peers, groups, scope, id } = this.station;
+    placement.stopping.add(id);
+    for (const link of peers.allLinks()) link.send(['stopping']);
+    groups.reviewAll();
+    this.review();
+    await within(scope, STOP_MS, this.running!);
+  }
+
+  private async run(): Promise<void> {
+    const { placement, groups, scope, id } = this.station;
+    for (
+      let pauseMs = 0;
+      placement.isDraining(id) || placement.isStopping(id);
+      pauseMs = ROUND_MS
+    ) {
+      await sleep(scope, pauseMs);
+      const queue = [...groups.all()].filter((group) => this.canMove(group));
+      if (queue.length === 0) return;
+      const worker = async (): Promise<void> => {
+        for (let group; (group = queue.pop());) await this.move(group);
+      };
+      await Promise.all(Array.from({ length: AT_A_TIME }, worker));
+    }
+  }
+
+  /** Whether it leads or is about to, and a successor is there or is being built. */
+  private canMove({ role }: Group): boolean {
+    const { placement, id } = this.station;
+    if (role.kind !== 'leader') return role.kind === 'recovering';
+    const { roster, agent } = role.leader;
+    if (!placement.isStopping(id)) return true;
+    const { type, members } = roster.view;
+    const needsHeir = !this.station.store.durable && placement.hosts(type).length > 0;
+    const heirs = members.filter(
+      ({ server }) =>
+        placement.welcomes(server, type) &&
+        placement.versionAt(server, type) >= agent.ledger.version,
+    );
+    return heirs.length > 0 || roster.joiners.length > 0 || (needsHeir && members.length === 1);
+  }
+
+  private async move(group: Group): Promise<void> {
+    const { station } = this;
+    const { name } = group.replicant;
+    const heir =
+      group.leader && station.placement.chooseLeader(name, successors(station, group.leader));
+    if (heir === undefined) return;
+    await handOver(station, group, heir).catch(() => {});
+    if (!group.leader && group.view?.leader === station.id) {
+      await station.views.nextChange(name, SUCCESSOR_WAIT_MS);
+    }
+  }
+}

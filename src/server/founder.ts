@@ -1,0 +1,247 @@
+/**
+ * Starts agents. The replicants are built first and the view is created last, so an agent that
+ * exists at all has its replicants, and of racing starts the name service lets one win.
+ */
+import { Agent } from '../agent/agent.js';
+import { SnapshotBuilder, SnapshotReader } from '../agent/snapshot.js';
+import { checkStartRequest, type StartRequest } from '../agent/start-options.js';
+import { messageOf } from '../base/assert.js';
+import { DarxError } from '../base/errors.js';
+import { randomId } from '../base/random.js';
+import { sleep, within } from '../base/scope.js';
+import { suggest } from '../base/suggest.js';
+import type { Leader } from '../replication/leader.js';
+import { tell } from '../replication/peer-protocol.js';
+import { strategyAt, type Goal, type View } from '../replication/view.js';
+import type { Station } from './station.js';
+
+export interface Installation {
+  gid: string;
+  name: string;
+  type: string;
+  chunks: Uint8Array[];
+}
+
+/** A larger agent starts on its leader alone, and its group is built by state transfer. */
+const LARGEST_INSTALLED_BYTES = 32 * 1024 * 1024;
+const MEETING_POLL_MS = 10;
+
+export class Founder {
+  /** The creations that are under way here, by name. */
+  private readonly founding = new Map<string, Promise<unknown>>();
+
+  constructor(private readonly station: Station) {}
+
+  /** The address of the agent's leader, or of the server that should become it. */
+  async place(name: string, type: string): Promise<string> {
+    const { views, placement, locator } = this.station;
+    const view = views.get(name);
+    if (view && (await this.isOfType(view, type)))
+      return (await locator.locate(name, 0, 500)).address;
+    await this.met();
+    const hosts = placement.hosts(type);
+    // Old code must not lead state that newer code has made.
+    const newest = Math.max(...hosts.map(({ id }) => placement.versionAt(id, type)));
+    const fit = hosts.map(({ id }) => id).filter((id) => placement.versionAt(id, type) === newest);
+    const server = placement.chooseLeader(name, fit);
+    if (server !== undefined) return views.servers.get(server)!.address;
+    const known = [...views.servers.values()].flatMap(({ types }) => types.map(([one]) => one));
+    if (known.includes(type))
+      throw new DarxError('UNAVAILABLE', `No server with the code for ${type} is up.`);
+    const listed = [...new Set(known)].filter((one) => !one.startsWith('darx.'));
+    const hint = suggest(type, known) || ` They have: ${listed.join(', ') || 'none'}.`;
+    throw new DarxError('UNKNOWN_TYPE', `No server has an agent type "${type}".${hint}`);
+  }
+
+  /** Resolves with what `onStart` threw, or with null once it has committed. */
+  async start(unchecked: StartRequest): Promise<Uint8Array | null> {
+    const request = checkStartRequest(unchecked);
+    const { name, type } = request;
+    const { views, groups } = this.station;
+    if (!views.get(name) && !this.founding.has(name)) {
+      this.founding.set(
+        name,
+        this.create(request).finally(() => this.founding.delete(name)),
+      );
+    }
+    await this.founding.get(name);
+    const view = views.get(name);
+    const leader = view && (await this.isOfType(view, type)) && groups.named(name)?.leader;
+    if (leader) return started(leader);
+    throw new DarxError('UNAVAILABLE', `Agent "${name}" has no leader yet.`);
+  }
+
+  /** Makes a group for an agent that is not in one. Resolves with whether the name was free. */
+  async found(agent: Agent, type: string, goal: Goal): Promise<boolean> {
+    const { id, env, groups, views, peers } = this.station;
+    const { name } = agent;
+    await this.met();
+    const gid = randomId(env.random);
+    const group = groups.found(gid, agent, type);
+    const [backups] = await Promise.all([
+      this.installBackups(gid, agent, type, goal),
+      group.replicant.synced(),
+    ]);
+    const members = [{ server: id, rid: group.replicant.rid }, ...backups].map((member, i) => ({
+      ...member,
+      number: i + 1,
+      strategy: strategyAt(goal, member.server, id),
+    }));
+    const nonce = randomId(env.random, 12);
+    const epoch = agent.ledger.epoch + 1;
+    const view: View = {
+      name,
+      gid,
+      type,
+      epoch,
+      nonce,
+      leader: id,
+      members,
+      lastNumber: members.length,
+      goal,
+      revision: 0,
+    };
+    const stored = await views.create(view);
+    if (stored) group.inaugurate(stored);
+    if (stored || group.view) return true;
+    groups.discard(group);
+    for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
+    return false;
+  }
+
+  async install({ gid, name, type, chunks }: Installation): Promise<string> {
+    const builder = new SnapshotBuilder(this.station, name, type);
+    for (const chunk of chunks) builder.add(chunk);
+    const { replicant } = this.station.groups.found(gid, builder.finish(), type);
+    replicant.agent!.notify('backup');
+    await replicant.synced();
+    return replicant.rid;
+  }
+
+  private async create(request: StartRequest): Promise<void> {
+    const { station } = this;
+    const { name, args, replicas, minInSync, strategy } = request;
+    const type = station.types.get(request.type);
+    if (!type || !station.placement.welcomes(station.id, type.name)) {
+      throw new DarxError('UNAVAILABLE', `Server ${station.id} takes no new ${request.type}.`);
+    }
+    // This says so soon if the name service is out of reach, where a swap would wait for it.
+    if (await station.views.fetch(name)) return;
+    await this.met();
+    const hosts = station.placement.hosts(type.name).length;
+    if (hosts < minInSync) {
+      const text = `Agent "${name}" needs ${minInSync} replicants in sync, and ${hosts} servers can hold one. Start more, or lower minInSync.`;
+      const registered = station.views.servers.size;
+      throw new DarxError(registered < minInSync ? 'INVALID_ARGUMENT' : 'UNAVAILABLE', text);
+    }
+    const adaptive = strategy === 'adaptive';
+    await this.found(
+      newAgent(() => Agent.create(station, name, type, args), type.name),
+      type.name,
+      {
+        ...{ replicas, minInSync, adaptive, strategy: adaptive ? { type: 'passive' } : strategy },
+        ...{ pins: [], banned: [], leaderPin: null, criticality: null, change: '' },
+        reason: adaptive ? 'Adaptive, and not assessed yet.' : 'As it was started.',
+      },
+    );
+  }
+
+  private async installBackups(
+    gid: string,
+    agent: Agent,
+    type: string,
+    goal: Goal,
+  ): Promise<{ server: string; rid: string }[]> {
+    const { id, placement, peers, env } = this.station;
+    const { name } = agent;
+    const chunks = goal.replicas > 1 ? smallSnapshot(agent) : undefined;
+    const backups: { server: string; rid: string }[] = [];
+    const failed: string[] = [];
+    while (chunks && backups.length + 1 < goal.replicas) {
+      const having = [id, ...backups.map(({ server }) => server)];
+      const chosen: string[] = [];
+      for (let next; having.length + chosen.length < goal.replicas; chosen.push(next)) {
+        next = placement.choose({ name, type }, [...having, ...chosen], failed);
+        if (next === undefined) break;
+        placement.plan(next, 'replicants');
+      }
+      if (chosen.length === 0) break;
+      const bytes = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
+      const asked = chosen.map((server) => {
+        const answer = peers
+          .link(server)!
+          .request<string>('install', { gid, name, type, chunks }, bytes);
+        return within(env.clock, env.limits.lagMs, answer).catch(() => undefined);
+      });
+      (await Promise.all(asked)).forEach((rid, i) =>
+        rid === undefined ? failed.push(chosen[i]!) : backups.push({ server: chosen[i]!, rid }),
+      );
+    }
+    return backups;
+  }
+
+  /** False if the view turns out to be gone. */
+  private async isOfType({ name, type }: View, wanted: string): Promise<boolean> {
+    const actual = type === wanted ? type : (await this.station.views.fetch(name))?.type;
+    if (actual === wanted || actual === undefined) return actual === wanted;
+    throw new DarxError(
+      'CONFLICT',
+      `Agent "${name}" is a ${actual}, not a ${wanted}. Choose another name.`,
+    );
+  }
+
+  /** Waits for the links to servers that have just joined, which should get their share. */
+  private async met(): Promise<void> {
+    const { views, peers, scope } = this.station;
+    while ([...views.servers.keys()].some((id) => peers.state(id) === 'unknown')) {
+      await sleep(scope, MEETING_POLL_MS);
+    }
+  }
+}
+
+function newAgent(make: () => Agent, type: string): Agent {
+  try {
+    return make();
+  } catch (error) {
+    if (error instanceof DarxError && error.code !== 'UNAVAILABLE') throw error;
+    throw new DarxError('LOAD_FAILED', `The constructor of ${type} threw: ${messageOf(error)}`);
+  }
+}
+
+function smallSnapshot(agent: Agent): Uint8Array[] | undefined {
+  const reader = new SnapshotReader(agent);
+  const chunks: Uint8Array[] = [];
+  let bytes = 0;
+  for (
+    let chunk;
+    bytes <= LARGEST_INSTALLED_BYTES && (chunk = reader.next(agent.habitat.env.limits.chunkBytes));
+  ) {
+    chunks.push(chunk);
+    bytes += chunk.length;
+  }
+  reader.close();
+  return bytes <= LARGEST_INSTALLED_BYTES ? chunks : undefined;
+}
+
+/** A failed start is answered only once the view is gone, so that the name is free again. */
+function started(leader: Leader): Promise<Uint8Array | null> {
+  const { ledger, name } = leader.agent;
+  return new Promise((resolve, reject) => {
+    const dependant = {
+      committed(): void {
+        if (ledger.phase !== 'running') return;
+        leader.afterCommit(() => {
+          leader.dependants.delete(dependant);
+          resolve(null);
+        });
+      },
+      stopped(): void {
+        if (ledger.startError && leader.reconfiguration.ending) resolve(ledger.startError);
+        else reject(new DarxError('UNAVAILABLE', `The leader of agent "${name}" has changed.`));
+      },
+      blocked: (reason: string) => reject(new DarxError('UNAVAILABLE', reason)),
+    };
+    leader.dependants.add(dependant);
+    dependant.committed();
+  });
+}

@@ -1,0 +1,168 @@
+/** The groups that this server has a replicant of, from their making to their erasure. */
+import type { Agent } from '../agent/agent.js';
+import { Group, vacate } from '../replication/group.js';
+import { Replicant } from '../replication/replicant.js';
+import type { View } from '../replication/view.js';
+import type { Holdings } from './holdings.js';
+import { whereIs } from './holdings.js';
+import type { Station } from './station.js';
+
+/** A replicant is made before its group's first view, which gets this long to appear. */
+const UNBORN_MS = 60_000;
+const RECHECK_MS = 5000;
+
+export class Groups {
+  private readonly groups = new Map<string, Group>();
+  /** Those that are being checked for whether their agent still exists. */
+  private readonly doubted = new Set<Group>();
+  private damaged: Holdings['damaged'] = new Map();
+  private reviewDue = false;
+
+  constructor(private readonly station: Station) {}
+
+  get(gid: string): Group | undefined {
+    return this.groups.get(gid);
+  }
+
+  named(name: string): Group | undefined {
+    const view = this.station.views.get(name);
+    return view && this.groups.get(view.gid);
+  }
+
+  all(): Iterable<Group> {
+    return this.groups.values();
+  }
+
+  restore({ replicants, damaged }: Holdings): void {
+    const { station } = this;
+    this.damaged = damaged;
+    for (const { gid, archive, agent, view } of replicants) {
+      this.add(new Replicant(station, gid, archive, agent, view));
+      agent?.notify('backup');
+    }
+  }
+
+  /** Needs the views, to name the agents. */
+  reportDamage(): void {
+    const { station, damaged } = this;
+    const byGid = new Map(
+      damaged.size > 0 ? [...station.views.views.values()].map((view) => [view.gid, view]) : [],
+    );
+    for (const [gid, { name = byGid.get(gid)?.name, why }] of damaged) {
+      const what = name === undefined ? `a replicant (${gid})` : `its replicant of agent "${name}"`;
+      const text = `${whereIs(station.store)} has damage in ${what}: ${why}. It is not served, and is rebuilt from the peers.`;
+      station.recorder.note('damage', name, text);
+      if (!byGid.get(gid)?.members.some(({ server }) => server === station.id)) this.purge(gid);
+    }
+  }
+
+  /** The replicant of a group, made blank if there is none. */
+  ensure(gid: string, name: string, type: string): Group {
+    const known = this.groups.get(gid);
+    if (known) return known;
+    this.purge(gid);
+    const group = this.add(Replicant.blank(this.station, gid, name, type));
+    if (!group.view) this.doubt(group, UNBORN_MS);
+    return group;
+  }
+
+  found(gid: string, agent: Agent, type: string): Group {
+    const group = this.ensure(gid, agent.name, type);
+    group.replicant.found(agent);
+    return group;
+  }
+
+  viewChanged(view: View | undefined, old: View | undefined): void {
+    if (old && old.gid !== view?.gid) {
+      const ended = this.groups.get(old.gid);
+      if (ended) this.discard(ended);
+      this.purge(old.gid);
+    }
+    if (!view) return;
+    // Whoever made this swap hears of it first, and may not need the review.
+    this.station.soon(() => this.reviewView(this.station.views.get(view.name)));
+  }
+
+  /** After a change that may concern every group. */
+  reviewAll(): void {
+    if (this.reviewDue) return;
+    this.reviewDue = true;
+    this.station.soon(() => {
+      this.reviewDue = false;
+      for (const group of this.groups.values()) group.review(true);
+      const { id, views, placement } = this.station;
+      if (placement.loadOf(id).leaders === 0) return;
+      for (const view of views.views.values()) {
+        if (view.leader === id && !this.groups.has(view.gid)) vacate(this.station, view);
+      }
+    });
+  }
+
+  /** Finds the replicants of agents that ended while this server was not watching. */
+  sweep(): void {
+    for (const group of this.groups.values()) {
+      if (!group.view) this.doubt(group, group.replicant.seen ? 0 : UNBORN_MS);
+    }
+  }
+
+  readonly discard = (group: Group): void => {
+    const { replicant } = group;
+    if (this.groups.get(replicant.gid) !== group) return;
+    this.groups.delete(replicant.gid);
+    group.close();
+    replicant.archive.erase();
+  };
+
+  close(): void {
+    for (const group of this.groups.values()) group.close();
+  }
+
+  private add(replicant: Replicant): Group {
+    const group = new Group(this.station, replicant, this.discard);
+    this.groups.set(replicant.gid, group);
+    return group;
+  }
+
+  private reviewView(view: View | undefined): void {
+    const group = view && this.groups.get(view.gid);
+    if (group) group.review();
+    else if (view?.leader === this.station.id) vacate(this.station, view);
+  }
+
+  private purge(gid: string): void {
+    const keys = this.damaged.get(gid)?.keys;
+    this.damaged.delete(gid);
+    for (const key of keys ? ['meta', ...keys] : []) this.station.store.remove(gid, key);
+  }
+
+  /** One timer serves all, since every new replicant is without a view for a moment. */
+  private doubt(group: Group, afterMs: number): void {
+    if (afterMs === 0) return void this.settleDoubt(group);
+    if (this.doubted.size === 0) this.station.scope.after(afterMs, () => this.ripen(new Set()));
+    this.doubted.add(group);
+  }
+
+  private ripen(ripe: Set<Group>): void {
+    for (const group of ripe) {
+      this.doubted.delete(group);
+      void this.settleDoubt(group);
+    }
+    for (const group of this.doubted) if (group.view) this.doubted.delete(group);
+    const next = new Set(this.doubted);
+    if (next.size > 0) this.station.scope.after(UNBORN_MS, () => this.ripen(next));
+  }
+
+  private async settleDoubt(group: Group): Promise<void> {
+    const { views, scope } = this.station;
+    const { name, gid, seen } = group.replicant;
+    if (group.view || group.role.kind === 'closed') return;
+    // A name service that is behind what this replicant saw has come back from an old copy.
+    if (views.revision < (seen?.revision ?? 0)) return;
+    try {
+      if ((await views.fetch(name))?.gid !== gid && !group.view && !scope.closed)
+        this.discard(group);
+    } catch {
+      scope.after(RECHECK_MS, () => void this.settleDoubt(group));
+    }
+  }
+}

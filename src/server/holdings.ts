@@ -1,0 +1,57 @@
+/** What a server finds in its store when it starts. The space `server` has one row, `identity`. */
+import type { Habitat } from '../agent/agent.js';
+import { messageOf } from '../base/assert.js';
+import { DarxError } from '../base/errors.js';
+import { pack, unpack } from '../base/pack.js';
+import { NAMES_SPACE } from '../naming/name-table.js';
+import { Archive } from '../replication/archive.js';
+import type { Store } from '../storage/store.js';
+
+const SERVER_SPACE = 'server';
+
+export interface Identity {
+  id: string;
+  cluster: string;
+}
+
+export interface Holdings {
+  identity: Identity | undefined;
+  replicants: ({ gid: string } & ReturnType<typeof Archive.load>)[];
+  /** Spaces that are never served. They stay on disk until their groups are known to do without. */
+  damaged: Map<string, { name: string | undefined; why: string; keys: string[] }>;
+}
+
+export function loadHoldings(habitat: Habitat, store: Store): Holdings {
+  const holdings: Holdings = { identity: undefined, replicants: [], damaged: new Map() };
+  for (const stored of store.load()) {
+    const { space, rows } = stored;
+    if (space === NAMES_SPACE) {
+      throw new DarxError(
+        'CONFLICT',
+        `${whereIs(store)} is a name server's. Give the server its own.`,
+      );
+    }
+    if (space === SERVER_SPACE) {
+      const row = rows.get('identity');
+      holdings.identity = row && unpack<Identity>(row);
+      continue;
+    }
+    try {
+      if (stored.damaged) throw new Error('a row fails its checksum');
+      holdings.replicants.push({ gid: space, ...Archive.load(habitat, store, stored) });
+    } catch (error) {
+      const meta = rows.get('meta');
+      const name = meta && unpack<{ name: string }>(meta).name;
+      holdings.damaged.set(space, { name, why: messageOf(error), keys: [...rows.keys()] });
+    }
+  }
+  return holdings;
+}
+
+export function saveIdentity(store: Store, identity: Identity): void {
+  store.put(SERVER_SPACE, 'identity', pack(identity));
+}
+
+export function whereIs(store: Store): string {
+  return store.folder ? `The data folder ${store.folder}` : 'The data';
+}

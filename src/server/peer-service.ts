@@ -1,0 +1,53 @@
+/** What a server does with the requests and notices of other servers. */
+import { DarxError } from '../base/errors.js';
+import { tell, type PeerNotice, type PeerRequests } from '../replication/peer-protocol.js';
+import type { Link, Notice } from '../transport/link.js';
+import type { Installation } from './founder.js';
+import type { Station } from './station.js';
+
+type Bodies = { [Op in keyof PeerRequests]: PeerRequests[Op][0] } & {
+  /** Hold this new agent. Answered with the replicant's id. */
+  install: Installation;
+  /** An operator has chosen your copy. */
+  seize: { gid: string };
+};
+
+const ANSWERS: {
+  [Op in keyof Bodies]: (station: Station, body: Bodies[Op], from: string, link: Link) => unknown;
+} = {
+  poll: ({ groups, peers }, { gid, leader }) => ({
+    holding: groups.get(gid)?.holding ?? null,
+    hearsLeader: peers.state(leader) === 'up',
+  }),
+  fence: ({ groups }, { gid, epoch }) => groups.get(gid)?.fence(epoch) ?? null,
+  greet: ({ groups }, body, _, link) =>
+    groups.ensure(body.gid, body.name, body.type).greet(link, body),
+  chunk: ({ groups }, body, _, link) => {
+    const group = groups.get(body.gid);
+    if (!group) throw new DarxError('UNAVAILABLE', 'The replicant is gone.');
+    return group.chunk(link, body);
+  },
+  pull: ({ groups }, { gid, epoch }, from) => groups.get(gid)?.donate(from, epoch),
+  install: ({ founder }, body) => founder.install(body),
+  seize: ({ locator }, { gid }) => locator.seize(gid),
+};
+
+export function answerPeer(
+  station: Station,
+  from: string,
+  op: string,
+  body: unknown,
+  link: Link,
+): unknown {
+  if (!Object.hasOwn(ANSWERS, op)) throw new DarxError('UNSUPPORTED', `No such request: ${op}.`);
+  return ANSWERS[op as keyof Bodies](station, body as never, from, link);
+}
+
+/** A notice that this release does not know is passed over, so that a later one can add some. */
+export function hearPeer(station: Station, from: string, notice: Notice, link: Link): void {
+  const [op, gid, feed] = notice as [string, string, number];
+  const group = station.groups.get(gid);
+  if (group) return group.receive(from, notice as PeerNotice, link);
+  if (op === 'append') tell(link, ['unfed', gid, feed]);
+  if (op === 'stopping') station.placement.stopping.add(from);
+}

@@ -1,0 +1,83 @@
+import type { Message, Reply } from '../agent/entry.js';
+import { sizeOfReply } from '../agent/entry.js';
+import type { Caller } from '../agent/mailbox.js';
+import type { Closure } from '../client/protocol.js';
+import type { Group } from '../replication/group.js';
+import type { Dependant, Leader } from '../replication/leader.js';
+import type { ClientSession } from './client-session.js';
+
+/** How long messages wait here for a takeover that is under way. */
+const RECOVERY_WAIT_MS = 500;
+
+/** One sender's way to one leader. It takes messages in order, and none after a refusal. */
+export class Port implements Caller, Dependant {
+  closed = false;
+  private leader: Leader | undefined;
+  /** The serial of the last message taken. */
+  private seen = 0;
+  private refused = false;
+  private early: [ack: number, messages: Message[]][] = [];
+
+  constructor(
+    private readonly session: ClientSession,
+    private readonly id: number,
+    readonly sender: string,
+  ) {}
+
+  open(group: Group | undefined): void {
+    if (this.closed) return;
+    if (group?.role.kind === 'recovering') {
+      const timer = this.session.station.scope.after(RECOVERY_WAIT_MS, () => this.close('moved'));
+      return void group.role.waiters.push(() => {
+        timer.cancel();
+        this.open(group);
+      });
+    }
+    const leader = (this.leader = group?.leader);
+    if (!leader) return this.close('moved');
+    if (leader.blocked) return this.close('blocked', leader.blocked);
+    leader.dependants.add(this);
+    for (const [ack, messages] of this.early.splice(0)) this.submit(ack, messages);
+  }
+
+  submit(ack: number, messages: Message[]): void {
+    const { leader } = this;
+    if (!leader) return void this.early.push([ack, messages]);
+    for (const message of messages) {
+      if (this.refused || this.closed) return;
+      const refusal = leader.executor.admit(this, ack, message);
+      if (!refusal) this.seen = Math.max(this.seen, message[0]);
+      else {
+        this.refused = true;
+        const { watermark } = leader.agent.ledger.sessionsOf(this.sender);
+        leader.afterCommit(() => this.close(refusal, watermark));
+      }
+    }
+  }
+
+  reply(serial: number, reply: Reply): void {
+    if (!this.closed) this.session.send(['reply', this.id, serial, reply], sizeOfReply(reply));
+  }
+
+  blocked(reason: string): void {
+    this.close('blocked', reason);
+  }
+
+  stopped(): void {
+    this.close('moved');
+  }
+
+  /** The sender is done with the port, and has its replies up to `ack`. */
+  hangUp(ack: number | undefined): void {
+    if (ack !== undefined) this.leader?.executor.acknowledge(this.sender, ack);
+    this.closed = true;
+    this.leader?.dependants.delete(this);
+    this.session.ports.delete(this.id);
+  }
+
+  private close(why: Closure, detail: string | number = 0): void {
+    if (this.closed) return;
+    this.hangUp(undefined);
+    this.session.send(['closed', this.id, this.seen, why, detail]);
+  }
+}

@@ -1,0 +1,189 @@
+/** The parts of one server, wired together. Groups see it as their site. */
+import type { Logger } from 'winston';
+import type { Habitat } from '../agent/agent.js';
+import { Pacer } from '../agent/pacer.js';
+import type { TaskType } from '../agent/task-type.js';
+import type { Env } from '../base/env.js';
+import { DarxError } from '../base/errors.js';
+import { randomId } from '../base/random.js';
+import type { Scope } from '../base/scope.js';
+import { Router } from '../client/router.js';
+import { Peers, type PeerState } from '../membership/peers.js';
+import type { NameService } from '../naming/name-service.js';
+import { Gate } from '../replication/gate.js';
+import type { Probe } from '../replication/probe.js';
+import type { GroupEvent, Site } from '../replication/site.js';
+import type { Store } from '../storage/store.js';
+import type { Network, Pipe } from '../transport/network.js';
+import { AgentPost } from './agent-post.js';
+import { ClientSession } from './client-session.js';
+import { Directory, type ServerRecord } from './directory.js';
+import { Evacuation } from './evacuation.js';
+import { Founder } from './founder.js';
+import { Groups } from './groups.js';
+import { localPipes } from './local-pipe.js';
+import { Locator } from './locator.js';
+import { answerPeer, hearPeer } from './peer-service.js';
+import { Placer } from './placement.js';
+import { Recorder } from './recorder.js';
+
+/** How long others bear the silence of a server that runs a handler which may block it. */
+const EXCUSED_MS = 20_000;
+
+export interface StationParts {
+  id: string;
+  /** As others reach this server. */
+  address: string;
+  cluster: string;
+  /** Its clock is the scope. */
+  habitat: Habitat;
+  scope: Scope;
+  network: Network;
+  store: Store;
+  names: NameService;
+  probe: Probe | undefined;
+  /** The server cannot go on. */
+  fail(error: DarxError): void;
+}
+
+export class Station implements Site {
+  readonly id: string;
+  readonly address: string;
+  readonly env: Env;
+  readonly types: ReadonlyMap<string, TaskType>;
+  readonly agentLog: ((agent: string) => Logger) | undefined;
+  readonly scope: Scope;
+  readonly network: Network;
+  readonly store: Store;
+  readonly probe: Probe | undefined;
+  readonly recorder: Recorder;
+  readonly counters: Recorder;
+  readonly pacer: Pacer;
+  readonly transfers: Gate;
+  readonly views: Directory;
+  readonly peers: Peers;
+  readonly placement: Placer;
+  readonly router: Router;
+  readonly groups = new Groups(this);
+  readonly founder = new Founder(this);
+  readonly locator = new Locator(this);
+  readonly evacuation = new Evacuation(this);
+  readonly sessions = new Set<ClientSession>();
+  /** Whether the name service has shown this run as the holder of its id. */
+  private registered = false;
+  private due: (() => void)[] = [];
+  private excuses = 0;
+
+  constructor(private readonly parts: StationParts) {
+    const { id, address, cluster, habitat, network, names } = parts;
+    const { env } = habitat;
+    ({ id: this.id, address: this.address, scope: this.scope } = parts);
+    ({ network: this.network, store: this.store, probe: this.probe } = parts);
+    ({ env: this.env, types: this.types, agentLog: this.agentLog } = habitat);
+    this.counters = this.recorder = new Recorder(env, id, randomId(env.random));
+    this.pacer = new Pacer(env.clock);
+    this.transfers = new Gate(env.limits.transfers);
+    this.views = new Directory(env, names, cluster, {
+      view: (_, view, old) => {
+        this.placement.count(old, -1);
+        this.placement.count(view, 1);
+        this.groups.viewChanged(view, old);
+        if (view?.leader === id) this.evacuation.review();
+      },
+      server: (server, record) => this.serverChanged(server, record),
+      reset: () => this.groups.sweep(),
+    });
+    this.peers = new Peers(env, network, id, cluster, {
+      changed: (peer, state, why) => this.peerChanged(peer, state, why),
+      notice: (from, notice, link) => hearPeer(this, from, notice, link),
+      request: (from, op, body, link) => answerPeer(this, from, op, body, link),
+    });
+    this.placement = new Placer(env.clock, this.views, this.peers);
+    this.router = new Router(env, (to) => this.dial(to), [address]);
+  }
+
+  get addresses(): string[] {
+    return [...this.views.servers.values()].map(({ address }) => address);
+  }
+
+  acceptClient(pipe: Pipe): void {
+    this.sessions.add(new ClientSession(this, pipe));
+  }
+
+  soon(callback: () => void): void {
+    if (this.due.push(callback) === 1) this.scope.defer(this.runDue);
+  }
+
+  note(kind: GroupEvent, agent: string, message: string): void {
+    this.recorder.note(kind, agent, message);
+  }
+
+  observeCommit(ms: number): void {
+    this.recorder.observeCommit(ms);
+  }
+
+  excuse(): () => void {
+    this.excuses++;
+    this.announceBusy(EXCUSED_MS);
+    return () => --this.excuses === 0 && this.announceBusy(0);
+  }
+
+  postFor(gid: string): AgentPost {
+    return new AgentPost(this.router, gid);
+  }
+
+  close(): void {
+    this.views.close();
+    this.groups.close();
+    this.router.close();
+    for (const { link } of this.sessions) link.close();
+    this.peers.close();
+  }
+
+  private readonly runDue = (): void => {
+    const { due } = this;
+    this.due = [];
+    for (const callback of due) if (!this.scope.closed) callback();
+  };
+
+  private announceBusy(ms: number): void {
+    for (const link of this.peers.allLinks()) link.announceBusy(ms);
+    for (const { link } of this.sessions) link.announceBusy(ms);
+  }
+
+  private dial(address: string): Pipe {
+    if (address !== this.address) return this.network.dial(address, 'client');
+    const [near, far] = localPipes(this.scope);
+    this.acceptClient(far);
+    return near;
+  }
+
+  private serverChanged(id: string, record: ServerRecord | undefined): void {
+    if (record) this.peers.meet(id, record.address);
+    else this.peers.forget(id);
+    if (id === this.id && record?.run === this.recorder.run) this.registered = true;
+    else if (id === this.id && record && this.registered) {
+      const text = `Another server, at ${record.address}, has taken the id ${id}. Give each its own.`;
+      return this.soon(() => this.parts.fail(new DarxError('CONFLICT', text)));
+    }
+    for (const session of this.sessions) session.announceServers();
+    this.groups.reviewAll();
+    this.evacuation.review();
+  }
+
+  private readonly suspected = new Set<string>();
+
+  private peerChanged(id: string, state: PeerState, why: string): void {
+    const expected = this.placement.stopping.delete(id);
+    if (state === 'down' && !this.suspected.has(id)) {
+      this.suspected.add(id);
+      if (expected) this.env.log.info(`Server ${id} has stopped.`);
+      else this.recorder.note('suspect', undefined, `${this.id} suspects ${id}. ${why}`);
+    } else if (state === 'up' && this.suspected.delete(id)) {
+      this.recorder.note('trust', undefined, `${this.id} hears from ${id} again.`);
+    }
+    if (state === 'up' && this.placement.isStopping(this.id))
+      this.peers.link(id)?.send(['stopping']);
+    this.groups.reviewAll();
+  }
+}

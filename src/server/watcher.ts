@@ -1,0 +1,111 @@
+/** A subscriber or a mirror, on the leader. It asks for each batch, so it never slows the agent. */
+import { changesOf, type Entry } from '../agent/entry.js';
+import type { TrackedState } from '../agent/state/tracked-state.js';
+import { DarxError } from '../base/errors.js';
+import { unpack } from '../base/pack.js';
+import type { MirrorUpdate } from '../client/protocol.js';
+import type { Dependant, Leader } from '../replication/leader.js';
+import type { Position } from '../replication/view.js';
+
+const ANSWER_BYTES = 1024 * 1024;
+
+export class Watcher implements Dependant {
+  cursor = Infinity;
+  private closed = false;
+  private waiter:
+    { resolve(): void; reject(error: DarxError): void; onCommit: boolean } | undefined;
+  private snapshot:
+    { reader: ReturnType<TrackedState['snapshot']>; position: Position } | undefined;
+
+  constructor(readonly leader: Leader) {
+    leader.dependants.add(this);
+  }
+
+  async events(after: number): Promise<Uint8Array[]> {
+    const { leader } = this;
+    const { ledger, name } = leader.agent;
+    while (ledger.lastEvent === after) await this.wait();
+    const events: Uint8Array[] = [];
+    for (let bytes = 0, event; bytes < ANSWER_BYTES; bytes += event.length + 8) {
+      if (!(event = ledger.events.get(after + events.length + 1))) break;
+      events.push(event);
+    }
+    // A deposed leader would find a subscriber that is ahead of it to be lost.
+    await this.wait((done) =>
+      events.length > 0 ? leader.afterCommit(done) : leader.confirm(done),
+    );
+    if (events.length > 0) return events;
+    const why = after > ledger.lastEvent ? 'has not published so many' : 'no longer has the next';
+    const text = `A subscriber is at event ${after}, and agent "${name}" ${why}. Read its state and subscribe anew.`;
+    throw new DarxError('SUBSCRIBER_LAGGED', text);
+  }
+
+  async mirror(position: Position | null): Promise<MirrorUpdate> {
+    if (this.snapshot) return this.nextChunk(false);
+    const { leader } = this;
+    const { tail } = leader.replicant;
+    while (position && tail.continues(position)) {
+      this.cursor = position[1];
+      const update = this.changesAfter(position);
+      if (update) return update;
+      await this.wait();
+    }
+    await this.wait((done) => {
+      leader.confirm(done);
+      const { ledger, state } = leader.agent;
+      this.snapshot = { reader: state.snapshot(), position: [ledger.epoch, ledger.index] };
+      this.cursor = ledger.index;
+    });
+    return this.nextChunk(true);
+  }
+
+  committed(): void {
+    if (this.waiter?.onCommit) this.waiter.resolve();
+  }
+
+  stopped(): void {
+    this.closed = true;
+    this.leader.dependants.delete(this);
+    this.snapshot?.reader.close();
+    this.snapshot = undefined;
+    this.waiter?.reject(moved());
+  }
+
+  private changesAfter(from: Position): MirrorUpdate | undefined {
+    const { replicant, committed } = this.leader;
+    const changes: Uint8Array[] = [];
+    let position = from;
+    for (let bytes = 0, batch; bytes < ANSWER_BYTES; bytes += batch.changes.length) {
+      batch = replicant.tail.after(position[1]);
+      if (!batch || batch.lastIndex > committed) break;
+      for (const entry of unpack<Entry[]>(batch.changes)) {
+        const change = changesOf(entry);
+        if (change) changes.push(change);
+      }
+      position = [batch.epoch, batch.lastIndex];
+    }
+    return position === from ? undefined : { kind: 'changes', changes, position };
+  }
+
+  private nextChunk(first: boolean): MirrorUpdate {
+    if (!this.snapshot) throw moved();
+    const { reader, position } = this.snapshot;
+    const chunk = reader.next(this.leader.agent.habitat.env.limits.chunkBytes);
+    if (chunk) return { kind: 'chunk', first, chunk };
+    this.snapshot = undefined;
+    return { kind: 'restored', position };
+  }
+
+  /** Waits for `begin` to call back, or without it for the next commit. */
+  private wait(begin?: (done: () => void) => void): Promise<void> {
+    return new Promise((resolve, reject) => {
+      if (this.closed) return reject(moved());
+      this.waiter = { resolve, reject, onCommit: !begin };
+      begin?.(resolve);
+    });
+  }
+}
+
+export function moved(): DarxError {
+  return new DarxError('UNAVAILABLE', 'This server does not lead the agent.');
+}
