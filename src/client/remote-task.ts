@@ -59,14 +59,14 @@ export class RemoteTask<T = UntypedTask> {
 
   /** The handlers. Each resolves with its reply once that is committed, or rejects with its error. */
   get call(): Calls<T> {
-    return (this.#call ??= handlerProxy((handler, args) =>
+    return (this.#call ??= handlerProxy<Calls<T>>((handler, args) =>
       this.#messenger.send(this.name, CALL, handler, args, this.#options),
     ));
   }
 
   /** The handlers. Each resolves once the group holds the message. A throw makes a dead letter. */
   get send(): Sends<T> {
-    return (this.#send ??= handlerProxy((handler, args) =>
+    return (this.#send ??= handlerProxy<Sends<T>>((handler, args) =>
       this.#messenger.send(this.name, SEND, handler, args, this.#options),
     ));
   }

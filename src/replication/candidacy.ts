@@ -75,6 +75,7 @@ export class Candidacy {
       this.withdraw();
       this.duels = silent && this.epoch > 0 ? this.duels + 1 : 0;
       this.epoch = view.epoch;
+      if (view.leader !== id) this.notBefore = 0;
     }
     if (view.leader === id) return 'vacancy';
     if (isPeriodic(memberAt(view, id)!.strategy) && !acceptsRollback(view)) return undefined;

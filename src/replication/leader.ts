@@ -175,7 +175,7 @@ export class Leader implements Journal, FeedOwner {
     this.roster.deliver(batch);
     this.site.store.afterSync(() => {
       this.synced = index;
-      if (this.site.store.durable) this.advance();
+      if (this.site.store.durable && !this.stopped) this.acknowledged();
     });
     this.watchdog ??= this.scope.after(STALL_MS, () => this.watch());
     this.flushSoon();
