@@ -1,12 +1,15 @@
 /** The life of a server in its own process, be it `darx server` or a child of the launcher. */
 import { loadModule, shortPath } from '../agent/load-module.js';
 import { DarxError } from '../base/errors.js';
-import { DarxServer, type AdaptiveOptions, type TaskClass } from '../index.js';
-
-type ServerOptions = Parameters<typeof DarxServer.start>[0];
+import {
+  DarxServer,
+  type AdaptiveOptions,
+  type DarxServerOptions,
+  type TaskClass,
+} from '../index.js';
 
 /** A server's options as plain data, which can be sent to a child process. */
-export type ServerSpec = Omit<ServerOptions, 'agents' | 'adaptive' | 'signal' | 'wrap'> & {
+export type ServerSpec = Omit<DarxServerOptions, 'agents' | 'adaptive' | 'signal' | 'wrap'> & {
   /** `policy` is the path of a module. */
   adaptive?: Omit<AdaptiveOptions, 'policy'> & { policy?: string };
 };

@@ -33,7 +33,7 @@ function settle(verb: 'resend' | 'discard', past: string, summary: string) {
     summary,
     examples: [`darx dead-letters ${verb} shop 3`],
     define: (command) =>
-      command.argument('<id>', 'as the list shows it', read.argument('The id', read.integer(0))),
+      command.argument('<id>', 'as the list shows it', read.argument('The id', read.integer(1))),
     async run({ task, report }, [name, id]) {
       await task(name)[`${verb}DeadLetter`](id);
       report({ name, id, [past]: true }, `Dead letter ${id} of ${name} is ${past}.`);

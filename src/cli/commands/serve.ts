@@ -34,7 +34,7 @@ export function server(program: Command): void {
     const id = required(values, 'id');
     const spec = {
       ...options.sharedServerOptions(values),
-      ...options.storageOptions(values, join(folder, '.darx', encodeURIComponent(id))),
+      ...options.storageOptions(values, join(folder, '.darx', folderNameOf(id))),
       id,
       listen: required(values, 'listen'),
       names: required(values, 'names'),
@@ -84,6 +84,11 @@ export function names(program: Command): void {
       print(`The name service listens on darx://${running.address} (pid ${process.pid})`),
     );
   });
+}
+
+/** As `DarxServer.start` names it, which never leads out of `.darx/`. */
+function folderNameOf(id: string): string {
+  return encodeURIComponent(id).replace(/^\./, '%2E');
 }
 
 /** Runs until the signal, and rejects if the service stops by itself. */

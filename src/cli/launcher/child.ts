@@ -5,9 +5,10 @@
  */
 import { messageOf } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
+import type { NameServerOptions } from '../../index.js';
 import type { ServerSpec } from '../run-server.js';
 import { aborted, exit, ignoreClosedOutput, surviveStrayErrors } from '../process.js';
-import type { NamesSpec, Notice, Order, Spec } from './protocol.js';
+import type { Notice, Order, Spec } from './protocol.js';
 
 interface Service {
   address: string;
@@ -40,7 +41,7 @@ function tell(notice: Notice): Promise<unknown> {
 async function load(): Promise<(spec: Spec) => Promise<Service>> {
   if (agentsPath === undefined) {
     const { NameServer } = await import('../../naming/name-server.js');
-    return (spec) => NameServer.start(spec as NamesSpec);
+    return (spec) => NameServer.start(spec as NameServerOptions);
   }
   const { loadAgents } = await import('../../agent/load-agents.js');
   const { startServer } = await import('../run-server.js');

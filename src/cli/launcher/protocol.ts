@@ -1,10 +1,9 @@
 /** What the launcher and a child say to each other. Secrets travel here, and not in arguments. */
 import type { ErrorCode } from '../../base/errors.js';
-import type { NameServer } from '../../index.js';
+import type { NameServerOptions } from '../../index.js';
 import type { ServerSpec } from '../run-server.js';
 
-export type NamesSpec = Parameters<typeof NameServer.start>[0];
-export type Spec = ServerSpec | NamesSpec;
+export type Spec = ServerSpec | NameServerOptions;
 
 export type Order = { kind: 'start'; spec: Spec } | { kind: 'stop'; handover: boolean };
 
