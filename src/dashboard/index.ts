@@ -1,5 +1,5 @@
 import type { DarxClient } from '../client/client.js';
-import type { DarxServer } from '../server/server.js';
+import type { DarxServer } from '../darx-server.js';
 import { assetRoutes } from './assets.js';
 import type { HttpOptions } from './guard.js';
 import { listen, type HttpService } from './listener.js';
