@@ -6,6 +6,7 @@
 import { X509Certificate } from 'node:crypto';
 import { createSecureContext, type SecureContext, type SecureContextOptions } from 'node:tls';
 import { messageOf } from '../base/assert.js';
+import { checkKeys } from '../base/check.js';
 import { DarxError } from '../base/errors.js';
 import { formatAddress, isLoopback, type Address } from './address.js';
 import { localServerToken } from './local-secret.js';
@@ -26,6 +27,7 @@ export const CLIENT_AUTH = '1.3.6.1.5.5.7.3.2';
 
 /** What an HTTP header carries unchanged. */
 const TOKEN = /^[!-~]([ -~]{0,4094}[!-~])?$/;
+const PEM_PARTS = ['ca', 'cert', 'key'] as const;
 
 export class Credentials {
   /** Absent in plaintext. */
@@ -45,8 +47,8 @@ export class Credentials {
         'The server token equals the token, so any client could pose as a server. Choose another.',
       );
     }
-    if (tls) {
-      this.tls = loadTls(tls);
+    if (tls !== undefined) {
+      this.tls = loadTls(checkKeys('TLS options', tls, PEM_PARTS));
       if (tls.cert !== undefined) this.certificate = new X509Certificate(tls.cert);
     }
     const certified = tls?.ca !== undefined && allows(this.certificate, CLIENT_AUTH);
@@ -63,7 +65,7 @@ export class Credentials {
       );
     }
     if (isLoopback(address.host)) return void this.serverToken;
-    if (!this.security.insecure && !(this.tls && this.restrictsClients)) {
+    if (this.security.insecure !== true && !(this.tls && this.restrictsClients)) {
       throw refuse(
         'beyond loopback, darx needs TLS and a token or client certificates. Make certificates ' +
           'with `darx certs` and pass --tls-ca, --tls-cert and --tls-key, or pass --insecure.',
@@ -149,10 +151,11 @@ function loadTls(tls: TlsOptions): NonNullable<Credentials['tls']> {
     throw invalid('A TLS certificate and its key go together. Give both (--tls-cert, --tls-key).');
   }
   const options: SecureContextOptions = { minVersion: 'TLSv1.2' };
-  for (const part of ['ca', 'cert', 'key'] as const) {
+  for (const part of PEM_PARTS) {
     if (tls[part] === undefined) continue;
     // Node would pass over an authority that is no PEM, and take an empty one for the public ones.
-    const pem = Buffer.from(tls[part] ?? '');
+    const given = tls[part];
+    const pem = Buffer.from(typeof given === 'string' || given instanceof Uint8Array ? given : '');
     if (!pem.includes(part === 'key' ? 'PRIVATE KEY-----' : 'CERTIFICATE-----')) {
       const kind = part === 'key' ? 'private key' : 'certificate';
       throw invalid(`tls.${part} holds no ${kind}. Give the text of a PEM file, not its path.`);

@@ -1,5 +1,4 @@
 import * as fs from 'node:fs';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { silentLog } from '../../src/base/logger.js';
@@ -8,7 +7,7 @@ import { Credentials } from '../../src/transport/credentials.js';
 import { grpcNetwork } from '../../src/transport/grpc-network.js';
 import type { SecurityOptions, TlsOptions } from '../../src/transport/security.js';
 import { sameToken } from '../../src/transport/token.js';
-import { failure, useNetwork } from './support.js';
+import { failure, useNetwork, useNewHome } from './support.js';
 
 const token = 'what-clients-know';
 const serverToken = 'what-servers-know';
@@ -47,18 +46,7 @@ describe('security', () => {
     }
   }
 
-  function useNewHome(): string {
-    const { HOME } = process.env;
-    const home = (process.env.HOME = fs.mkdtempSync(join(tmpdir(), 'darx-home-')));
-    defer(() => {
-      if (HOME === undefined) delete process.env.HOME;
-      else process.env.HOME = HOME;
-      fs.rmSync(home, { recursive: true });
-    });
-    return home;
-  }
-
-  beforeEach(useNewHome);
+  beforeEach(() => useNewHome(defer));
 
   describe('a pipe', () => {
     it('needs nothing where nothing is set', () =>
@@ -166,7 +154,7 @@ describe('security', () => {
         await failure('UNAUTHENTICATED', () => dial(address, other, 'server').ping());
       }
 
-      const otherUser = useNewHome();
+      const otherUser = useNewHome(defer);
       await dial(address, { token }).ping();
       expect(fs.readdirSync(otherUser)).to.deep.equal([]);
       const error = await failure('UNAUTHENTICATED', () =>
@@ -228,6 +216,8 @@ describe('security', () => {
         { serverToken: `${token}é` },
         { token, serverToken: token },
         { tls: { ca: '' } },
+        { tls: { ca: 7 } as never },
+        { tls: { CA: ours.ca.cert } as never },
         { tls: { ca: 'certs/ca.pem' } },
         { tls: { cert: ours.server.cert } },
         { tls: { cert: ours.server.cert, key: ours.client.key } },

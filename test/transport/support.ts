@@ -1,3 +1,6 @@
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { expect } from 'chai';
 import { DarxError, type ErrorCode } from '../../src/base/errors.js';
 import { silentLog, type Log } from '../../src/base/logger.js';
@@ -89,4 +92,16 @@ export function useNetwork() {
       return end;
     },
   };
+}
+
+/** Keeps the local secret out of the real home folder. A second call stands for another user. */
+export function useNewHome(defer: (cleanup: () => void) => void): string {
+  const { HOME } = process.env;
+  const home = (process.env.HOME = mkdtempSync(join(tmpdir(), 'darx-home-')));
+  defer(() => {
+    if (HOME === undefined) delete process.env.HOME;
+    else process.env.HOME = HOME;
+    rmSync(home, { recursive: true });
+  });
+  return home;
 }
