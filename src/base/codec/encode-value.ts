@@ -18,13 +18,17 @@ import { Writer } from './writer.js';
 const FEW_OBJECTS = 16;
 
 /**
- * Encodes a replicable value, with its aliases and cycles. As in JSON, fields that are not
- * enumerable and named fields on an array, Map, Set or Date are left out.
+ * Encodes a replicable value as darx stores and sends it, with its aliases and cycles. Use it to
+ * measure a value, or to hold one that nobody can change; `decodeValue` reads it in any later release.
+ * As in JSON, fields that are not enumerable and named fields on an array, Map, Set or Date are left out.
  *
  * @param where What the value is, for an error: `the arguments of hits.add`.
  * @throws DarxError NOT_REPLICABLE or TOO_DEEP, with the path to the culprit.
  */
-export function encodeValue(value: unknown, where: string | (() => string)): Uint8Array {
+export function encodeValue(
+  value: unknown,
+  where: string | (() => string) = 'a value',
+): Uint8Array {
   const out = Writer.borrow();
   try {
     if (!out.primitive(value)) new Encoder(out).write(value, 0);
