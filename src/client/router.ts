@@ -30,6 +30,7 @@ export interface Persistence {
 
 export class Router {
   readonly scope: Scope;
+  lastWatch = 0;
   private addresses: string[];
   private readonly connections = new Map<string, Connection>();
   private readonly refusals = new Map<string, { at: number; error: DarxError }>();

@@ -4,19 +4,19 @@ import type { Connection } from './connection.js';
 import type { LeaderRequests } from './protocol.js';
 import type { Router } from './router.js';
 
-let lastWatch = 0;
-
 /** Asks one agent's leader for what comes next, again and again, through any change of leader. */
 export class Watch {
   closed = false;
-  readonly id = ++lastWatch;
+  readonly id: number;
   private connection: Connection | undefined;
 
   constructor(
     private readonly router: Router,
     private readonly name: string,
     private readonly gid: string,
-  ) {}
+  ) {
+    this.id = ++router.lastWatch;
+  }
 
   /** Waits for a leader without end, unless it is given a patience. */
   next<Op extends 'events' | 'mirror'>(

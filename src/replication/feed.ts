@@ -27,7 +27,6 @@ export interface FeedOwner {
 
 const CHUNKS_IN_FLIGHT = 4;
 const RETRY_MS = 100;
-let lastFeed = 0;
 
 export class Feed {
   state: 'idle' | 'greeting' | 'transferring' | 'streaming' | 'closed' = 'idle';
@@ -135,7 +134,7 @@ export class Feed {
   private async greet(link: Link): Promise<void> {
     const { gid, name, type } = this.replicant;
     const { epoch } = this.owner;
-    const id = (this.id = ++lastFeed);
+    const id = (this.id = this.site.nextFeedId());
     this.link = link;
     this.state = 'greeting';
     this.owedSince = this.site.env.clock.monotonic();

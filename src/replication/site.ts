@@ -58,6 +58,8 @@ export interface Site extends Habitat {
   /** Calls back at the end of this turn of the event loop, with all others who ask. */
   soon(callback: () => void): void;
   note(kind: GroupEvent, agent: string, message: string): void;
+  /** A number that no other feed of this server's run has had. */
+  nextFeedId(): number;
   observeCommit(ms: number): void;
   excuse(): () => void;
   postFor(gid: string): Post;

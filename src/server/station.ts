@@ -17,6 +17,7 @@ import type { Store } from '../storage/store.js';
 import type { Network, Pipe } from '../transport/network.js';
 import { AgentPost } from './agent-post.js';
 import { ClientSession } from './client-session.js';
+import { Deadlocks } from './deadlocks.js';
 import { Directory, type ServerRecord } from './directory.js';
 import { Evacuation } from './evacuation.js';
 import { Founder } from './founder.js';
@@ -64,6 +65,7 @@ export class Station implements Site {
   readonly peers: Peers;
   readonly placement: Placer;
   readonly router: Router;
+  readonly deadlocks: Deadlocks;
   readonly groups = new Groups(this);
   readonly founder = new Founder(this);
   readonly locator = new Locator(this);
@@ -73,6 +75,7 @@ export class Station implements Site {
   private registered = false;
   private due: (() => void)[] = [];
   private excuses = 0;
+  private lastFeed = 0;
 
   constructor(private readonly parts: StationParts) {
     const { id, address, cluster, habitat, network, names } = parts;
@@ -100,6 +103,7 @@ export class Station implements Site {
     });
     this.placement = new Placer(env.clock, this.views, this.peers);
     this.router = new Router(env, (to) => this.dial(to), [address]);
+    this.deadlocks = new Deadlocks(this.router);
   }
 
   get addresses(): string[] {
@@ -116,6 +120,10 @@ export class Station implements Site {
 
   note(kind: GroupEvent, agent: string, message: string): void {
     this.recorder.note(kind, agent, message);
+  }
+
+  nextFeedId(): number {
+    return ++this.lastFeed;
   }
 
   observeCommit(ms: number): void {
