@@ -55,7 +55,7 @@ export class Channel<Payload = unknown> {
   private readonly listeners: Listeners<ChannelListener>;
   private readonly unlisten: () => void;
   /** The latest one, which may still be joining or may have ended. */
-  private connection!: Connection<Payload>;
+  private connection!: Connection;
   private latestView!: View;
   private joined = false;
   private joining: Promise<void> | undefined;
@@ -216,7 +216,7 @@ export class Channel<Payload = unknown> {
   }
 
   /** @internal A receiver may send from its first view on, before `connect` resolves. */
-  current(): Connection<Payload> {
+  current(): Connection {
     if (this.failure) throw this.failure;
     if (this.joined || (this.connection.inbox.caller && !this.leaving)) return this.connection;
     throw this.notConnected();
@@ -229,7 +229,7 @@ export class Channel<Payload = unknown> {
     if (departures !== this.departures) throw this.failure ?? this.notConnected();
     const connection = (this.connection = new Connection({
       group,
-      receiver,
+      receiver: receiver as Receiver,
       tap,
       accept: (view) => (this.latestView = view),
       lost: (error) => this.lost(error),

@@ -24,9 +24,9 @@ export interface Tap {
   ended(error: DarxError, connection: Connection): void;
 }
 
-export interface ConnectionOwner<Payload> {
+export interface ConnectionOwner {
   group: Group<ChannelAgent>;
-  receiver: Receiver<Payload>;
+  receiver: Receiver;
   tap: Tap | undefined;
   /** The receiver is about to be told of this view. */
   accept(view: View): void;
@@ -34,7 +34,7 @@ export interface ConnectionOwner<Payload> {
   lost(error: DarxError): void;
 }
 
-export class Connection<Payload = unknown> {
+export class Connection {
   readonly inbox: Inbox;
   /** Those of the latest view that has arrived, which the receiver may not have got to yet. */
   members: readonly Address[] = [];
@@ -49,7 +49,7 @@ export class Connection<Payload = unknown> {
   private reported = 0;
   private reporting = false;
 
-  constructor(private readonly owner: ConnectionOwner<Payload>) {
+  constructor(private readonly owner: ConnectionOwner) {
     const { group } = owner;
     this.membership = new Membership(group, () => this.lose());
     this.transfer = new StateTransfer(group, this.address);
@@ -84,7 +84,7 @@ export class Connection<Payload = unknown> {
       (event, at) => this.arrive(event as ChannelEvent, at),
       { after: serial - 1, onError: (error) => this.lose(error) },
     );
-    if (this.failure) void this.subscription.close();
+    if (this.failure) this.subscription.close();
     await this.arrivals.reached(serial);
     const state = roles.wants ? await this.transfer.fetch(stateTimeoutMs) : undefined;
     await this.begin(state?.serial ?? serial, state);
@@ -126,7 +126,7 @@ export class Connection<Payload = unknown> {
     if (this.failure) return;
     this.failure = error;
     this.membership.end();
-    void this.subscription?.close();
+    this.subscription?.close();
     this.inbox.stop();
     this.outbox.stop(error);
     this.transfer.stop(error);
@@ -213,7 +213,7 @@ export class Connection<Payload = unknown> {
   private stepsOf({ lane, sender, destination, messages }: BatchEvent): Step[] {
     const { group, receiver, tap } = this.owner;
     if (lane === 'request') return messages.map((bytes) => () => tap?.request(sender, bytes, this));
-    const decode = (bytes: Uint8Array) => decodeMessage<Payload>(bytes, sender, destination);
+    const decode = (bytes: Uint8Array) => decodeMessage(bytes, sender, destination);
     if (!defines(receiver, 'receiveBatch')) {
       return messages.map((bytes) => () => receiver.receive?.(decode(bytes)));
     }

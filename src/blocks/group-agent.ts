@@ -54,7 +54,7 @@ export function checkFailureTimeout(ms: unknown): void {
 }
 
 export abstract class GroupAgent<Change = never> extends TaskShell {
-  abstract override state: GroupState;
+  abstract state: GroupState;
 
   join(address: Address, timeoutMs: number): Receipt {
     const { leases } = this.state;

@@ -93,7 +93,7 @@ export class Replica<State extends GroupState = GroupState, Change = unknown> {
     if (!this.failure) {
       this.failure = closedError(this.group.label, cause);
       this.unlisten();
-      void this.subscription?.close();
+      this.subscription?.close();
       this.progress.end();
       this.owner.closed(this.failure);
       this.settle(this.membership.leave().then(() => cause));
@@ -151,7 +151,7 @@ export class Replica<State extends GroupState = GroupState, Change = unknown> {
       early = undefined;
       return true;
     } finally {
-      if (early || this.failure) void subscription.close();
+      if (early || this.failure) subscription.close();
     }
   }
 
