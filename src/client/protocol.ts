@@ -50,6 +50,8 @@ export interface LeaderRequests {
   status: [object, TaskStatus];
   inspect: [object, TaskDetails];
   letters: [object, [id: number, letter: Letter][]];
+  /** The agents that its running turn waits for. */
+  awaited: [object, string[]];
   change: [{ id: string; change: Change }, void];
   /** Where the agent stands, once it is proven that this server still leads. */
   confirm: [object, { gid: string; position: Position; lastEvent: number }];

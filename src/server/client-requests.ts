@@ -6,6 +6,7 @@ import type { LeaderRequests, ServerRequests } from '../client/protocol.js';
 import type { Group } from '../replication/group.js';
 import type { Leader } from '../replication/leader.js';
 import type { ClientSession } from './client-session.js';
+import { awaitedBy } from './deadlocks.js';
 import { drain } from './drain.js';
 import { changePolicy } from './policy-change.js';
 import { detailsOf, listServers, listTasks, statusOf } from './reports.js';
@@ -65,6 +66,7 @@ const OF_A_LEADER: {
   },
   inspect: ({ leader }) => confirmed(leader, detailsOf(leader)),
   letters: ({ leader }) => confirmed(leader, leader.agent.ledger.letters.entries()),
+  awaited: ({ leader }) => awaitedBy(leader),
   confirm: ({ leader }) => {
     const { epoch, index, lastEvent } = leader.agent.ledger;
     return confirmed(leader, {

@@ -46,6 +46,9 @@ export class Port implements Caller, Dependant {
     for (const message of messages) {
       if (this.refused || this.closed) return;
       const refusal = leader.executor.admit(this, ack, message);
+      if (message[5]?.chain && leader.agent.ledger.mailbox.length > 1) {
+        void this.session.station.deadlocks.watch(leader);
+      }
       if (!refusal) this.seen = Math.max(this.seen, message[0]);
       else {
         this.refused = true;
