@@ -7,14 +7,13 @@ import { readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
-import { openDatabase, rehearse } from './database.js';
+import { openDatabase } from './database.js';
 import { type FolderLock, lockFolder } from './folder-lock.js';
+import { findFlaw } from './page-check.js';
 import { type Contents, readRows, type RowDatabase } from './rows.js';
 
 /** Covers the layout of rows and all that servers and the name server keep in them. */
 export const FORMAT_VERSION = 1;
-
-const CRASHES = ['SIGSEGV', 'SIGBUS', 'SIGABRT', 'SIGFPE', 'SIGILL', 'SIGTRAP'];
 
 export interface OpenFolder {
   db: RowDatabase;
@@ -33,8 +32,9 @@ export async function openFolder(folder: string): Promise<OpenFolder> {
     lock = await lockFolder(folder);
     const formatted = checkFormat(folder);
     const path = join(folder, 'rows.mdb');
-    if (statSync(path, { throwIfNoEntry: false })?.size) await checkReadable(folder, path);
-    else if (formatted) throw damaged(folder, 'rows.mdb is missing or empty');
+    const hasRows = Boolean(statSync(path, { throwIfNoEntry: false })?.size);
+    const flaw = hasRows ? findFlaw(path) : formatted && 'is missing or empty';
+    if (flaw) throw damaged(folder, `rows.mdb ${flaw}`);
     db = openDatabase(path);
     const contents = readFolder(folder, db);
     if (!formatted) finishCreation(folder, path, firstMade);
@@ -86,16 +86,6 @@ function checkFormat(folder: string): boolean {
   throw new DarxError(
     'INCOMPATIBLE',
     `The data folder ${folder} has format ${version}, and this darx reads only format ${FORMAT_VERSION}. Use the newer darx that wrote it.`,
-  );
-}
-
-async function checkReadable(folder: string, path: string): Promise<void> {
-  const signal = await rehearse(path);
-  if (!signal) return;
-  if (CRASHES.includes(signal)) throw damaged(folder, `reading rows.mdb ends in ${signal}`);
-  throw new DarxError(
-    'STORAGE_FAILED',
-    `The check of the data folder ${folder} was ended by ${signal}. Start again.`,
   );
 }
 

@@ -6,8 +6,8 @@
  *     key:    space, 0, the row's key; and for each piece but the first 0, its number in hex
  *     value:  CRC-32 of the key and all that follows | CRC-32 of the space | pieces | bytes
  *
- * The second sum says whom a damaged piece belongs to. Damage that cannot be pinned on one space,
- * or that breaks the tree, could hide rows of any space, and so condemns the whole store.
+ * The second sum says whom a damaged piece belongs to. Damage that cannot be pinned on one space
+ * could hide a row of any, and so condemns the whole store.
  */
 import { crc32 } from 'node:zlib';
 import type { RootDatabase } from 'lmdb';
@@ -84,13 +84,9 @@ export function readRows(db: RowDatabase): Contents {
 }
 
 function* groupedPieces(db: RowDatabase): Generator<{ id: string; pieces: Piece[] }> {
-  const { entryCount } = db.getStats() as { entryCount: number };
-  let count = 0;
-  let previous = '';
   let row: { id: string; pieces: Piece[] } | undefined;
   for (const { key, value } of db.getRange()) {
     const id = key.toString('latin1');
-    if (id <= previous) throw new Error('its rows are out of order');
     if (
       value.length < HEADER_BYTES ||
       value.readUInt32LE(4) !== spaceSum(key) ||
@@ -98,8 +94,6 @@ function* groupedPieces(db: RowDatabase): Generator<{ id: string; pieces: Piece[
     ) {
       throw new Error('a row does not say whose it is');
     }
-    previous = id;
-    count++;
     if (!row || id !== pieceId(row.id, row.pieces.length)) {
       if (row) yield row;
       row = { id, pieces: [] };
@@ -107,7 +101,6 @@ function* groupedPieces(db: RowDatabase): Generator<{ id: string; pieces: Piece[
     row.pieces.push({ key, value });
   }
   if (row) yield row;
-  if (count !== entryCount) throw new Error(`it holds ${count} entries of ${entryCount}`);
 }
 
 function pieceId(id: string, index: number): string {

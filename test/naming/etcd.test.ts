@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -90,6 +91,32 @@ describeWithEtcd('The name service on etcd', () => {
       }
     });
 
+    it('starts over if etcd compacts between a reset and its watch', async () => {
+      const names = await connect();
+      const copy = new Copy();
+      // The watch starts as soon as the reset returns, so this must block.
+      const writeAndCompact = `
+        const post = (path, body) => fetch('http://${member.address}/v3/kv/' + path, {
+          method: 'POST', body: JSON.stringify(body) }).then((response) => response.json());
+        await post('put', { key: btoa('/test${test}/:k'), value: btoa('missed') });
+        const { header } = await post('put', { key: btoa('/elsewhere') });
+        await post('compaction', { revision: header.revision });`;
+      names.watch({
+        change: (...change) => copy.change(...change),
+        reset(records, revision) {
+          copy.reset(records, revision);
+          if (copy.resets > 1) return;
+          execFileSync(process.execPath, ['--input-type=module', '-e', writeAndCompact], {
+            env: {},
+          });
+        },
+      });
+      await until(() => copy.resets === 2);
+      await set(names, 'later', 'seen');
+      await until(() => copy.text('later') === 'seen');
+      expect([copy.text('k'), copy.faults]).to.eql(['missed', []]);
+    });
+
     describe('when a watcher was away', () => {
       /** The watcher's timers wait while `away` runs, so that it cannot connect again. */
       async function watchAcross(away: (writer: NameService) => Promise<unknown>) {
@@ -170,6 +197,8 @@ describeWithEtcd('The name service on etcd', () => {
     let folder: string;
     let tls: EtcdOptions['tls'];
     const user = { username: 'darx', password: 'open sesame', prefix: '/ours' };
+    let enabled: Promise<unknown> | undefined;
+    const enableAuth = () => (enabled ??= cluster.members[0]!.post('auth/enable'));
 
     before(async () => {
       const { ca, server, client } = await createCertificates({ hosts: [] });
@@ -207,14 +236,13 @@ describeWithEtcd('The name service on etcd', () => {
       const names = await connect({ ...user, tls });
       const copy = await Copy.of(names);
       await set(names, 'k', 'before');
-      await cluster.members[0]!.post('auth/enable');
-      // The first call finds out that it needs to log in.
-      await failure(names.get('k'), 'UNAVAILABLE');
+      await enableAuth();
       await set(names, 'k', 'after');
       await until(() => copy.text('k') === 'after');
     });
 
     it('refuses a missing user, a wrong password, a foreign prefix and an unknown authority', async () => {
+      await enableAuth();
       for (const options of [
         { prefix: user.prefix, tls },
         { ...user, tls, password: 'wrong secret' },

@@ -1,6 +1,8 @@
 import { readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
+import type { DarxError } from '../../src/base/errors.js';
+import { seededRandom } from '../../src/base/random.js';
 import { bytes, failure } from '../naming/helpers.js';
 import { contentsOf, synced, useFolder } from './helpers.js';
 
@@ -79,6 +81,42 @@ describe('A damaged disk store', () => {
     await expectRefusal();
     writeFileSync(file('format'), 'garbage');
     await expectRefusal();
+  });
+
+  it('is refused or sound, and never crashes, whichever page header is hit', async () => {
+    const random = seededRandom('headers');
+    const below = (limit: number): number => Math.floor(random() * limit);
+    const original = await folder.open();
+    for (let i = 0; i < 300; i++) {
+      original.put(`space${i % 7}`, `${i}`, bytes('v'.repeat(below(300))));
+      if (i % 50 === 0) await synced(original);
+    }
+    original.remove('agent', 'large');
+    await synced(original);
+    const expected = contentsOf(original);
+    await original.close();
+    const whole = readFileSync(file());
+    let refusals = 0;
+    for (let round = 0; round < 60; round++) {
+      const data = Buffer.from(whole);
+      // The first two pages say which commit is the last, and no check can tell if they lie.
+      for (let i = 0; i < 2; i++)
+        data[(2 + below(data.length / 4096 - 2)) * 4096 + below(32)] = below(256);
+      writeFileSync(file(), data);
+      const store = await folder.open().catch((error: DarxError) => {
+        expect(error.code).to.equal('STORAGE_DAMAGED');
+        refusals++;
+      });
+      if (!store) continue;
+      const found = contentsOf(store);
+      for (const [space, rows] of Object.entries(expected)) {
+        if (!(`${space}!` in found)) expect(found[space]).to.eql(rows);
+      }
+      for (let i = 0; i < 300; i++) store.remove(`space${i % 7}`, `${i}`);
+      await synced(store);
+      await store.close();
+    }
+    expect(refusals).to.be.within(1, 59);
   });
 
   it('does not mind garbage in its lock files', async () => {

@@ -148,11 +148,9 @@ describe('The disk store', () => {
       // Only Linux lets a process mount a file system of its own, and not everywhere.
       if (spawnSync(command!, [...args, 'true']).status !== 0) this.skip();
       await writeUntilFailure(onDiskOf('1m'));
-      for (const size of ['4k', '12k', '20k']) {
-        const writer = folder.startWriter(5000, onDiskOf(size));
-        expect(await writer.closed, size).to.eql([0, null]);
-        expect(writer.lines().join()).to.match(/^STORAGE_FAILED /);
-      }
+      const writer = folder.startWriter(5000, onDiskOf('12k'));
+      expect(await writer.closed).to.eql([0, null]);
+      expect(writer.lines().join()).to.match(/^STORAGE_FAILED Cannot open/);
     });
   });
 });

@@ -1,0 +1,201 @@
+/**
+ * LMDB trusts its file. One wrong byte in a page's header can crash the process at once, or hours
+ * later when that page is next written, and then again after every restart. So before LMDB sees
+ * the file, this walks its two B-trees, of rows and of free pages, with plain reads. It checks what
+ * LMDB takes for granted: each page is where and what its parent says, its entries fill it exactly,
+ * keys are in order, and no page is used twice or both used and free.
+ *
+ * The offsets are those of LMDB's data format 2 on 64-bit little-endian machines (`MDB_meta`,
+ * `MDB_page_header` and `MDB_node` in mdb.c). A file that starts otherwise is left to LMDB.
+ */
+import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
+
+const MAGIC = 0xbeefc0de;
+const DATA_FORMAT = 2;
+const META = {
+  magic: 24,
+  format: 28,
+  pageBytes: 48,
+  free: 48,
+  rows: 96,
+  lastPage: 144,
+  txn: 152,
+  bytes: 168,
+};
+const TREE = { flags: 4, depth: 6, entries: 32, root: 40 };
+const PAGE = { number: 0, txn: 8, flags: 18, lower: 20, upper: 22, runLength: 20, bytes: 24 };
+const NODE = { flags: 4, keyBytes: 6, bytes: 8 };
+/** What a node holds in place of a value that has a run of pages to itself. */
+const RUN = { first: 0, length: 16, bytes: 24 };
+const [BRANCH, LEAF, OVERFLOW] = [1, 2, 4];
+const INTEGER_KEYS = 8;
+const DEEPEST = 32;
+/** The last pages may be free and never written, but not this many. */
+const MOST_UNWRITTEN_PAGES = 2 ** 22;
+
+class Flaw extends Error {}
+
+interface Tree {
+  /** Whether this is the tree of free pages. */
+  free: boolean;
+  entries: number;
+  /** The last key met, of a branch or a leaf. */
+  lastKey: Buffer | undefined;
+  /** A leaf's first key may equal the key that leads to it. */
+  mayRepeat: boolean;
+}
+
+/** Says what is wrong with the file, if anything is. Throws if it cannot be read. */
+export function findFlaw(path: string): string | undefined {
+  const file = openSync(path, 'r');
+  try {
+    new PageCheck(file).run();
+    return undefined;
+  } catch (error) {
+    if (error instanceof Flaw) return error.message;
+    throw error;
+  } finally {
+    closeSync(file);
+  }
+}
+
+class PageCheck {
+  private readonly fileBytes: number;
+  private pageBytes = 0;
+  private lastPage = 0;
+  private txn = 0;
+  /** One for each page in use. */
+  private used = new Uint8Array();
+  private readonly freeLists: Buffer[] = [];
+
+  constructor(private readonly file: number) {
+    this.fileBytes = fstatSync(file).size;
+  }
+
+  run(): void {
+    const even = this.read(0, META.bytes);
+    if (even.readUInt32LE(META.magic) !== MAGIC) return;
+    if (even.readUInt16LE(META.format) !== DATA_FORMAT) return;
+    const meta = this.latestMeta(even);
+    this.used = new Uint8Array(Math.ceil(this.fileBytes / this.pageBytes)).fill(1, 0, 2);
+    demand(this.lastPage > 0 && this.lastPage < this.used.length + MOST_UNWRITTEN_PAGES, 0);
+    this.checkTree(meta.subarray(META.rows), false);
+    this.checkTree(meta.subarray(META.free), true);
+    for (const list of this.freeLists) this.checkFreeList(list);
+  }
+
+  /** Commits take turns to write the first two pages. */
+  private latestMeta(even: Buffer): Buffer {
+    this.pageBytes = even.readUInt32LE(META.pageBytes);
+    demand([4096, 8192, 16384, 32768, 65536].includes(this.pageBytes), 0);
+    const odd = this.read(this.pageBytes, this.pageBytes);
+    const [evenTxn, oddTxn] = [uint64(even, META.txn), uint64(odd, META.txn)];
+    demand(evenTxn % 2 === 0 && (Math.abs(evenTxn - oddTxn) === 1 || evenTxn + oddTxn === 0), 0);
+    demand(odd.readUInt32LE(META.pageBytes) === this.pageBytes, 1);
+    const meta = oddTxn > evenTxn ? odd : even;
+    this.txn = uint64(meta, META.txn);
+    this.lastPage = uint64(meta, META.lastPage);
+    return meta;
+  }
+
+  private checkTree(head: Buffer, free: boolean): void {
+    const tree: Tree = { free, entries: 0, lastKey: undefined, mayRepeat: false };
+    const depth = head.readUInt16LE(TREE.depth);
+    demand(head[TREE.flags] === (free ? INTEGER_KEYS : 0) && depth < DEEPEST, 0);
+    if (depth === 0) demand(head.readBigInt64LE(TREE.root) === -1n, 0);
+    else this.checkPage(tree, uint64(head, TREE.root), depth);
+    if (!free && tree.entries !== uint64(head, TREE.entries)) throw new Flaw('has lost rows');
+  }
+
+  private checkPage(tree: Tree, number: number, height: number): void {
+    const page = this.claim(number, 1, height > 1 ? BRANCH : LEAF, this.pageBytes);
+    // After the header come the nodes' offsets, then a gap from `lower` to `upper`, then the nodes.
+    const body = page.subarray(PAGE.bytes);
+    const [lower, upper] = [page.readUInt16LE(PAGE.lower), page.readUInt16LE(PAGE.upper)];
+    demand(lower > 0 && lower % 2 === 0 && lower <= upper && upper <= body.length, number);
+    let filled = upper;
+    for (let slot = 0; slot < lower; slot += 2) {
+      const at = body.readUInt16LE(slot);
+      demand(at >= upper && at + NODE.bytes <= body.length, number);
+      const keyEnd = at + NODE.bytes + body.readUInt16LE(at + NODE.keyBytes);
+      demand(keyEnd <= body.length, number);
+      // A branch's first key is unused.
+      if (height === 1 || slot > 0) {
+        demand(follows(tree, body.subarray(at + NODE.bytes, keyEnd), height > 1), number);
+      }
+      let end = keyEnd;
+      if (height > 1) this.checkPage(tree, body.readUIntLE(at, 6), height - 1);
+      else end += this.checkValue(tree, body, at, keyEnd, number);
+      filled += end - at + ((end - at) % 2);
+    }
+    demand(filled === body.length, number);
+  }
+
+  /** Returns how many bytes the value takes within its leaf. */
+  private checkValue(tree: Tree, body: Buffer, node: number, at: number, leaf: number): number {
+    const [bytes, flags] = [body.readUInt32LE(node), body.readUInt16LE(node + NODE.flags)];
+    const inLeaf = flags === 0 ? bytes : RUN.bytes;
+    demand(flags <= 1 && at + inLeaf <= body.length, leaf);
+    tree.entries++;
+    if (flags === 0) {
+      if (tree.free) this.freeLists.push(body.subarray(at, at + bytes));
+      return inLeaf;
+    }
+    const [first, length] = [uint64(body, at + RUN.first), uint64(body, at + RUN.length)];
+    demand(PAGE.bytes + bytes <= length * this.pageBytes, leaf);
+    const run = this.claim(first, length, OVERFLOW, PAGE.bytes + (tree.free ? bytes : 0));
+    demand(run.readUInt32LE(PAGE.runLength) === length, first);
+    if (tree.free) this.freeLists.push(run.subarray(PAGE.bytes));
+    return inLeaf;
+  }
+
+  /** A count, then page numbers. A negative number is the length of a run that starts at the next. */
+  private checkFreeList(list: Buffer): void {
+    const wrong = (): Flaw => new Flaw('has a wrong list of free pages');
+    if (list.length < 8 || 8 * uint64(list, 0) + 8 > list.length) throw wrong();
+    let length = 1;
+    for (let at = 8, end = 8 * uint64(list, 0); at <= end; at += 8) {
+      const entry = Number(list.readBigInt64LE(at));
+      const inUse = entry > 0 && this.used.subarray(entry, entry + length).includes(1);
+      if (inUse || (entry > 0 && entry + length - 1 > this.lastPage)) throw wrong();
+      length = entry < 0 ? -entry : 1;
+    }
+  }
+
+  /** Marks pages as used, checks the header of the first, and returns their first `bytes`. */
+  private claim(first: number, length: number, kind: number, bytes: number): Buffer {
+    if ((first + length) * this.pageBytes > this.fileBytes) throw new Flaw(`lacks page ${first}`);
+    const marks = this.used.subarray(first, first + length);
+    demand(first + length - 1 <= this.lastPage && !marks.includes(1), first);
+    marks.fill(1);
+    const page = this.read(first * this.pageBytes, bytes);
+    demand(uint64(page, PAGE.number) === first && uint64(page, PAGE.txn) <= this.txn, first);
+    demand(page.readUInt16LE(PAGE.flags) === kind, first);
+    return page;
+  }
+
+  private read(position: number, bytes: number): Buffer {
+    const buffer = Buffer.allocUnsafe(bytes);
+    if (readSync(this.file, buffer, 0, bytes, position) < bytes) throw new Flaw('is cut short');
+    return buffer;
+  }
+}
+
+/** Whether `key` may come next in a walk of the tree from left to right. */
+function follows(tree: Tree, key: Buffer, inBranch: boolean): boolean {
+  const { lastKey, mayRepeat } = tree;
+  if (tree.free ? key.length !== 8 : key.length === 0) return false;
+  tree.lastKey = key;
+  tree.mayRepeat = inBranch;
+  if (!lastKey) return true;
+  const order = tree.free ? uint64(key, 0) - uint64(lastKey, 0) : Buffer.compare(key, lastKey);
+  return order > 0 || (order === 0 && mayRepeat);
+}
+
+function demand(condition: boolean, page: number): void {
+  if (!condition) throw new Flaw(`is malformed at page ${page}`);
+}
+
+function uint64(bytes: Buffer, at: number): number {
+  return bytes.readUInt32LE(at) + bytes.readUInt32LE(at + 4) * 2 ** 32;
+}
