@@ -68,6 +68,8 @@ export class Founder {
     const view = views.get(name);
     const leader = view && (await this.isOfType(view, type)) && groups.named(name)?.leader;
     if (leader) return started(leader);
+    // Named as leader and not leading: this waits a little for a successor, or says why none comes.
+    if (view?.leader === this.station.id) await this.station.locator.locate(name, view.epoch, 500);
     throw new DarxError('UNAVAILABLE', `Agent "${name}" has no leader yet.`);
   }
 
