@@ -4,7 +4,8 @@
 // Silence is never read off a clock, which jumps at a takeover and runs on through an outage. It is
 // counted in sweeps, and a sweep counts against a member only if somebody was heard just before.
 // When all are silent the likelier cause is the agent's own isolation, and nobody is waiting for a
-// new view anyway.
+// new view anyway. After a while the sweeps stop, and whoever calls first decides: a member wakes the
+// group as it was, and a newcomer finds it abandoned.
 import { DarxError, TaskShell } from '../index.js';
 import { check, show } from './checks.js';
 import { BEATS_PER_TIMEOUT, BLOCK_LIMITS } from './limits.js';
@@ -20,7 +21,8 @@ export interface GroupState {
   leases: Map<Address, { timeoutMs: number; silentMs: number }>;
   /** Since any member was heard. */
   quietMs: number;
-  sweep: { timer: string; afterMs: number } | undefined;
+  /** Absent while the group is empty or asleep. */
+  sweep: { timer: string; afterMs: number; dueAt: number } | undefined;
 }
 
 export type GroupEvent = { kind: 'view'; view: StoredView } | { kind: 'suspect'; member: Address };
@@ -63,6 +65,7 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
       () => `Cannot join as ${show(address)}: the address is taken or is no string. Join again.`,
     );
     checkFailureTimeout(timeoutMs);
+    if (!this.state.sweep) this.#exclude([...leases.keys()]);
     if (leases.size >= BLOCK_LIMITS.members) {
       throw new DarxError(
         'LIMIT_EXCEEDED',
@@ -77,12 +80,18 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
   }
 
   heartbeat(address: Address): MemberReceipt {
+    const { sweep } = this.state;
+    // A clock that has jumped back would put the next sweep off for as long.
+    if (sweep && sweep.dueAt - this.ctx.now() > 2 * sweep.afterMs) {
+      this.#cancelSweep();
+      this.#planSweep();
+    }
     return { member: this._hear(address), serial: this.state.serial };
   }
 
   leave(address: Address): void {
-    if (!this.state.leases.delete(address)) return;
-    this.#changeView([], [address]);
+    if (!this._hear(address)) return;
+    this.#exclude([address]);
     this.#planSweep();
   }
 
@@ -90,9 +99,8 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
   sweep(): void {
     const { state } = this;
     if (!state.sweep) return;
-    const { timer, afterMs } = state.sweep;
-    this.ctx.cancel(timer);
-    state.sweep = undefined;
+    const { afterMs } = state.sweep;
+    this.#cancelSweep();
 
     const dead: Address[] = [];
     for (const [address, lease] of state.leases) {
@@ -102,13 +110,11 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
       if (silentMs < suspectMs && lease.silentMs >= suspectMs) {
         this._publish({ kind: 'suspect', member: address });
       }
-      const abandoned = state.quietMs >= timeoutMs + BLOCK_LIMITS.abandonedMs;
-      if (abandoned || lease.silentMs > timeoutMs) dead.push(address);
+      if (lease.silentMs > timeoutMs) dead.push(address);
     }
     state.quietMs += afterMs;
-    for (const address of dead) state.leases.delete(address);
-    if (dead.length > 0) this.#changeView([], dead);
-    this.#planSweep();
+    this.#exclude(dead);
+    if (state.quietMs < Math.max(...this.#timeouts()) + BLOCK_LIMITS.abandonedMs) this.#planSweep();
   }
 
   /**
@@ -120,6 +126,7 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
     if (!lease) return false;
     if (lease.silentMs !== 0) lease.silentMs = 0;
     if (this.state.quietMs !== 0) this.state.quietMs = 0;
+    if (!this.state.sweep) this.#planSweep();
     return true;
   }
 
@@ -143,15 +150,26 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
     this._publish({ kind: 'view', view });
   }
 
+  #exclude(addresses: Address[]): void {
+    for (const address of addresses) this.state.leases.delete(address);
+    if (addresses.length > 0) this.#changeView([], addresses);
+  }
+
+  #timeouts(): number[] {
+    return Array.from(this.state.leases.values(), (lease) => lease.timeoutMs);
+  }
+
   #planSweep(): void {
-    const { state } = this;
-    const timeouts = Array.from(state.leases.values(), (lease) => lease.timeoutMs);
-    const afterMs = Math.min(...timeouts) / BEATS_PER_TIMEOUT;
-    if (state.sweep) {
-      if (timeouts.length > 0 && state.sweep.afterMs <= afterMs) return;
-      this.ctx.cancel(state.sweep.timer);
-    }
-    state.sweep =
-      timeouts.length > 0 ? { timer: this.ctx.after(afterMs, 'sweep'), afterMs } : undefined;
+    const { state, ctx } = this;
+    if (state.leases.size === 0) return this.#cancelSweep();
+    const afterMs = Math.min(...this.#timeouts()) / BEATS_PER_TIMEOUT;
+    if (state.sweep && state.sweep.afterMs <= afterMs) return;
+    this.#cancelSweep();
+    state.sweep = { timer: ctx.after(afterMs, 'sweep'), afterMs, dueAt: ctx.now() + afterMs };
+  }
+
+  #cancelSweep(): void {
+    if (this.state.sweep) this.ctx.cancel(this.state.sweep.timer);
+    this.state.sweep = undefined;
   }
 }

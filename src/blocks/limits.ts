@@ -14,7 +14,7 @@ export const BLOCK_LIMITS = {
   members: 1000,
   failureTimeoutMs: 5000,
   leastFailureTimeoutMs: 250,
-  /** How much longer members are kept when not one of them is heard. */
+  /** How long past their failure timeouts a group sweeps on, when not one member is heard. */
   abandonedMs: 60_000,
   /** How long `close` tries to say goodbye. */
   leaveMs: 5000,

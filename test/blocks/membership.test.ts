@@ -45,7 +45,6 @@ describe('membership of a block', () => {
       const leader = await cluster.leaderOf(agent);
       await cluster.crash('names');
       await cluster.crash(cluster.servers.find((id) => id !== leader)!);
-      await cluster.sleep(60_000);
     },
   };
   for (const [outage, cause] of Object.entries(outages)) {
@@ -54,9 +53,9 @@ describe('membership of a block', () => {
       simulated(async (cluster) => {
         const { a, b, log } = await pair(cluster);
         await cause(cluster, a.agentName);
-        await cluster.sleep(45_000);
+        await cluster.sleep(/takeover|paused/.test(outage) ? 10_000 : 80_000);
         await cluster.heal();
-        await cluster.sleep(20_000);
+        await cluster.sleep(10_000);
         await b.send('still here');
         await a.sync();
         expect(log.filter((line) => !line.startsWith('suspect'))).to.eql(['b: still here']);
@@ -90,6 +89,7 @@ describe('membership of a block', () => {
       await cluster.crash('c');
       await cluster.sleep(70_000);
       expect(await timers()).to.equal(0);
+      expect((await Channel.join(cluster.client, 'room')).members).to.have.length(1);
     }),
   );
 

@@ -10,7 +10,8 @@ import {
 import { TestCluster } from '../../src/testing/index.js';
 import { Program, recorder } from './support.js';
 
-describe('blocks on real processes', () => {
+describe('blocks on real processes', function () {
+  this.timeout(180_000);
   let cluster: TestCluster | undefined;
   let victim: Program | undefined;
 
