@@ -3,6 +3,12 @@ import { createRequire } from 'node:module';
 import { HttpError } from './failure.js';
 import type { Route } from './listener.js';
 
+/** tsc copies no files, so the package ships these where they are. The path holds from dist too. */
+const STATIC = new URL('../../src/dashboard/static/', import.meta.url);
+
+/** Compiled scripts by their source, so that an edit shows at the next reload. */
+const compiled = new Map<string, string>();
+
 /** The page, its style, its icon and its scripts. They hold no data, and so are open to all. */
 export function assetRoutes(): Route[] {
   const route = (path: RegExp, type: string, read: (name: string) => Promise<string>): Route => ({
@@ -17,7 +23,7 @@ export function assetRoutes(): Route[] {
       return { status: 200, type, text };
     },
   });
-  const readStatic = (name: string) => readFile(new URL(`static/${name}`, import.meta.url), 'utf8');
+  const readStatic = (name: string) => readFile(new URL(name, STATIC), 'utf8');
   return [
     route(/^\/$/, 'text/html', readStatic),
     route(/^\/ui\/([a-z]{1,40}\.css)$/, 'text/css', readStatic),
@@ -33,5 +39,7 @@ async function readScript(name: string): Promise<string> {
   if (built) return source;
   // Only a checkout runs from source, and a checkout has the compiler.
   const ts = createRequire(import.meta.url)('typescript') as typeof import('typescript');
-  return ts.transpile(source, { target: ts.ScriptTarget.ES2023, module: ts.ModuleKind.ESNext });
+  const options = { target: ts.ScriptTarget.ES2023, module: ts.ModuleKind.ESNext };
+  if (!compiled.has(source)) compiled.set(source, ts.transpile(source, options));
+  return compiled.get(source)!;
 }

@@ -1,5 +1,9 @@
 import { context, propagation, trace } from '@opentelemetry/api';
-import { NodeTracerProvider } from '@opentelemetry/sdk-trace-node';
+import {
+  InMemorySpanExporter,
+  NodeTracerProvider,
+  SimpleSpanProcessor,
+} from '@opentelemetry/sdk-trace-node';
 import { expect } from 'chai';
 import { TaskShell } from 'darx';
 import { TestCluster } from 'darx/testing';
@@ -28,6 +32,7 @@ class Relay extends TaskShell {
 }
 
 describe('OpenTelemetry context', () => {
+  const exporter = new InMemorySpanExporter();
   let cluster: TestCluster;
   const relay = (name: string) => cluster.client.findTask<Relay>(name);
 
@@ -41,7 +46,7 @@ describe('OpenTelemetry context', () => {
       );
 
   before(async () => {
-    new NodeTracerProvider().register();
+    new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
     cluster = await TestCluster.start({ agents: [Relay], ephemeral: true });
     for (const name of ['a', 'b', 'c']) await cluster.client.startTask(Relay, name);
   });
@@ -63,7 +68,7 @@ describe('OpenTelemetry context', () => {
     expect((await relay('b').readState()).noted).to.deep.equal([id]);
   });
 
-  it('comes from the traceparent of an HTTP request', async () => {
+  it("comes from an HTTP request's traceparent, and makes each turn a child span", async () => {
     const http = await startDashboard({ client: cluster.client, listen: '127.0.0.1:0' });
     const id = '0af7651916cd43dd8448eb211c80319c';
     const { json } = await ask(http.url, '/v1/agents/a/call/traces', {
@@ -71,5 +76,13 @@ describe('OpenTelemetry context', () => {
       headers: { traceparent: `00-${id}-b7ad6b7169203331-01` },
     }).finally(() => http.close());
     expect(json).to.deep.equal({ result: [id, id] });
+
+    const spans = () =>
+      exporter.getFinishedSpans().filter((span) => span.spanContext().traceId === id);
+    await cluster.until(() => spans().length === 2);
+    const [inner, outer] = spans();
+    expect(outer).to.deep.include({ name: 'Relay.traces', attributes: { 'darx.agent': 'a' } });
+    expect(outer!.parentSpanContext?.spanId).to.equal('b7ad6b7169203331');
+    expect(inner!.parentSpanContext?.spanId).to.equal(outer!.spanContext().spanId);
   });
 });
