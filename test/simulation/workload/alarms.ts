@@ -12,6 +12,7 @@ interface Setting {
 }
 
 export class Alarm extends TaskShell {
+  static override type = 'Alarm';
   state = { settings: new Map<string, Setting>() };
 
   set(token: string, ms: number, wanted: number): void {

@@ -6,6 +6,7 @@ import { fateOf, type Scene, type Stage } from './stage.js';
 const OPENING_BALANCE = 100;
 
 export class Account extends TaskShell {
+  static override type = 'Account';
   state = {
     balance: OPENING_BALANCE,
     /** How many payments went to, and came from, each other account. */

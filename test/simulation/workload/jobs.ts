@@ -17,6 +17,7 @@ interface Request {
 let outside: (step: string, request: Request) => Promise<string>;
 
 export class Tally extends TaskShell {
+  static override type = 'Tally';
   state = { jobs: [] as string[] };
 
   count(job: string): number {
@@ -25,6 +26,7 @@ export class Tally extends TaskShell {
 }
 
 export class Worker extends TaskShell {
+  static override type = 'Worker';
   state = { reports: [] as [job: string, report: string][] };
 
   async work(job: string): Promise<string> {

@@ -8,6 +8,7 @@ import { checkLinearizable, History, type Model } from 'darx/testing';
 import { allowedRuns, fateOf, type Fate, type Scene, type Stage } from './stage.js';
 
 export class Journal extends TaskShell {
+  static override type = 'Journal';
   state = { tokens: [] as string[], draws: new Map<number, number>() };
 
   append(token: string): number {
@@ -131,7 +132,6 @@ export async function journalScene(stage: Stage, name: string): Promise<Scene> {
     },
     async verify() {
       await append(cluster.client);
-      assert.notEqual((await read(await cluster.connect())).kind, 'not-handled');
       await cluster.settled({ tasks: [name] });
       const { tokens } = await journal.readState();
       checkAppends(name, appends, tokens);

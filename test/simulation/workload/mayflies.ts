@@ -4,6 +4,7 @@ import { DarxError, TaskShell } from 'darx';
 import type { Scene, Stage } from './stage.js';
 
 export class Mayfly extends TaskShell {
+  static override type = 'Mayfly';
   state = { inputs: [] as unknown[] };
 
   override onStart(input: unknown): void {
