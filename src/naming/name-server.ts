@@ -1,3 +1,4 @@
+import { checkKeys } from '../base/check.js';
 import { systemClock, type Clock } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
 import { DEFAULT_LIMITS } from '../base/limits.js';
@@ -24,6 +25,8 @@ export interface NameServerOptions extends SecurityOptions {
     clock?(clock: Clock): Clock;
   };
 }
+
+const OPTIONS = 'listen data ephemeral log token serverToken tls insecure wrap'.split(' ');
 
 /**
  * The built-in name service: one durable process that holds each group's view. While it is down,
@@ -60,7 +63,7 @@ export class NameServer {
     if (typeof options?.listen !== 'string') {
       throw new DarxError('INVALID_ARGUMENT', 'A name server needs `listen`, as HOST:PORT.');
     }
-    const { listen, data, ephemeral, wrap } = options;
+    const { listen, data, ephemeral, wrap } = checkKeys('Name server options', options, OPTIONS);
     if (ephemeral && data !== undefined) {
       throw new DarxError(
         'INVALID_ARGUMENT',
