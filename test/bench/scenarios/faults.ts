@@ -1,0 +1,83 @@
+/** What callers notice when a leader fails or leaves. darx keeps its data on disk, as by default. */
+import { setTimeout as sleep } from 'node:timers/promises';
+import { each, longestPause, throughput, timed, until } from '../measure.js';
+import { launchDarx } from '../subjects/darx.js';
+import { launchEtcd } from '../subjects/etcd.js';
+
+/** The adaptive deadline has seen the last fault's aftermath, and needs some calm to forget it. */
+const CALM_MS = 2000;
+
+export async function etcdPauses(results, runs, keep) {
+  const etcd = keep(await launchEtcd());
+  for (let run = 0; run < runs; run++) {
+    for (const signal of ['SIGKILL', 'SIGSTOP']) {
+      const leader = await etcd.cluster.leader();
+      const subject = etcd.through(etcd.cluster.members.find((member) => member !== leader));
+      const fault = () => (signal === 'SIGKILL' ? leader.kill() : leader.pause());
+      results.add(`pause ms, etcd, ${signal}`, await longestPause(subject, fault));
+      if (signal === 'SIGKILL') leader.start();
+      else leader.resume();
+      await sleep(CALM_MS);
+    }
+  }
+}
+
+export async function pauses(results, runs, keep) {
+  const darx = keep(await launchDarx({ disk: true }));
+  for (const strategy of ['passive', 'active']) {
+    const subject = await darx.subject({ strategy });
+    const [task] = subject.tasks;
+    for (let run = 0; run < runs; run++) {
+      for (const how of ['SIGKILL', 'SIGSTOP', 'SIGTERM', 'setLeaderAt']) {
+        const { leader, replicants } = await task.status();
+        const pid = darx.pids.get(leader);
+        const heir = replicants.find(({ server }) => server !== leader).server;
+        const fault = () =>
+          how === 'setLeaderAt' ? task.setLeaderAt(heir) : process.kill(pid, how);
+        results.add(`pause ms, ${strategy}, ${how}`, await longestPause(subject, fault));
+        if (how === 'SIGSTOP') process.kill(pid, 'SIGCONT');
+        else if (how !== 'setLeaderAt') await until(() => darx.pids.get(leader) !== pid);
+        await darx.whole();
+        await sleep(CALM_MS / 2);
+      }
+    }
+    await subject.verify();
+    await task.terminate();
+  }
+}
+
+/** One server of three is killed. How long until each of 10,000 agents has answered a write? */
+export async function crowd(results, runs, keep) {
+  for (const service of ['built-in', 'etcd']) {
+    const etcd = service === 'etcd' ? keep(await launchEtcd()) : undefined;
+    const darx = keep(await launchDarx({ disk: true, names: etcd?.cluster.url }));
+    const subject = await darx.subject({ agents: 10_000 });
+    const writeToAll = () => each(10_000, () => subject.write(), 10_000);
+    for (let run = 0; run < Math.min(runs, 3); run++) {
+      await writeToAll();
+      await sleep(CALM_MS);
+      // Balancing is gradual, so the server that leads the most is the one to kill.
+      const [victim] = (await darx.client.servers()).sort((a, b) => b.leaders - a.leaders);
+      const pid = darx.pids.get(victim.id);
+      process.kill(pid, 'SIGKILL');
+      results.add(`all of 10,000 answer ms, ${service}`, await timed(writeToAll));
+      results.add(`leaders killed, ${service}`, victim.leaders);
+      await until(() => darx.pids.get(victim.id) !== pid);
+      await darx.whole();
+    }
+    await subject.verify();
+    await darx.stop();
+    await etcd?.stop();
+  }
+}
+
+/** Ten minutes at full load, with no fault. */
+export async function soak(results, _, keep) {
+  const darx = keep(await launchDarx({ disk: true }));
+  const subjects = [await darx.subject(), await darx.subject({ strategy: 'active' })];
+  const rates = await Promise.all(subjects.map((subject) => throughput(subject, 600_000, 128)));
+  for (const subject of subjects) await subject.verify();
+  results.add('writes/s, for 10 minutes', rates[0] + rates[1]);
+  results.add('false takeovers in 10 minutes', await darx.eventCount('takeover'));
+  results.add('false suspicions in 10 minutes', await darx.eventCount('suspect'));
+}

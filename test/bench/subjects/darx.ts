@@ -1,0 +1,106 @@
+/** The built package under `darx launch`, with its default settings. */
+import assert from 'node:assert/strict';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { each, payload, until } from '../measure.js';
+
+const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
+const { connect } = await import(path('../../../dist/index.js'));
+
+export async function launchDarx({ disk = false, names = undefined } = {}) {
+  const folder = mkdtempSync(join(tmpdir(), 'darx-bench-'));
+  const flags = ['--json', '--port', '0', '--dashboard', 'off', '--log-level', 'error'];
+  flags.push(
+    ...(disk ? ['--data', folder] : ['--ephemeral']),
+    ...(names ? ['--names', names] : []),
+  );
+  const launcher = spawn(
+    process.execPath,
+    [path('../../../dist/cli/bin.js'), 'launch', path('../agents.js'), ...flags],
+    {
+      cwd: folder,
+      stdio: ['ignore', 'pipe', 'inherit'],
+      env: { ...process.env, NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ''} --expose-gc` },
+    },
+  );
+  const pids = new Map();
+  const addresses = await new Promise((resolve, reject) => {
+    launcher.on('exit', (code) => reject(new Error(`darx launch ended with ${code}.`)));
+    createInterface(launcher.stdout).on('line', (line) => {
+      const event = JSON.parse(line);
+      if (event.event === 'down') pids.delete(event.id);
+      if (event.event === 'up') pids.set(event.id, event.pid);
+      if (event.event !== 'ready') return;
+      for (const { id, pid } of event.servers) pids.set(id, pid);
+      resolve(event.servers.map(({ address }) => address));
+    });
+  });
+  const client = await connect(addresses);
+  let groups = 0;
+
+  return {
+    client,
+    pids,
+
+    /** Starts agents, and spreads writes over them in turn. */
+    async subject({ agents = 1, type = 'Register', strategy = 'passive' } = {}) {
+      const prefix = `group ${++groups}`;
+      const tasks = [];
+      await each(
+        agents,
+        async (i) => (tasks[i] = await client.startTask(type, `${prefix}/${i}`, { strategy })),
+      );
+      let sent = 0;
+      return {
+        tasks,
+        write: () => tasks[sent++ % agents].call.write(payload()),
+        /** Call it when no write is in flight. */
+        async verify() {
+          let applied = 0;
+          await each(agents, (i) => tasks[i].call.writes().then((writes) => (applied += writes)));
+          assert.equal(applied, sent, 'What was acknowledged is not what was applied.');
+        },
+      };
+    },
+
+    /** Waits until all servers run, and every agent has its three replicants. */
+    whole: () =>
+      until(async () => {
+        const servers = await client.servers();
+        const agents = servers.reduce((sum, { leaders }) => sum + leaders, 0);
+        return (
+          pids.size === 3 && servers.every(({ up, replicants }) => up && replicants === agents)
+        );
+      }),
+
+    /** Reads the Gauge on each server. */
+    async gauge(handler) {
+      const readings = [];
+      for (const id of [...pids.keys()].filter((id) => id !== 'names').sort()) {
+        const gauge = await client.startTask('Gauge', `gauge ${id}`);
+        await gauge.setLeaderAt(id);
+        readings.push(await gauge.call[handler]());
+      }
+      return readings;
+    },
+
+    async eventCount(kind) {
+      return (await client.stats()).reduce(
+        (sum, { eventCounts }) => sum + (eventCounts[kind] ?? 0),
+        0,
+      );
+    },
+
+    async stop() {
+      await client.close();
+      launcher.kill('SIGINT');
+      await once(launcher, 'exit');
+      rmSync(folder, { recursive: true, force: true });
+    },
+  };
+}
