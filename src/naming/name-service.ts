@@ -11,7 +11,10 @@ export interface NameRecord {
 export interface NameWatcher {
   /** Everything that the service holds: first, and again whenever changes may have been missed. */
   reset(records: NameRecord[], revision: number): void;
-  /** One later change, in order. A removed key has no value. */
+  /**
+   * One later change, in order. A removed key has no value. Changes that share a revision come in
+   * one synchronous run.
+   */
   change(key: string, value: Uint8Array | undefined, revision: number): void;
 }
 

@@ -1,4 +1,5 @@
-import { rmSync, writeFileSync } from 'node:fs';
+import { randomUUID } from 'node:crypto';
+import { rmSync, statSync, writeFileSync } from 'node:fs';
 import { open } from 'lmdb';
 import type { RowDatabase } from './rows.js';
 
@@ -18,13 +19,19 @@ const LOCK_FILE_BYTES = 4096;
 
 /** Opens an LMDB file so that a commit, once it resolves, is synced. */
 export function openDatabase(path: string): RowDatabase {
-  // LMDB would make this file sparse and map it, which on a full disk ends in SIGBUS.
-  try {
-    writeFileSync(`${path}-lock`, Buffer.alloc(LOCK_FILE_BYTES), { flag: 'wx', mode: 0o600 });
-  } catch (error) {
-    const { code } = error as NodeJS.ErrnoException;
-    if (code === 'ENOSPC' || code === 'EDQUOT') rmSync(`${path}-lock`, { force: true });
-    if (code !== 'EEXIST') throw error;
-  }
+  if (!statSync(`${path}-lock`, { throwIfNoEntry: false })?.blocks) checkRoom(path);
   return open({ path, ...OPTIONS });
+}
+
+/**
+ * LMDB makes its lock file sparse and maps it, which on a full disk ends in SIGBUS. The trial is
+ * made with another file, since a second process may be setting up that one.
+ */
+function checkRoom(path: string): void {
+  const trial = `${path}-${randomUUID()}`;
+  try {
+    writeFileSync(trial, Buffer.alloc(LOCK_FILE_BYTES));
+  } finally {
+    rmSync(trial, { force: true });
+  }
 }

@@ -4,11 +4,14 @@
  * which a later process with the same pid does not inherit. So the owner of a folder is whoever is
  * the only reader of an empty database in it.
  */
-import { rmSync, statSync } from 'node:fs';
+import { existsSync, fstatSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { ABORT } from 'lmdb';
 import { DarxError } from '../base/errors.js';
 import { openDatabase } from './database.js';
+import type { RowDatabase } from './rows.js';
+
+const OPEN_ATTEMPTS = 4;
 
 export interface FolderLock {
   release(): Promise<void>;
@@ -23,7 +26,8 @@ const heldHere = ((globalThis as Record<symbol, Set<string> | undefined>)[
 export async function lockFolder(folder: string): Promise<FolderLock> {
   const { dev, ino } = statSync(folder, { bigint: true });
   const identity = `${dev}:${ino}`;
-  if (heldHere.has(identity)) throw inUse(folder, process.pid);
+  if (heldHere.has(identity) || isOpenHere(join(folder, 'owner.mdb-lock')))
+    throw inUse(folder, process.pid);
   heldHere.add(identity);
   try {
     const unlock = await becomeOnlyReader(folder);
@@ -34,12 +38,26 @@ export async function lockFolder(folder: string): Promise<FolderLock> {
   }
 }
 
+/**
+ * Finds an owner on another thread, which has its own `heldHere`. The file must not be opened for
+ * that: a process that closes a file loses all its locks on it.
+ */
+function isOpenHere(path: string): boolean {
+  const file = statSync(path, { bigint: true, throwIfNoEntry: false });
+  if (!file || !existsSync('/dev/fd')) return false;
+  return readdirSync('/dev/fd').some((descriptor) => {
+    try {
+      const { dev, ino } = fstatSync(Number(descriptor), { bigint: true });
+      return dev === file.dev && ino === file.ino;
+    } catch {
+      // It was closed since the listing.
+      return false;
+    }
+  });
+}
+
 async function becomeOnlyReader(folder: string): Promise<() => Promise<void>> {
-  const path = join(folder, 'owner.mdb');
-  // The readers are listed in a file beside this one. This one holds nothing, and a new one cannot
-  // be damaged.
-  rmSync(path, { force: true });
-  const db = openDatabase(path);
+  const db = openAfresh(join(folder, 'owner.mdb'));
   let reader: { done(): void } | undefined;
   const unlock = async (): Promise<void> => {
     reader?.done();
@@ -58,6 +76,19 @@ async function becomeOnlyReader(folder: string): Promise<() => Promise<void>> {
   } catch (error) {
     await unlock();
     throw error;
+  }
+}
+
+/** The readers are listed in a file beside this one. This one is empty, and a new one is sound. */
+function openAfresh(path: string): RowDatabase {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      rmSync(path, { force: true });
+      return openDatabase(path);
+    } catch (error) {
+      // A process that starts at the same moment may have removed the file in between.
+      if (attempt === OPEN_ATTEMPTS) throw error;
+    }
   }
 }
 

@@ -1,6 +1,8 @@
 import { readdirSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
 import { spawnSync } from 'node:child_process';
 import { join } from 'node:path';
+import { once } from 'node:events';
+import { Worker } from 'node:worker_threads';
 import { expect } from 'chai';
 import { seededRandom } from '../../src/base/random.js';
 import type { Store, StoredSpace } from '../../src/storage/store.js';
@@ -102,10 +104,28 @@ describe('The disk store', () => {
     await failure(folder.open(''), 'INVALID_ARGUMENT');
   });
 
-  it('refuses a second opening in this process, by whatever path, and stays locked', async () => {
+  it('refuses a second opening in this process, by any path or thread, and stays locked', async () => {
     const alias = join(folder.path, 'alias');
     symlinkSync(folder.path, alias);
     await Promise.all([folder.open(), failure(folder.open(alias), 'CONFLICT')]);
+    const thread = new Worker(
+      `const { parentPort, workerData: { tsx, store, path } } = require('node:worker_threads');
+      import(tsx)
+        .then(({ tsImport }) => tsImport(store, store))
+        .then(({ openDiskStore }) => openDiskStore(path))
+        .then(() => 'opened', (error) => error.code)
+        .then((outcome) => parentPort.postMessage(outcome));`,
+      {
+        eval: true,
+        execArgv: [],
+        workerData: {
+          tsx: import.meta.resolve('tsx/esm/api'),
+          store: import.meta.resolve('../../src/storage/disk-store.ts'),
+          path: folder.path,
+        },
+      },
+    );
+    expect(await once(thread, 'message').finally(() => thread.terminate())).to.eql(['CONFLICT']);
     const other = folder.startWriter(10);
     await until(() => other.lines().length > 0);
     expect(other.lines()[0]).to.match(new RegExp(`^CONFLICT .* process ${process.pid}\\.`));
