@@ -11,6 +11,12 @@ export { DarxError, type ErrorCode, type Outcome } from './base/errors.js';
 export type { Limits } from './base/limits.js';
 export type { LogOptions } from './base/logger.js';
 
+export type {
+  BackupOptions,
+  BackupProgress,
+  BackupResult,
+  RestoreResult,
+} from './client/backup/options.js';
 export { DarxClient, type DrainOptions } from './client/client.js';
 export { connect, type ConnectOptions } from './client/connect.js';
 export type { Mirror, MirrorOptions } from './client/mirror.js';
@@ -38,5 +44,11 @@ export { ReplicationStrategy, type Remedy } from './replication/strategy.js';
 export { DarxServer, type DarxServerOptions } from './darx-server.js';
 export type { EtcdOptions } from './naming/etcd-options.js';
 export { NameServer, type NameServerOptions } from './naming/name-server.js';
-export type { AdaptiveOptions } from './server/adaptive-options.js';
+export type {
+  AdaptiveAgent,
+  AdaptiveCluster,
+  AdaptiveDecision,
+  AdaptiveOptions,
+  AdaptivePolicy,
+} from './server/adaptive-options.js';
 export type { SecurityOptions, TlsOptions } from './transport/security.js';

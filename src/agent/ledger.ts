@@ -48,6 +48,8 @@ interface Facts {
   lastTimer: number;
   lastEvent: number;
   lastLetter: number;
+  /** The earlier lives of a restored agent, oldest first, each with the last serial that it used. */
+  forebears: [gid: string, lastSerial: number][] | null;
 }
 
 /** The ledger within a snapshot. This is a stored format. */
@@ -87,6 +89,7 @@ export class Ledger implements Facts {
   lastTimer = 0;
   lastEvent = 0;
   lastLetter = 0;
+  forebears: Facts['forebears'] = null;
   readonly mailbox = new Mailbox();
   /** By serial, in order. */
   readonly outbox = new Map<number, Posting>();
@@ -122,6 +125,19 @@ export class Ledger implements Facts {
 
   sessionsOf(sender: string): Sessions {
     return sender[0] === AGENT_PREFIX ? this.agents : this.clients;
+  }
+
+  /** The earlier life that made the send, call or effect with this serial, if one did. */
+  forebearOf(serial: number): string | undefined {
+    return this.forebears?.find(([, last]) => serial <= last)?.[0];
+  }
+
+  /** Makes this the ledger of a new life, which inherits what the group `gid` had in flight. */
+  descendFrom(gid: string): void {
+    this.forebears = [...(this.forebears ?? []), [gid, this.lastSerial]];
+    const serials = [...this.outbox.keys(), ...(this.record?.steps.map((step) => step[1]) ?? [])];
+    const authors = new Set(serials.map((serial) => this.forebearOf(serial)));
+    this.forebears = authors.size > 0 ? this.forebears.filter(([one]) => authors.has(one)) : null;
   }
 
   /** It points into the ledger, so pack it at once. */
@@ -261,9 +277,9 @@ export function isSuspect(message: Message): boolean {
 
 function factsOf(from: Facts): Facts {
   const { epoch, index, version, phase, startError, suspended, criticality, rollback } = from;
-  const { record, lastSerial, lastTimer, lastEvent, lastLetter } = from;
+  const { record, lastSerial, lastTimer, lastEvent, lastLetter, forebears = null } = from;
   return {
     ...{ epoch, index, version, phase, startError, suspended, criticality, rollback },
-    ...{ record, lastSerial, lastTimer, lastEvent, lastLetter },
+    ...{ record, lastSerial, lastTimer, lastEvent, lastLetter, forebears },
   };
 }

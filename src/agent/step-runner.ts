@@ -82,10 +82,11 @@ export class StepRunner implements StepDriver {
     serial: number,
   ): Promise<Reply> {
     const what = `the result of ${label} of agent "${this.agent.name}"`;
+    const gid = this.agent.ledger.forebearOf(serial) ?? this.around.gid;
     const result =
       work.kind === 'start'
         ? await this.around.post.start(work.request)
-        : await this.retrying(work, `${this.around.gid}-${serial}`);
+        : await this.retrying(work, `${gid}-${serial}`);
     const bytes = encodeValue(result, what);
     checkSize(what, bytes.length, this.agent.habitat.env.limits.messageBytes);
     return bytes;

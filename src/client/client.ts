@@ -9,6 +9,10 @@ import { DarxError } from '../base/errors.js';
 import { randomUuid } from '../base/random.js';
 import { sleep } from '../base/scope.js';
 import type { Network } from '../transport/network.js';
+import { backUp } from './backup/backup.js';
+import { readFile, writeFile } from './backup/file.js';
+import type { BackupOptions, BackupResult, RestoreResult } from './backup/options.js';
+import { restore } from './backup/restore.js';
 import { Messenger } from './messenger.js';
 import { RemoteTask } from './remote-task.js';
 import { Router, closedError } from './router.js';
@@ -115,6 +119,30 @@ export class DarxClient {
       server: checkName("A server's id", server),
       draining: false,
     });
+  }
+
+  /**
+   * Writes agents to a file while they serve: each one's state, mailbox, outbox, timers, reply cache
+   * and policy, at a committed point of its own. The file appears whole, or is left as it was.
+   * Rejects with UNAVAILABLE or AGENT_LOST if an agent has no leader, or with STORAGE_FAILED.
+   */
+  backup(file: string, options: BackupOptions = {}): Promise<BackupResult> {
+    return writeFile(file, (sink) => backUp(this.#router, sink, options));
+  }
+
+  /**
+   * Starts the agents of a backup where they left off, in this or any other cluster. One whose name
+   * is taken is skipped, so a restore that failed half way can be repeated. Before it restores any,
+   * it rejects with STORAGE_DAMAGED if a byte of the file is wrong or missing, and with UNKNOWN_TYPE
+   * or INCOMPATIBLE if the servers lack the code.
+   */
+  restore(file: string, options: BackupOptions = {}): Promise<RestoreResult> {
+    return readFile(file, (source) => restore(this.#router, source, options));
+  }
+
+  /** @internal */
+  get router(): Router {
+    return this.#router;
   }
 
   /** Random, or drawn from the seed under `simulate`. */

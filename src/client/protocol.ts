@@ -5,7 +5,7 @@
 import type { Letter, Message, Reply } from '../agent/entry.js';
 import type { Refusal } from '../agent/executor.js';
 import type { StartRequest, StrategySpec } from '../agent/start-options.js';
-import type { Position } from '../replication/view.js';
+import type { Goal, Position } from '../replication/view.js';
 import type { ServerStats, ServerStatus, TaskDetails, TaskStatus, TaskSummary } from './status.js';
 
 export interface Route {
@@ -27,6 +27,23 @@ export type MirrorUpdate =
   | { kind: 'chunk'; first: boolean; chunk: Uint8Array }
   | { kind: 'restored'; position: Position };
 
+/** What a backup says of an agent besides its snapshot. This is a stored format. */
+export interface BackupHead {
+  name: string;
+  type: string;
+  gid: string;
+  /** The `static version` of the code that the state belongs to. */
+  version: number;
+  goal: Goal;
+}
+
+/** Some chunks of a snapshot. The first page has the head. This is a stored format. */
+export interface BackupPage {
+  head: BackupHead | null;
+  chunks: Uint8Array[];
+  last: boolean;
+}
+
 /** Requests that any server answers, as [body, answer]. */
 export interface ServerRequests {
   /** Waits up to `waitMs` for a reachable leader of an epoch beyond `after`. */
@@ -43,6 +60,12 @@ export interface ServerRequests {
   acceptLoss: [{ name: string }, void];
   /** Removes an agent that is lost. */
   bury: [{ name: string }, void];
+  /** The next page of a `backup` that was begun on this connection. */
+  backupMore: [{ transfer: number }, BackupPage];
+  /** Refused unless some server can lead state of this version. */
+  hasCode: [{ type: string; version: number }, void];
+  /** Takes a page. After the last, gives whether the restore `id` has founded the agent. */
+  restore: [{ transfer: number; id: string; page: BackupPage }, boolean];
 }
 
 /** Requests for an agent's leader. Each body also has the agent's `name` and `gid`. */
@@ -55,6 +78,8 @@ export interface LeaderRequests {
   change: [{ id: string; change: Change }, void];
   /** Where the agent stands, once it is proven that this server still leads. */
   confirm: [object, { gid: string; position: Position; lastEvent: number }];
+  /** The first page of the agent as it is now, once that is committed. */
+  backup: [{ transfer: number }, BackupPage];
   /** Waits for the events that follow `after`. */
   events: [{ watch: number; after: number }, Uint8Array[]];
   /** Waits for what follows `position`, or sends the state anew if that is too far back. */
@@ -70,6 +95,7 @@ export type ClientNotice =
   /** The sender has every reply up to the serial `ack`. */
   | [op: 'submit', port: number, ack: number, messages: Message[]]
   | [op: 'close', port: number, ack: number]
+  | [op: 'abandon', transfer: number]
   | [op: 'unwatch', watch: number];
 
 /** `expired` comes with the watermark, and `blocked` with the reason in words. */

@@ -30,6 +30,7 @@ export interface Persistence {
 
 export class Router {
   readonly scope: Scope;
+  lastTransfer = 0;
   lastWatch = 0;
   private addresses: string[];
   private readonly connections = new Map<string, Connection>();

@@ -101,7 +101,7 @@ export class Leader implements Journal, FeedOwner {
       this,
       {
         gid,
-        post: site.postFor(gid),
+        post: site.postFor(gid, agent.ledger),
         pacer: site.pacer,
         counters: site.counters,
         excuse: () => site.excuse(),

@@ -1,6 +1,7 @@
 /** What a group needs of the server that it lives on. */
 import type { Habitat } from '../agent/agent.js';
 import type { Counters, Post } from '../agent/leadership.js';
+import type { Ledger } from '../agent/ledger.js';
 import type { Pacer } from '../agent/pacer.js';
 import type { PeerState } from '../membership/peers.js';
 import type { Store } from '../storage/store.js';
@@ -29,8 +30,8 @@ export interface Placement {
   isStopping(server: string): boolean;
   /** The `static version` of its code for a type, or 0. */
   versionAt(server: string, type: string): number;
-  /** Orders servers from the one that can best do without another replicant. */
-  byLoad(servers: readonly string[]): string[];
+  /** The one of `servers` that a group which has replicants on `having` can best do without. */
+  spare(view: View, servers: readonly string[], having: readonly string[]): string | undefined;
 }
 
 export type GroupEvent =
@@ -62,5 +63,5 @@ export interface Site extends Habitat {
   nextFeedId(): number;
   observeCommit(ms: number): void;
   excuse(): () => void;
-  postFor(gid: string): Post;
+  postFor(gid: string, ledger: Ledger): Post;
 }

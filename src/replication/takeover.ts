@@ -73,7 +73,8 @@ export class Takeover {
     const [best] = [...fenced].sort(([, a], [, b]) => comparePositions(b, a));
     if (best && !(await this.catchUp(...best))) return undefined;
 
-    const lossy = cause === 'accept-loss' ? cause : certain ? undefined : 'periodic';
+    const accepted = cause === 'accept-loss' || replicant.position![0] < (view.lossBefore ?? 0);
+    const lossy = accepted ? 'accept-loss' : certain ? undefined : 'periodic';
     const rollback: RollbackNote | null = lossy ? [this.scope.now(), lossy] : null;
     return { view, planned: cause === 'handover', rollback };
   }

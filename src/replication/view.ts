@@ -23,7 +23,9 @@ export interface Goal {
   banned: string[];
   /** The leader chosen by hand, which balancing leaves alone. */
   leaderPin: string | null;
+  /** As the replication manager last assessed it, and whether the agent had declared that. */
   criticality: number | null;
+  declared?: boolean;
   reason: string;
   /** The id of the last change by hand, so that its retry does not apply it twice. */
   change: string;
@@ -41,6 +43,8 @@ export interface View {
   members: Member[];
   lastNumber: number;
   goal: Goal;
+  /** A leader whose copy is of an epoch below this reports a rollback. A rebuild can set it. */
+  lossBefore?: number;
   /** The name service's, for the next swap. Not part of the value. */
   revision: number;
 }

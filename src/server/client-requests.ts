@@ -5,6 +5,7 @@ import { within } from '../base/scope.js';
 import type { LeaderRequests, ServerRequests } from '../client/protocol.js';
 import type { Group } from '../replication/group.js';
 import type { Leader } from '../replication/leader.js';
+import { checkCode } from './backup-desk.js';
 import type { ClientSession } from './client-session.js';
 import { awaitedBy } from './deadlocks.js';
 import { drain } from './drain.js';
@@ -24,6 +25,7 @@ const OF_ANY_SERVER: {
   [Op in keyof ServerRequests]: (
     station: Station,
     body: ServerRequests[Op][0],
+    session: ClientSession,
   ) => Answer<ServerRequests[Op]>;
 } = {
   locate: ({ locator }, body) =>
@@ -44,6 +46,9 @@ const OF_ANY_SERVER: {
     drain(station, checkName("A server's id", server), draining === true),
   acceptLoss: ({ locator }, body) => locator.acceptLoss(nameIn(body)),
   bury: ({ locator }, body) => locator.bury(nameIn(body)),
+  backupMore: (_, { transfer }, { backups }) => backups.next(transfer),
+  hasCode: (station, { type, version }) => checkCode(station, type, version),
+  restore: (_, body, { backups }) => backups.restore(body),
 };
 
 interface Asked {
@@ -81,6 +86,8 @@ const OF_A_LEADER: {
     if (leader.stopped) throw moved();
     await changePolicy(session.station, group, checkName("A change's id", id), change);
   },
+  backup: ({ session, leader }, { transfer }) =>
+    session.backups.begin(transfer, leader, () => confirmed(leader, undefined)),
   events: ({ session, leader }, { watch, after }) =>
     session.watcher(watch, leader).events(Number(after)),
   mirror: ({ session, leader }, { watch, position }) =>
@@ -90,7 +97,7 @@ const OF_A_LEADER: {
 export function answerClient(session: ClientSession, op: string, body: unknown): unknown {
   const { station } = session;
   if (Object.hasOwn(OF_ANY_SERVER, op))
-    return OF_ANY_SERVER[op as keyof ServerRequests](station, body as never);
+    return OF_ANY_SERVER[op as keyof ServerRequests](station, body as never, session);
   if (!Object.hasOwn(OF_A_LEADER, op))
     throw new DarxError('UNSUPPORTED', `This server knows no request "${op}".`);
   const group = station.groups.get((body as { gid: string }).gid);

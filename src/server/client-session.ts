@@ -3,6 +3,7 @@ import type { ClientNotice, ServerNotice } from '../client/protocol.js';
 import type { Leader } from '../replication/leader.js';
 import { Link } from '../transport/link.js';
 import type { Pipe } from '../transport/network.js';
+import { BackupDesk } from './backup-desk.js';
 import { answerClient } from './client-requests.js';
 import { Port } from './port.js';
 import type { Station } from './station.js';
@@ -13,6 +14,7 @@ const LONGEST_SENDER = 64;
 /** A server's end of one client's connection. */
 export class ClientSession {
   readonly link: Link;
+  readonly backups: BackupDesk;
   readonly ports = new Map<number, Port>();
   private readonly watchers = new Map<number, Watcher>();
 
@@ -20,11 +22,13 @@ export class ClientSession {
     readonly station: Station,
     pipe: Pipe,
   ) {
+    this.backups = new BackupDesk(station);
     this.link = new Link(station.env, pipe, 'to-client', {
       notice: (notice) => this.receive(notice as ClientNotice),
       request: (op, body) => answerClient(this, op, body),
       closed: () => {
         station.sessions.delete(this);
+        this.backups.close();
         for (const port of this.ports.values()) port.hangUp(undefined);
         for (const watcher of this.watchers.values()) watcher.stopped();
       },
@@ -69,6 +73,8 @@ export class ClientSession {
       }
       case 'close':
         return this.ports.get(notice[1])?.hangUp(Number(notice[2]) || 0);
+      case 'abandon':
+        return this.backups.abandon(notice[1]);
       case 'unwatch':
         this.watchers.get(notice[1])?.stopped();
         return void this.watchers.delete(notice[1]);

@@ -4,6 +4,7 @@
  *     cluster        the cluster's id, as text
  *     server/<id>    a packed {@link ServerRecord}
  *     agent/<name>   a packed view
+ *     heir/<id>      after a rebuild: the last run of the server before it, as text
  */
 import { hasCode, messageOf } from '../base/assert.js';
 import type { Env } from '../base/env.js';
@@ -17,6 +18,9 @@ import { decodeView, encodeView, type View } from '../replication/view.js';
 export const CLUSTER_KEY = 'cluster';
 export const SERVER_PREFIX = 'server/';
 export const AGENT_PREFIX = 'agent/';
+export const HEIR_PREFIX = 'heir/';
+/** Takes the place of the cluster's id in a name service that is back from an old copy. */
+export const STALE = 'stale';
 
 const CATCH_UP_MS = 200;
 
@@ -46,7 +50,10 @@ export class Directory implements Views, NameWatcher {
   revision = 0;
   /** Set while the name service is not the one that this cluster's views are in. */
   estranged: string | undefined;
+  /** Resolves once there is a first copy, or it is known that there will be none. */
   readonly loaded: Promise<void>;
+  /** What this server saw before it started. The first copy must not be older. */
+  remembered: View[] = [];
   private readonly scope: Scope;
   private readonly waiters = new Map<string, Set<() => void>>();
   private onLoaded!: () => void;
@@ -113,9 +120,11 @@ export class Directory implements Views, NameWatcher {
   }
 
   reset(records: NameRecord[], revision: number): void {
-    const ours = this.isOurs(records.find(({ key }) => key === CLUSTER_KEY));
-    if (!ours || revision < this.revision) return this.estrange();
+    const cluster = records.find(({ key }) => key === CLUSTER_KEY);
+    if (!this.isOurs(cluster)) return void this.estrange();
+    if (this.isOlder(records, revision)) return void this.estrange(cluster);
     this.estranged = undefined;
+    this.remembered = [];
     const keys = new Set(records.map(({ key }) => key));
     for (const name of this.views.keys()) {
       if (!keys.has(AGENT_PREFIX + name)) this.setView(name, undefined, revision);
@@ -129,7 +138,7 @@ export class Directory implements Views, NameWatcher {
   }
 
   change(key: string, value: Uint8Array | undefined, revision: number): void {
-    if (key === CLUSTER_KEY && !this.isOurs(value && { value })) this.estrange();
+    if (key === CLUSTER_KEY && !this.isOurs(value && { value })) void this.estrange();
     if (this.estranged) return;
     this.revision = Math.max(this.revision, revision);
     if (key.startsWith(AGENT_PREFIX)) this.setView(key.slice(AGENT_PREFIX.length), value, revision);
@@ -144,10 +153,25 @@ export class Directory implements Views, NameWatcher {
     return record !== undefined && Buffer.from(record.value).toString() === this.cluster;
   }
 
-  /** Whole groups carry on under the views that we have, and nothing is discarded. */
-  private estrange(): void {
+  private isOlder(records: NameRecord[], revision: number): boolean {
+    const revisions = new Map(records.map((record) => [record.key, record.revision]));
+    const undone = (view: View): boolean =>
+      (revisions.get(AGENT_PREFIX + view.name) ?? revision) < view.revision;
+    return revision < this.revision || this.remembered.some(undone);
+  }
+
+  /**
+   * Whole groups carry on under the views that we have, and nothing is discarded. An old copy of the
+   * name service is marked as such: servers that know less would act on its views, and its revisions
+   * would soon pass those that give it away.
+   */
+  private async estrange(stale?: NameRecord): Promise<void> {
     if (!this.estranged) this.env.log.error(LOST_NAMES);
     this.estranged = LOST_NAMES;
+    // If this fails the link has broken, and the next one begins with a reset.
+    if (stale)
+      await this.names.swap(CLUSTER_KEY, stale.revision, Buffer.from(STALE)).catch(() => {});
+    this.onLoaded();
   }
 
   private async swapAt(
@@ -221,5 +245,5 @@ export class Directory implements Views, NameWatcher {
 }
 
 export const LOST_NAMES =
-  "The name service has lost this cluster's data, or is another cluster's. Servers keep theirs. " +
+  "The name service has lost this cluster's data, is back from an old copy, or is another cluster's. Servers keep theirs. " +
   'Bring the name service back, or stop the servers and run `darx rebuild-names`.';

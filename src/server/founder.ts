@@ -111,6 +111,16 @@ export class Founder {
     return false;
   }
 
+  /** Throws unless enough servers can hold a replicant. */
+  async checkRoom(name: string, type: string, minInSync: number): Promise<void> {
+    const { placement, views } = this.station;
+    await this.met();
+    const hosts = placement.hosts(type).length;
+    if (hosts >= minInSync) return;
+    const text = `Agent "${name}" needs ${minInSync} replicants in sync, and ${hosts} servers can hold one. Start more, or lower minInSync.`;
+    throw new DarxError(views.servers.size < minInSync ? 'INVALID_ARGUMENT' : 'UNAVAILABLE', text);
+  }
+
   async install({ gid, name, type, chunks }: Installation): Promise<string> {
     const builder = new SnapshotBuilder(this.station, name, type);
     for (const chunk of chunks) builder.add(chunk);
@@ -129,13 +139,7 @@ export class Founder {
     }
     // This says so soon if the name service is out of reach, where a swap would wait for it.
     if (await station.views.fetch(name)) return;
-    await this.met();
-    const hosts = station.placement.hosts(type.name).length;
-    if (hosts < minInSync) {
-      const text = `Agent "${name}" needs ${minInSync} replicants in sync, and ${hosts} servers can hold one. Start more, or lower minInSync.`;
-      const registered = station.views.servers.size;
-      throw new DarxError(registered < minInSync ? 'INVALID_ARGUMENT' : 'UNAVAILABLE', text);
-    }
+    await this.checkRoom(name, type.name, minInSync);
     const adaptive = strategy === 'adaptive';
     await this.found(
       newAgent(() => Agent.create(station, name, type, args), type.name),

@@ -12,6 +12,8 @@ const SERVER_SPACE = 'server';
 export interface Identity {
   id: string;
   cluster: string;
+  /** Differs in each run of the server. */
+  run: string;
 }
 
 export interface Holdings {
@@ -50,6 +52,13 @@ export function loadHoldings(habitat: Habitat, store: Store): Holdings {
 
 export function saveIdentity(store: Store, identity: Identity): void {
   store.put(SERVER_SPACE, 'identity', pack(identity));
+}
+
+/** The revisions of a former name service mean nothing in the one that was rebuilt from it. */
+export function forgetRevisions({ replicants }: Holdings): void {
+  for (const { archive, view } of replicants) {
+    if (view) archive.saveView(Object.assign(view, { revision: 0 }));
+  }
 }
 
 export function whereIs(store: Store): string {

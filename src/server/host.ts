@@ -14,9 +14,9 @@ import type { Probe } from '../replication/probe.js';
 import { isPeriodic, memberAt } from '../replication/view.js';
 import type { Store } from '../storage/store.js';
 import type { Access, Listener, Network, Pipe } from '../transport/network.js';
-import type { AdaptiveOptions } from './adaptive-options.js';
+import { adaptiveSettings, type AdaptiveOptions } from './adaptive-options.js';
 import type { ServerRecord } from './directory.js';
-import { loadHoldings, saveIdentity } from './holdings.js';
+import { forgetRevisions, loadHoldings, saveIdentity } from './holdings.js';
 import { knock } from './knock.js';
 import { clusterOf, patiently, readServer, updateServer } from './registry.js';
 import { Station } from './station.js';
@@ -141,6 +141,7 @@ export class Host {
     const { options, scope } = this;
     const { network, store, names, probe, agentLog } = options;
     const id = checkName("A server's id", options.id);
+    const adaptive = adaptiveSettings(options.adaptive);
     const env = { ...options.env, clock: scope };
     const habitat: Habitat = { env, types: typesOf(options.agents), agentLog };
     const holdings = loadHoldings(habitat, store);
@@ -164,14 +165,18 @@ export class Host {
       network,
       store,
       names,
+      adaptive,
       probe,
       fail,
     }));
-    saveIdentity(store, { id, cluster });
+    saveIdentity(store, { id, cluster, run: station.recorder.run });
+    if (holdings.identity?.cluster !== cluster) forgetRevisions(holdings);
     await new Promise<void>((resolve) => store.afterSync(resolve));
     station.groups.restore(holdings);
+    station.views.remembered = holdings.replicants.flatMap(({ view }) => view ?? []);
     names.watch(station.views);
     await station.views.loaded;
+    if (station.views.estranged) throw new DarxError('CONFLICT', station.views.estranged);
     station.groups.reportDamage();
     this.accepting = true;
     await patiently(env, () => updateServer(names, id, (old) => this.record(old)));

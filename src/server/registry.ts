@@ -10,8 +10,10 @@ import type { Store } from '../storage/store.js';
 import {
   AGENT_PREFIX,
   CLUSTER_KEY,
+  HEIR_PREFIX,
   LOST_NAMES,
   SERVER_PREFIX,
+  STALE,
   type ServerRecord,
 } from './directory.js';
 import { whereIs, type Holdings } from './holdings.js';
@@ -48,9 +50,14 @@ export async function clusterOf(
     throw refuse(`is from a cluster. ${LOST_NAMES}`);
   record ??= (await names.swap(CLUSTER_KEY, 0, Buffer.from(randomId(env.random)))).record;
   const cluster = Buffer.from(record!.value).toString();
+  if (cluster === STALE) throw new DarxError('CONFLICT', LOST_NAMES);
   if (identity && identity.cluster !== cluster) {
+    const heir = await names.get(HEIR_PREFIX + id);
+    if (heir && Buffer.from(heir.value).toString() === identity.run) return cluster;
     throw refuse(
-      'is from another cluster than this name service. Check --names, or use an empty folder.',
+      familyOf(identity.cluster) === familyOf(cluster)
+        ? 'does not match this name service: one of them is from before `darx rebuild-names`. Check --names, or use an empty folder.'
+        : 'is from another cluster than this name service. Check --names, or use an empty folder.',
     );
   }
   if (!identity && replicants.length > 0) {
@@ -63,6 +70,11 @@ export async function clusterOf(
     throw new DarxError('STORAGE_DAMAGED', text);
   }
   return cluster;
+}
+
+/** What a cluster's ids have in common, through all rebuilds of its names. */
+export function familyOf(cluster: string): string {
+  return cluster.split('.')[0]!;
 }
 
 export async function readServer(

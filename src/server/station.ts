@@ -1,6 +1,8 @@
 /** The parts of one server, wired together. Groups see it as their site. */
 import type { Logger } from 'winston';
 import type { Habitat } from '../agent/agent.js';
+import type { Post } from '../agent/leadership.js';
+import type { Ledger } from '../agent/ledger.js';
 import { Pacer } from '../agent/pacer.js';
 import type { TaskType } from '../agent/task-type.js';
 import type { Env } from '../base/env.js';
@@ -15,6 +17,8 @@ import type { Probe } from '../replication/probe.js';
 import type { GroupEvent, Site } from '../replication/site.js';
 import type { Store } from '../storage/store.js';
 import type { Network, Pipe } from '../transport/network.js';
+import { Adaptation } from './adaptation/adaptation.js';
+import type { AdaptiveSettings } from './adaptive-options.js';
 import { AgentPost } from './agent-post.js';
 import { ClientSession } from './client-session.js';
 import { Deadlocks } from './deadlocks.js';
@@ -22,6 +26,7 @@ import { Directory, type ServerRecord } from './directory.js';
 import { Evacuation } from './evacuation.js';
 import { Founder } from './founder.js';
 import { Groups } from './groups.js';
+import { HeirPost } from './heir-post.js';
 import { localPipes } from './local-pipe.js';
 import { Locator } from './locator.js';
 import { answerPeer, hearPeer } from './peer-service.js';
@@ -42,6 +47,7 @@ export interface StationParts {
   network: Network;
   store: Store;
   names: NameService;
+  adaptive: AdaptiveSettings;
   probe: Probe | undefined;
   /** The server cannot go on. */
   fail(error: DarxError): void;
@@ -64,6 +70,7 @@ export class Station implements Site {
   readonly views: Directory;
   readonly peers: Peers;
   readonly placement: Placer;
+  readonly adaptation: Adaptation;
   readonly router: Router;
   readonly deadlocks: Deadlocks;
   readonly groups = new Groups(this);
@@ -91,6 +98,7 @@ export class Station implements Site {
         this.placement.count(old, -1);
         this.placement.count(view, 1);
         this.groups.viewChanged(view, old);
+        this.adaptation.viewChanged(view, old);
         if (view?.leader === id) this.evacuation.review();
       },
       server: (server, record) => this.serverChanged(server, record),
@@ -102,6 +110,7 @@ export class Station implements Site {
       request: (from, op, body, link) => answerPeer(this, from, op, body, link),
     });
     this.placement = new Placer(env.clock, this.views, this.peers);
+    this.adaptation = new Adaptation(this, parts.adaptive);
     this.router = new Router(env, (to) => this.dial(to), [address]);
     this.deadlocks = new Deadlocks(this.router);
   }
@@ -136,8 +145,10 @@ export class Station implements Site {
     return () => --this.excuses === 0 && this.announceBusy(0);
   }
 
-  postFor(gid: string): AgentPost {
-    return new AgentPost(this.router, gid);
+  postFor(gid: string, ledger: Ledger): Post {
+    const open = (author: string): Post => new AgentPost(this.router, author);
+    if (!ledger.forebears) return open(gid);
+    return new HeirPost(gid, (serial) => ledger.forebearOf(serial), open);
   }
 
   close(): void {
@@ -175,6 +186,7 @@ export class Station implements Site {
       return this.soon(() => this.parts.fail(new DarxError('CONFLICT', text)));
     }
     for (const session of this.sessions) session.announceServers();
+    this.adaptation.serversChanged();
     this.groups.reviewAll();
     this.evacuation.review();
   }
@@ -185,6 +197,7 @@ export class Station implements Site {
     const expected = this.placement.stopping.delete(id);
     if (state === 'down' && !this.suspected.has(id)) {
       this.suspected.add(id);
+      if (!expected) this.adaptation.steward.failures.note(id);
       if (expected) this.env.log.info(`Server ${id} has stopped.`);
       else this.recorder.note('suspect', undefined, `${this.id} suspects ${id}. ${why}`);
     } else if (state === 'up' && this.suspected.delete(id)) {
@@ -192,6 +205,7 @@ export class Station implements Site {
     }
     if (state === 'up' && this.placement.isStopping(this.id))
       this.peers.link(id)?.send(['stopping']);
+    this.adaptation.serversChanged();
     this.groups.reviewAll();
   }
 }

@@ -3,6 +3,7 @@
  * each imports what is heavy inside its action.
  */
 import type { Command } from 'commander';
+import { backup, rebuildNames, restore } from './backup.js';
 import { certs } from './certs.js';
 import { dashboard } from './dashboard.js';
 import { deadLetters } from './dead-letters.js';
@@ -27,5 +28,5 @@ export const COMMANDS: Record<string, ((program: Command) => void)[]> = {
     policy.setReplicas,
     policy.setCriticality,
   ],
-  'Operate:': [drain, deadLetters, recover],
+  'Operate:': [drain, deadLetters, recover, backup, restore, rebuildNames],
 };

@@ -1,0 +1,69 @@
+/** Checks a whole backup, and then sends each agent to a server that founds a group for it. */
+import { DarxError } from '../../base/errors.js';
+import { randomId } from '../../base/random.js';
+import { suggest } from '../../base/suggest.js';
+import type { Link } from '../../transport/link.js';
+import type { BackupHead } from '../protocol.js';
+import type { Router, Search } from '../router.js';
+import { readPage, readSections, type Section, type Source } from './format.js';
+import { Job } from './job.js';
+import type { BackupOptions, RestoreResult } from './options.js';
+
+const DIAL_MS = 500;
+
+export async function restore(
+  router: Router,
+  source: Source,
+  options: BackupOptions = {},
+): Promise<RestoreResult> {
+  const job = new Job(router, 'restore', options);
+  const all = await readSections(source, job.check);
+  const sections = new Map(all.map((section) => [section.head.name, section]));
+  const names = job.chosen ?? [...sections.keys()].sort();
+  const absent = names.find((name) => !sections.has(name));
+  if (absent !== undefined) {
+    const text = `The backup ${source.name} has no agent "${absent}".${suggest(absent, sections.keys())}`;
+    throw new DarxError('UNKNOWN_AGENT', text);
+  }
+
+  const taken = new Set((await router.ask('tasks', null)).map(({ name }) => name));
+  const free = names.filter((name) => !taken.has(name));
+  await checkCode(
+    router,
+    free.map((name) => sections.get(name)!.head),
+  );
+  await job.each(free, async (name) => {
+    if (!(await send(router, job, source, sections.get(name)!))) taken.add(name);
+  });
+  return {
+    restored: names.filter((name) => !taken.has(name)),
+    skipped: names.filter((name) => taken.has(name)),
+  };
+}
+
+/** Missing code is the likeliest mistake, and should not leave a cluster half restored. */
+async function checkCode(router: Router, heads: BackupHead[]): Promise<void> {
+  const needs = new Map(heads.map((head) => [`${head.version} ${head.type}`, head]));
+  for (const { type, version } of needs.values()) await router.ask('hasCode', { type, version });
+}
+
+/** Resolves with whether the name was free. */
+function send(router: Router, job: Job, source: Source, section: Section): Promise<boolean> {
+  const { name, type } = section.head;
+  const id = randomId(router.env.random);
+  const find = async ({ attempt }: Search): Promise<Link> => {
+    const any = await router.anyServer(attempt);
+    const address = await any.link.request<string>('place', { name, type });
+    return (await router.server(address, DIAL_MS)).link;
+  };
+  return job.transfer(name, find, async (link, transfer) => {
+    let founded = false;
+    for (const place of section.pages) {
+      job.check();
+      const page = await readPage(source, place);
+      founded = await link.request<boolean>('restore', { transfer, id, page }, place.length);
+      job.advance(0, page.chunks);
+    }
+    return founded;
+  });
+}
