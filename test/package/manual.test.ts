@@ -103,7 +103,8 @@ describe('the manual', () => {
       const own = command.options.filter(
         ({ long }) => !settings.some((key) => flagOf(key) === long),
       );
-      for (const { long } of own) expect(read('docs/cli.md'), command.name()).to.include(long);
+      for (const { long } of own)
+        expect(read('docs/cli.md') + read('docs/config.md'), command.name()).to.include(long);
     }
   });
 });

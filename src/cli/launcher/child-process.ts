@@ -49,6 +49,11 @@ export class Child {
     return this.process.pid;
   }
 
+  /** Lets it load its agents. */
+  load(): void {
+    this.order({ kind: 'load' });
+  }
+
   /** Resolves with the address that it listens on, or with undefined if it ends first. */
   async start(spec: Spec): Promise<string | undefined> {
     this.order({ kind: 'start', spec });

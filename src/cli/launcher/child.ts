@@ -1,6 +1,6 @@
 /**
  * A process of the launcher: `child <id> [agents]`, which is the name server if it has no agents.
- * It loads its code at once and listens only when told to. So all processes load side by side, and
+ * It loads its code and listens only when told to. So all processes load darx side by side, and
  * new code proves that it loads before the old server stops.
  */
 import { messageOf } from '../../base/assert.js';
@@ -21,12 +21,19 @@ const stopping = new AbortController();
 let handover = true;
 let spec: Spec | undefined;
 
-const ordered = new Promise<Spec>((resolve) => {
-  process.on('message', (order: Order) => {
-    if (order.kind === 'start') return resolve((spec = order.spec));
-    handover = order.handover;
-    stopping.abort();
+function awaitOrder<Kind extends Order['kind']>(kind: Kind) {
+  return new Promise<Extract<Order, { kind: Kind }>>((resolve) => {
+    process.on('message', (order: Extract<Order, { kind: Kind }>) => {
+      if (order.kind === kind) resolve(order);
+    });
   });
+}
+
+const mayLoad = awaitOrder('load');
+const ordered = awaitOrder('start').then((order) => (spec = order.spec));
+void awaitOrder('stop').then((order) => {
+  handover = order.handover;
+  stopping.abort();
 });
 process.on('SIGTERM', () => stopping.abort());
 // Ctrl-C reaches the whole process group, and the launcher decides how each process stops.
@@ -43,8 +50,14 @@ async function load(): Promise<(spec: Spec) => Promise<Service>> {
     const { NameServer } = await import('../../naming/name-server.js');
     return (spec) => NameServer.start(spec as NameServerOptions);
   }
-  const { loadAgents } = await import('../../agent/load-agents.js');
-  const { startServer } = await import('../run-server.js');
+  const [{ loadAgents }, { startServer }] = await Promise.all([
+    import('../../agent/load-agents.js'),
+    import('../run-server.js'),
+    // The server would load this only once it starts, and now there is time.
+    import('../../server/host.js'),
+  ]);
+  await Promise.race([mayLoad, aborted(stopping.signal)]);
+  if (stopping.signal.aborted) await exit(0);
   surviveStrayErrors(id, () => spec?.log);
   const agents = await loadAgents(agentsPath);
   return (spec) => startServer(spec as ServerSpec, agents, stopping.signal);

@@ -66,13 +66,21 @@ export class LocalCluster {
       // A failure is reported through `started`.
       this.names?.started.then(() => resolve(`darx://${this.names!.address}`)).catch(() => {});
     });
+    // The first server compiles the agents, and the others find the result in the cache.
+    let compiled: Promise<unknown> | undefined;
+    const spawnServer = (id: string) => {
+      const child = spawn(id, agents);
+      void Promise.resolve(compiled).then(() => child.load());
+      compiled ??= child.loaded;
+      return child;
+    };
     this.servers = Array.from({ length: servers }, (_, index) => {
       const id = `s${index + 1}`;
       const fixed = { ...shared, ...storage(id), id };
       return new Supervisor({
         id,
         listen: `127.0.0.1:${port && port + index}`,
-        spawn: () => spawn(id, agents),
+        spawn: () => spawnServer(id),
         spec: async (listen) => ({ ...fixed, listen, names: await namesUrl }),
         report,
       });
@@ -107,7 +115,8 @@ export class LocalCluster {
 
   /** Stops everything at once, with no handover, since nobody is left to hand over to. */
   async close(): Promise<void> {
-    await Promise.all(this.processes.map((one) => one.close()));
+    // The name server is told last, or the servers would warn that they have lost it.
+    await Promise.all(this.processes.toReversed().map((one) => one.close()));
     await this.reaper.close();
   }
 }

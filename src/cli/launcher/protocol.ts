@@ -5,7 +5,8 @@ import type { ServerSpec } from '../run-server.js';
 
 export type Spec = ServerSpec | NameServerOptions;
 
-export type Order = { kind: 'start'; spec: Spec } | { kind: 'stop'; handover: boolean };
+export type Order =
+  { kind: 'load' } | { kind: 'start'; spec: Spec } | { kind: 'stop'; handover: boolean };
 
 export type Notice =
   | { kind: 'loaded' }
