@@ -25,9 +25,9 @@ function isInstalled() {
 const steps = process.argv.slice(2);
 if (steps.includes('install') && !isInstalled()) {
   console.error('Installing the dependencies…');
-  // No dependency needs its scripts, and ours would start this file again. A dry run of
-  // `npm pack` still needs a real installation.
-  execSync('npm ci --include=dev --ignore-scripts --no-audit --no-fund --no-dry-run', {
+  // No dependency needs its scripts, and ours would start this file again. The last two flags undo
+  // what an outer `npm pack --dry-run` or `npm install --global` leaves in the environment.
+  execSync('npm ci --include=dev --ignore-scripts --no-audit --no-fund --no-dry-run --no-global', {
     cwd: root,
     stdio: ['ignore', 2, 2],
   });
