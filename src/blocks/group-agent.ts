@@ -22,7 +22,7 @@ export interface GroupState {
   /** Since any member was heard. */
   quietMs: number;
   /** Absent while the group is empty or asleep. */
-  sweep: { timer: string; afterMs: number; dueAt: number } | undefined;
+  sweep: { timer: string; everyMs: number; dueAt: number } | undefined;
 }
 
 export type GroupEvent = { kind: 'view'; view: StoredView } | { kind: 'suspect'; member: Address };
@@ -82,7 +82,7 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
   heartbeat(address: Address): MemberReceipt {
     const { sweep } = this.state;
     // A clock that has jumped back would put the next sweep off for as long.
-    if (sweep && sweep.dueAt - this.ctx.now() > 2 * sweep.afterMs) {
+    if (sweep && sweep.dueAt - this.ctx.now() > 2 * sweep.everyMs) {
       this.#cancelSweep();
       this.#planSweep();
     }
@@ -90,31 +90,32 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
   }
 
   leave(address: Address): void {
-    if (!this._hear(address)) return;
-    this.#exclude([address]);
-    this.#planSweep();
+    if (this._hear(address)) this.#exclude([address]);
   }
 
-  /** Each sweep plans the next, so that the sweeps missed in an outage are never made up for. */
+  /** The sweeps that were missed in an outage fire as one. */
   sweep(): void {
     const { state } = this;
     if (!state.sweep) return;
-    const { afterMs } = state.sweep;
-    this.#cancelSweep();
+    const { everyMs } = state.sweep;
+    state.sweep.dueAt = this.ctx.now() + everyMs;
 
     const dead: Address[] = [];
     for (const [address, lease] of state.leases) {
       const { timeoutMs, silentMs } = lease;
-      if (state.quietMs <= timeoutMs / BEATS_PER_TIMEOUT) lease.silentMs += afterMs;
+      if (state.quietMs <= timeoutMs / BEATS_PER_TIMEOUT) lease.silentMs += everyMs;
       const suspectMs = timeoutMs * SUSPECT_AT;
       if (silentMs < suspectMs && lease.silentMs >= suspectMs) {
         this._publish({ kind: 'suspect', member: address });
       }
       if (lease.silentMs > timeoutMs) dead.push(address);
     }
-    state.quietMs += afterMs;
+    state.quietMs += everyMs;
     this.#exclude(dead);
-    if (state.quietMs < Math.max(...this.#timeouts()) + BLOCK_LIMITS.abandonedMs) this.#planSweep();
+    const asleep = state.quietMs >= Math.max(...this.#timeouts()) + BLOCK_LIMITS.abandonedMs;
+    // The pace slows only here, or members that come and go could put every sweep off.
+    if (asleep || everyMs !== this.#pace()) this.#cancelSweep();
+    if (!asleep) this.#planSweep();
   }
 
   /**
@@ -152,20 +153,26 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
 
   #exclude(addresses: Address[]): void {
     for (const address of addresses) this.state.leases.delete(address);
-    if (addresses.length > 0) this.#changeView([], addresses);
+    if (addresses.length === 0) return;
+    this.#changeView([], addresses);
+    this.#planSweep();
   }
 
   #timeouts(): number[] {
     return Array.from(this.state.leases.values(), (lease) => lease.timeoutMs);
   }
 
+  #pace(): number {
+    return Math.min(...this.#timeouts()) / BEATS_PER_TIMEOUT;
+  }
+
   #planSweep(): void {
     const { state, ctx } = this;
     if (state.leases.size === 0) return this.#cancelSweep();
-    const afterMs = Math.min(...this.#timeouts()) / BEATS_PER_TIMEOUT;
-    if (state.sweep && state.sweep.afterMs <= afterMs) return;
+    const everyMs = this.#pace();
+    if (state.sweep && state.sweep.everyMs <= everyMs) return;
     this.#cancelSweep();
-    state.sweep = { timer: ctx.after(afterMs, 'sweep'), afterMs, dueAt: ctx.now() + afterMs };
+    state.sweep = { timer: ctx.every(everyMs, 'sweep'), everyMs, dueAt: ctx.now() + everyMs };
   }
 
   #cancelSweep(): void {

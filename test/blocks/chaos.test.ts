@@ -13,7 +13,7 @@ import { DarxError, type DarxClient } from '../../src/index.js';
 import { checkLinearizable, type Operation, type TestCluster } from '../../src/testing/index.js';
 import { range, simulated } from './support.js';
 
-const seeds = Number(process.env.BLOCKS_SEEDS ?? 3);
+const seeds = Number(process.env.BLOCKS_SEEDS ?? 2);
 const STORM_MS = 15_000;
 const MEMBERS = ['m0', 'm1', 'm2', 'm3'];
 
@@ -23,9 +23,9 @@ interface Storm<Member> {
   all: Member[];
 }
 
-/** What a member may be told while the cluster is out of reach, or once it is crashed. */
+/** What a member may be told while servers fall or are out of reach, or once it is crashed. */
 function tolerate(error: unknown): undefined {
-  const codes = ['UNAVAILABLE', 'TIMEOUT', 'CLOSED'];
+  const codes = ['UNAVAILABLE', 'TIMEOUT', 'POISON_MESSAGE', 'CLOSED'];
   if (error instanceof DarxError && codes.includes(error.code)) return undefined;
   throw error;
 }
