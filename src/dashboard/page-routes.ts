@@ -45,15 +45,16 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
     await monitor.watch();
     const servers = serverCards(monitor, control);
     const down = new Set(servers.filter((one) => one.health === 'down').map((one) => one.id));
+    const agents = pageOfAgents(monitor.agents, down, {
+      text: query.get('search') ?? '',
+      troubledOnly: query.get('troubled') === 'true',
+      page: Math.trunc(Number(query.get('page'))) || 0,
+    });
     return {
       time: Date.now(),
       problem: monitor.problem,
       servers,
-      agents: pageOfAgents(monitor.agents, down, {
-        text: query.get('search') ?? '',
-        troubledOnly: query.get('troubled') === 'true',
-        page: Math.trunc(Number(query.get('page'))) || 0,
-      }),
+      agents: { ...agents, rows: agents.rows.map((row) => monitor.glances.complete(row)) },
       traffic: monitor.traffic.points,
       timeline: monitor.timeline.items,
     };
@@ -61,10 +62,11 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
 
   async function report({ query }: Incoming): Promise<model.AgentReport> {
     const agent = client.findTask(query.get('name') ?? '');
-    const [status, details] = await look(
-      "The agent's leader",
-      Promise.all([agent.status(), agent.inspect()]),
-    );
+    const status = await look("The agent's leader", agent.status());
+    // A group that cannot commit gives no details, and that is when its status matters most.
+    const details = status.blocked
+      ? { handlers: [], mailbox: [], timers: [] }
+      : await look("The agent's leader", agent.inspect());
     return { time: Date.now(), status, ...details };
   }
 
@@ -85,8 +87,10 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
   async function act(incoming: Incoming): Promise<model.ActionResult> {
     const action = await incoming.body(Action);
     if (!('name' in action)) await steer(control, action.kind, action.server);
-    else if (!('handler' in action)) await change(client, action);
-    else {
+    else if (!('handler' in action)) {
+      await change(client, action);
+      monitor.glances.expire(action.name);
+    } else {
       const reply = await deliver(client, { ...action, mode: action.kind }, incoming);
       if (action.kind === 'call') return { reply: preview(reply) };
     }

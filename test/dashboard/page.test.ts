@@ -70,6 +70,7 @@ describe('the dashboard in a browser', () => {
     await box.call.addTomorrow(1);
     await press('Suspend');
     await shows(page, '#agent-notes', 'Suspended');
+    await shows(page, '#map-body .selected', 'suspended');
     await shows(page, '#timers li', /add.*in (24 h|1 d)/);
     await page.getByLabel('Handler').fill('take');
     await page.getByLabel('Arguments').fill('5');
@@ -96,7 +97,7 @@ describe('the dashboard in a browser', () => {
     await press('Set criticality');
     await press(`Remove: ${spare}`);
     await shows(page, '#replicants button', 'Add replicant');
-    await cluster.until(async () => (await box.status()).criticality === 0.75);
+    await shows(page, '#map-body .selected', '0.75');
     expect(await box.status()).to.include({ leader: next, strategy: 'active', replicas: 2 });
 
     await page.getByLabel('Replicas', { exact: true }).fill('1000');
@@ -129,5 +130,20 @@ describe('the dashboard in a browser', () => {
     } finally {
       await guarded.close();
     }
+  });
+
+  it('says why a group is blocked, and that an agent is lost', async () => {
+    await cluster.client.startTask(Box, 'careful', { replicas: 3, minInSync: 3 });
+    const leader = await cluster.leaderOf('careful');
+    const victim = cluster.servers.find((server) => server !== leader)!;
+    const alone = await cluster.client.startTask(Box, 'alone');
+    await alone.setLeaderAt(victim);
+    for (const server of cluster.servers)
+      if (server !== victim) await alone.killReplicantAt(server);
+    await cluster.crash(victim);
+    const { page } = await openAgent('careful');
+    await shows(page, '#agent-notes', /Blocked.*minInSync/);
+    await shows(page, '#map-body .selected', 'blocked');
+    await shows(page, '#map-body [data-key=alone]', 'lost');
   });
 });

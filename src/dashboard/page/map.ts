@@ -12,7 +12,7 @@ export function showMap(agents: AgentPage, servers: ServerCard[], selected: stri
     heading('Strategy'),
     heading('Criticality'),
     servers.map(({ id, health }) => heading(id, `place ${health}`)),
-    heading('Sync'),
+    heading('Status'),
   );
   show(
     'map-body',

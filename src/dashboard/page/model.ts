@@ -57,7 +57,7 @@ export interface TimelineItem {
 
 /** One page of the agents that match a search. */
 export interface AgentPage {
-  /** `trouble` says why a group is not whole. */
+  /** `trouble` says what is amiss, in a word or two. */
   rows: (Group & { trouble?: string })[];
   page: number;
   pageSize: number;

@@ -7,19 +7,25 @@ export function showTimeline(items: TimelineItem[]): void {
   show('timeline', items.length > 0 ? items.map(entry) : h('li', { class: 'empty' }, none));
 }
 
+/** The kind and the agent tell the story of a routine event. The others need their words. */
+const ROUTINE = ['takeover', 'handover', 'drop', 'transfer', 'heal'];
+
 function entry(item: TimelineItem): Element {
+  const { kind, agent, message } = item;
   return h(
     'li',
-    { class: `event ${item.kind}`, 'data-key': item.id },
+    { class: `event ${kind}`, 'data-key': item.id, title: message },
     h('time', {}, time(item.time)),
     h(
       'div',
       { class: 'what' },
-      h('b', {}, item.kind),
-      item.agent !== undefined && agentLink(item.agent),
-      item.count > 1 && h('span', {}, `and ${count(item.count - 1)} more`),
+      h('b', {}, kind),
+      agent === undefined
+        ? h('span', { class: 'name' }, message)
+        : agentLink(agent, { title: message }),
+      item.count > 1 && h('span', { class: 'quiet' }, `and ${count(item.count - 1)} more`),
       h('span', { class: 'seen' }, `on ${item.server}`),
     ),
-    h('p', {}, item.message),
+    agent !== undefined && !ROUTINE.includes(kind) && h('p', {}, message),
   );
 }
