@@ -10,7 +10,13 @@ export interface Plan {
   members: Member[];
 }
 
-export function plan(site: Site, roster: Roster, goal: Goal): Plan {
+/** A replicant that is to be built on one server, to replace that on another. */
+export interface Relocation {
+  from: string;
+  to: string;
+}
+
+export function plan(site: Site, roster: Roster, goal: Goal, move?: Relocation): Plan {
   const { placement, id } = site;
   const { view, feeds } = roster;
   const pinned = (server: string): boolean => goal.pins.some(([pin]) => pin === server);
@@ -27,6 +33,7 @@ export function plan(site: Site, roster: Roster, goal: Goal): Plan {
   const usable = (server: string): boolean =>
     !staying.includes(server) && !unwanted(server) && placement.welcomes(server, view.type);
   const joiners = goal.pins.map(([server]) => server).filter(usable);
+  if (move && usable(move.to) && !pinned(move.to)) joiners.push(move.to);
   const halfBuilt = [...lost.map(({ server }) => server), ...roster.joiners].filter(
     (server) => usable(server) && !feeds.get(server)?.lagging,
   );
@@ -72,9 +79,15 @@ export function plan(site: Site, roster: Roster, goal: Goal): Plan {
   const others = sound.map(({ server }) => server).filter((server) => server !== id);
   for (const server of others.filter(unwanted)) if (built || surplus()) remove(server);
   // A leader that is on its way out needs its successor, even if that is one too many.
-  if (built && surplus() && !unwanted(id) && !placement.isStopping(id)) {
-    const spare = placement.byLoad(others.filter((server) => !pinned(server)));
-    for (const server of [...spare, ...others.filter(pinned)]) if (surplus()) remove(server);
+  if (built && !unwanted(id) && !placement.isStopping(id) && move?.from !== id) {
+    if (move && surplus()) remove(move.from);
+    for (let rest = others; surplus() && rest.length > 0;) {
+      const having = members.map(({ server }) => server);
+      const free = rest.filter((server) => !pinned(server));
+      const spare = placement.spare(view, free, having) ?? rest[0]!;
+      remove(spare);
+      rest = rest.filter((server) => server !== spare);
+    }
   }
   return { joiners, members };
 }

@@ -7,7 +7,7 @@ import { DarxError } from '../base/errors.js';
 import { randomId } from '../base/random.js';
 import type { Leader } from './leader.js';
 import { tell } from './peer-protocol.js';
-import { plan } from './plan.js';
+import { plan, type Relocation } from './plan.js';
 import type { Site } from './site.js';
 import { memberAt, sameStrategy, type Goal, type Member, type View } from './view.js';
 
@@ -16,6 +16,8 @@ export class Reconfiguration {
   goal: Goal;
   /** Whether the agent has ended, and only its view is left to remove. */
   ending = false;
+  /** What rebalancing is doing to the group. A new goal ends it. */
+  move: Relocation | undefined;
   private swapping = false;
   /** Servers that hold a copy and are no members. Until the group is whole, it may be needed. */
   private strays: Set<string> | undefined;
@@ -36,6 +38,7 @@ export class Reconfiguration {
 
   aimAt(goal: Goal): void {
     this.goal = goal;
+    this.move = undefined;
     this.leader.review();
   }
 
@@ -94,7 +97,7 @@ export class Reconfiguration {
     const { roster } = this.leader;
     const { view } = roster;
     if (this.ending) return void this.swap(null);
-    const next = plan(site, roster, goal);
+    const next = plan(site, roster, goal, this.move);
     let joiners = next.joiners.filter((server) => !memberAt(view, server));
     if (joiners.length === 0) site.transfers.leave(this.wake);
     else if (!site.transfers.enter(this.wake)) joiners = [];
@@ -152,7 +155,9 @@ export class Reconfiguration {
     for (const { server } of view.members.filter(absentFrom(old))) {
       this.site.note('heal', name, `Agent "${name}" has a new replicant on ${server}.`);
     }
-    if (view.goal.change !== old.goal.change) {
+    const [was, is] = [old.goal, view.goal];
+    const adapted = is.replicas !== was.replicas || !sameStrategy(is.strategy, was.strategy);
+    if (adapted || is.change !== was.change) {
       this.site.note('policy', name, `Agent "${name}" has a new policy: ${view.goal.reason}`);
     }
   }

@@ -2,10 +2,13 @@
 import { DarxError } from '../base/errors.js';
 import { tell, type PeerNotice, type PeerRequests } from '../replication/peer-protocol.js';
 import type { Link, Notice } from '../transport/link.js';
+import type { ManagerRequests } from './adaptation/protocol.js';
 import type { Installation } from './founder.js';
 import type { Station } from './station.js';
 
-type Bodies = { [Op in keyof PeerRequests]: PeerRequests[Op][0] } & {
+type Requests = PeerRequests & ManagerRequests;
+
+type Bodies = { [Op in keyof Requests]: Requests[Op][0] } & {
   /** Hold this new agent. Answered with the replicant's id. */
   install: Installation;
   /** An operator has chosen your copy. */
@@ -30,6 +33,9 @@ const ANSWERS: {
   pull: ({ groups }, { gid, epoch }, from) => groups.get(gid)?.donate(from, epoch),
   install: ({ founder }, body) => founder.install(body),
   seize: ({ locator }, { gid }) => locator.seize(gid),
+  survey: ({ adaptation }, body, from) => adaptation.answer(from, 'survey', body),
+  advise: ({ adaptation }, body, from) => adaptation.answer(from, 'advise', body),
+  move: ({ adaptation }, body, from) => adaptation.answer(from, 'move', body),
 };
 
 export function answerPeer(

@@ -1,4 +1,7 @@
-/** Chooses servers: by zone first, so that a group survives the loss of one, and then by load. */
+/**
+ * Chooses servers: by zone first, so that a group survives the loss of one, then for a critical
+ * agent by their record of failures, and then by load.
+ */
 import type { Clock } from '../base/clock.js';
 import { digest } from '../base/digest.js';
 import type { Peers } from '../membership/peers.js';
@@ -13,10 +16,26 @@ export interface Load {
 
 /** How long a choice counts as load, while its view is on the way. */
 const PLANNED_MS = 500;
+/**
+ * Leaders that heal at the same moment know nothing of each other's choices, and would all pick the
+ * emptiest server. So each picks the emptiest of a few that are drawn by the agent's name.
+ */
+const DRAWN = 3;
+/** From this criticality on, an adaptive agent keeps to the servers that fail least. */
+const CRITICAL = 0.5;
+/** A good record draws no more to a server that has this many times the mean load, and some more. */
+const CROWDED = { times: 1.5, plus: 4 };
+
+export function isCritical({ goal }: Partial<View>): boolean {
+  return goal !== undefined && goal.adaptive && (goal.criticality ?? 0) >= CRITICAL;
+}
 
 export class Placer implements Placement {
   /** Servers that have said that they are shutting down. */
   readonly stopping = new Set<string>();
+  /** How often each server has failed of late, as the replication manager last said. */
+  failures = new Map<string, number>();
+  private readonly total: Load = { leaders: 0, replicants: 0 };
   private readonly loads = new Map<string, Load>();
   private planned: Map<string, Load> | undefined;
 
@@ -32,17 +51,30 @@ export class Placer implements Placement {
 
   count(view: View | undefined, sign: 1 | -1): void {
     if (!view) return;
+    this.total.leaders += sign;
+    this.total.replicants += sign * view.members.length;
     this.loadOf(view.leader).leaders += sign;
     for (const { server } of view.members) this.loadOf(server).replicants += sign;
   }
 
   welcomes(server: string, type: string): boolean {
+    return this.isOpen(server) && this.versionAt(server, type) > 0;
+  }
+
+  /** Whether it is up, and is not being emptied or stopped. */
+  isOpen(server: string): boolean {
     return (
-      this.peers.state(server) === 'up' &&
-      !this.isDraining(server) &&
-      !this.isStopping(server) &&
-      this.versionAt(server, type) > 0
+      this.peers.state(server) === 'up' && !this.isDraining(server) && !this.isStopping(server)
     );
+  }
+
+  failuresOf(server: string): number {
+    return this.failures.get(server) ?? 0;
+  }
+
+  isCrowded(server: string, what: keyof Load): boolean {
+    const open = [...this.directory.servers.keys()].filter((id) => this.isOpen(id)).length;
+    return this.loadOf(server)[what] > (CROWDED.times * this.total[what]) / open + CROWDED.plus;
   }
 
   isDraining(server: string): boolean {
@@ -63,22 +95,27 @@ export class Placer implements Placement {
   }
 
   choose(
-    { name, type }: Pick<View, 'name' | 'type'>,
+    view: View | Pick<View, 'name' | 'type'>,
     having: readonly string[],
     not: readonly string[],
   ): string | undefined {
-    const free = this.hosts(type).filter(({ id }) => !having.includes(id) && !not.includes(id));
-    const ranks = free.map(
-      ({ id }) => [id, this.neighbours(id, having), this.weight(id, 'replicants')] as const,
-    );
-    return least(name, ranks);
+    const { name, type } = view;
+    const hosts = this.hosts(type).map(({ id }) => id);
+    let free = hosts.filter((id) => !having.includes(id) && !not.includes(id));
+    free = least(free, (id) => this.neighbours(id, having));
+    if (isCritical(view) && this.failures.size > 0) {
+      free = least(free, (id) => Number(this.isCrowded(id, 'replicants')));
+      free = least(free, (id) => this.failuresOf(id));
+    }
+    const drawn = byLot(name, free).slice(0, 'goal' in view ? DRAWN : undefined);
+    return least(drawn, (id) => this.weight(id, 'replicants'))[0];
   }
 
   /** Counts the choice as load at once, so that a burst of choices spreads. */
   chooseLeader(name: string, servers: readonly string[]): string | undefined {
-    const server = least(
+    const [server] = byLot(
       name,
-      servers.map((id) => [id, 0, this.weight(id, 'leaders')]),
+      least(servers, (id) => this.weight(id, 'leaders')),
     );
     if (server !== undefined) this.plan(server, 'leaders');
     return server;
@@ -89,10 +126,10 @@ export class Placer implements Placement {
     tally((this.planned ??= new Map()), server)[what]++;
   }
 
-  byLoad(servers: readonly string[]): string[] {
-    const crowd = (id: string): number => this.neighbours(id, servers);
-    const load = (id: string): number => this.loadOf(id).replicants;
-    return [...servers].sort((a, b) => crowd(b) - crowd(a) || load(b) - load(a));
+  spare(view: View, servers: readonly string[], having: readonly string[]): string | undefined {
+    let worst = least(servers, (id) => -this.neighbours(id, having));
+    if (isCritical(view)) worst = least(worst, (id) => -this.failuresOf(id));
+    return least(worst, (id) => -this.loadOf(id).replicants)[0];
   }
 
   private weight(server: string, what: keyof Load): number {
@@ -113,10 +150,15 @@ function tally(loads: Map<string, Load>, server: string): Load {
   return load;
 }
 
-/** Ties fall by the agent's name, so that servers which choose alike do not all pick the same. */
-function least(name: string, ranks: (readonly [string, number, number])[]): string | undefined {
-  const lot = (server: string): number => digest(Buffer.from(`${name} ${server}`));
-  const before = (a: (typeof ranks)[0], b: typeof a): boolean =>
-    (a[1] - b[1] || a[2] - b[2] || lot(a[0]) - lot(b[0])) < 0;
-  return ranks.reduce((best, one) => (before(one, best!) ? one : best), ranks[0])?.[0];
+/** All that tie for the lowest rank, in their order. */
+function least(servers: readonly string[], rank: (server: string) => number): string[] {
+  const ranks = servers.map(rank);
+  const lowest = Math.min(...ranks);
+  return servers.filter((_, i) => ranks[i] === lowest);
+}
+
+/** Shuffles by the agent's name, so that servers which choose alike do not all pick the same. */
+function byLot(name: string, servers: readonly string[]): string[] {
+  const lots = servers.map((id) => [digest(Buffer.from(`${name} ${id}`)), id] as const);
+  return lots.sort((a, b) => a[0] - b[0]).map(([, id]) => id);
 }

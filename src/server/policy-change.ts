@@ -111,7 +111,7 @@ class Planner {
     const adaptive = change.kind === 'strategy' && change.strategy === 'adaptive';
     return {
       ...next,
-      adaptive,
+      ...{ adaptive, criticality: null, declared: false },
       reason: adaptive ? 'Adaptive, and not assessed yet.' : 'Set by hand.',
     };
   }

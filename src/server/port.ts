@@ -43,6 +43,9 @@ export class Port implements Caller, Dependant {
   submit(ack: number, messages: Message[]): void {
     const { leader } = this;
     if (!leader) return void this.early.push([ack, messages]);
+    if (leader.roster.view.goal.adaptive) {
+      this.session.station.adaptation.steward.count(leader, this.sender, messages.length);
+    }
     for (const message of messages) {
       if (this.refused || this.closed) return;
       const refusal = leader.executor.admit(this, ack, message);

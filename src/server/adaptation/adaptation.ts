@@ -1,0 +1,95 @@
+/**
+ * A server's part in adapting the cluster. Of the servers that it can hear, the one with the lowest
+ * id is the manager. That needs no election: when the manager falls silent the next one starts, and
+ * in a partition each leader heeds only the one that it takes for the manager.
+ */
+import { Scope, within } from '../../base/scope.js';
+import type { View } from '../../replication/view.js';
+import type { AdaptiveSettings } from '../adaptive-options.js';
+import type { Station } from '../station.js';
+import { Balancer } from './balancer.js';
+import { Manager } from './manager.js';
+import type { AskServer, ManagerRequests } from './protocol.js';
+import { Steward } from './steward.js';
+
+type Handlers = {
+  [Op in keyof ManagerRequests]: (
+    body: ManagerRequests[Op][0],
+  ) => ManagerRequests[Op][1] | Promise<ManagerRequests[Op][1]>;
+};
+
+export class Adaptation {
+  readonly steward: Steward;
+  /** The views of the adaptive agents, by gid. */
+  private readonly agents = new Map<string, View>();
+  private managerId: string | undefined;
+  /** Set while this server is the manager. */
+  private office: { scope: Scope; manager: Manager; balancer: Balancer } | undefined;
+
+  private readonly handlers: Handlers = {
+    survey: (body) => {
+      const before = String([...this.station.placement.failures]);
+      if (String(body.failures) !== before) this.office?.balancer.hurry();
+      return this.steward.survey(body);
+    },
+    advise: (advice) => Promise.all(advice.map((one) => this.steward.advise(one))),
+    move: (moves) => Promise.all(moves.map((move) => this.steward.move(move))),
+  };
+
+  constructor(
+    private readonly station: Station,
+    private readonly settings: AdaptiveSettings,
+  ) {
+    this.steward = new Steward(station, settings.intervalMs, this.agents);
+  }
+
+  viewChanged(view: View | undefined, old: View | undefined): void {
+    if (view?.goal.adaptive) this.agents.set(view.gid, view);
+    if (old && (old.gid !== view?.gid || !view.goal.adaptive)) this.agents.delete(old.gid);
+    this.office?.manager.review();
+    this.office?.balancer.review();
+  }
+
+  /** A server has come, gone or changed. */
+  serversChanged(): void {
+    const { id, views, peers } = this.station;
+    [this.managerId] = [...views.servers.keys()]
+      .filter((one) => peers.state(one) !== 'down')
+      .sort();
+    if (this.managerId === id) {
+      this.office ??= this.takeOffice();
+      this.office.manager.review();
+      this.office.balancer.serversChanged();
+    } else {
+      this.office?.scope.close();
+      this.office = undefined;
+    }
+  }
+
+  answer<Op extends keyof ManagerRequests>(
+    from: string,
+    op: Op,
+    body: ManagerRequests[Op][0],
+  ): ReturnType<Handlers[Op]> | null {
+    return from === this.managerId ? (this.handlers[op](body) as ReturnType<Handlers[Op]>) : null;
+  }
+
+  private takeOffice(): NonNullable<Adaptation['office']> {
+    const { station, settings, agents } = this;
+    const scope = new Scope(station.scope);
+    const ask: AskServer = async (server, op, body, ms) => {
+      if (scope.closed) return undefined;
+      const answer =
+        server === station.id
+          ? this.answer(server, op, body)
+          : station.peers.link(server)?.request(op, body);
+      const settled = Promise.resolve(answer as ManagerRequests[typeof op][1] | null | undefined);
+      return (await within(scope, ms, settled).catch(() => undefined)) ?? undefined;
+    };
+    return {
+      scope,
+      manager: new Manager(station, scope, settings, agents, ask),
+      balancer: new Balancer(station, scope, agents, ask),
+    };
+  }
+}
