@@ -156,7 +156,7 @@ export class AgentContext implements TaskContext {
   #timer(ms: number, everyMs: number, handler: string, values: unknown[]): string {
     const turn = this.#turn();
     const { ledger, type, habitat } = this.#agent;
-    if (!type!.handlers.has(handler)) {
+    if (!type!.takesTimer(handler)) {
       throw type!.unknownHandler(String(handler), `A timer of agent "${this.name}"`);
     }
     if (ledger.timers.size + (turn.outputs?.timers?.length ?? 0) >= habitat.env.limits.timers) {

@@ -64,6 +64,7 @@ export interface TaskContext {
    * Does outside work, on the leader only, and records its result or error. After a takeover the
    * handler runs again from its start: finished effects return what was recorded, and one that was
    * in flight runs again under the same key. `work` may not change `state` or use `ctx`.
+   * If the handler never awaits the effect, the turn still does, and fails if the effect fails.
    *
    * @example
    * ```ts
@@ -77,7 +78,10 @@ export interface TaskContext {
     work: (context: EffectContext) => Result | PromiseLike<Result>,
     options?: EffectOptions,
   ): Promise<Result>;
-  /** Runs a handler once, after `ms`, through takeovers and restarts. Returns the timer's id. */
+  /**
+   * Runs a handler once, after `ms`, through takeovers and restarts. Returns the timer's id. The
+   * handler may be a method whose name starts with `_`, which nobody else can call.
+   */
   after(ms: number, handler: string, ...args: unknown[]): string;
   /** Runs a handler every `ms`. Ticks that were missed fire as one. Returns the timer's id. */
   every(ms: number, handler: string, ...args: unknown[]): string;

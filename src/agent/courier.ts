@@ -27,17 +27,17 @@ export class Courier {
   }
 
   /** A dead letter, for a message that failed with nobody there to hear of it. */
-  letter(target: string, message: Message, error: Uint8Array): Letter {
+  letter(target: string, message: Message, error: Uint8Array, taken: boolean): Letter {
     const [, , , handler, args] = message;
     this.around.deadLetter(`${target}.${handler} failed: ${messageOf(decodeError(error))}`);
-    return [this.agent.habitat.env.clock.now(), target, handler, args, error];
+    return [this.agent.habitat.env.clock.now(), target, handler, args, error, taken];
   }
 
   private send(serial: number, repeated: boolean): void {
     const { outbox } = this.agent.ledger;
     const [target, message] = outbox.get(serial)!;
     const posted = this.around.post.submit(target, message, { repeated }, (reply: Reply) => {
-      const letter = isFailure(reply) ? this.letter(target, message, reply[0]) : null;
+      const letter = isFailure(reply) ? this.letter(target, message, reply[0], false) : null;
       this.journal.append([Op.Sent, serial, letter], letter ? message[4].length : 0);
       this.journal.afterCommit(() => posted.release());
       if (outbox.size === 0) this.emptied();

@@ -58,7 +58,7 @@ export function dispatch(agent: Agent, message: Message): string | TurnOutcome {
     const earlier = extras?.key === undefined ? undefined : earlierOutcome(agent, message);
     if (earlier) return earlier;
     // The code may have changed since the message was screened.
-    if (agent.type!.handlers.has(handler)) return handler;
+    if (agent.type!.takesTimer(handler)) return handler;
     throw agent.type!.unknownHandler(handler, `Agent "${agent.name}"`);
   } catch (error) {
     return failure(error);
@@ -101,7 +101,9 @@ function control(agent: Agent, message: Message): string | TurnOutcome {
     throw new DarxError('INVALID_ARGUMENT', text);
   }
   if (order === 'discard') return done({ forget: value });
-  const [, target, handler, args] = letter;
+  const [, target, handler, args, , taken] = letter;
+  // As a timer that is due, since a second screening would apply the schema to its own output.
+  if (taken) return done({ forget: value, timers: [[handler, args, 0, 0]] });
   const stamp = agent.habitat.env.clock.now();
   return done({ forget: value, sends: [[target, [0, stamp, SEND, handler, args, null]]] });
 }

@@ -52,6 +52,8 @@ export type Letter = [
   handler: string,
   args: Uint8Array,
   error: Uint8Array,
+  /** Whether it failed in this agent's own turn, and not on its way to another. */
+  taken?: boolean,
 ];
 export type TimerSpec = [handler: string, args: Uint8Array, dueAt: number, everyMs: number];
 export type RollbackNote = [time: number, cause: 'periodic' | 'accept-loss'];

@@ -284,7 +284,7 @@ export class Executor implements TurnHost {
     const { reply } = outcome;
     const unheard = message[2] === SEND || (keepLetter && message[2] !== CONTROL);
     if (unheard && isFailure(reply) && this.ledger.phase !== 'ended') {
-      (outcome.outputs ??= {}).letter = this.courier.letter(agent.name, message, reply[0]);
+      (outcome.outputs ??= {}).letter = this.courier.letter(agent.name, message, reply[0], true);
     }
     return message[2] === SEND ? null : reply;
   }

@@ -25,12 +25,29 @@ export type Work =
       timeoutMs: number | undefined;
     };
 
+/** A step's result. It knows whether the handler has shown any interest in it. */
+class Awaitable extends Promise<unknown> {
+  heeded = false;
+
+  override then<Value, Recovery>(
+    onValue?: ((value: unknown) => Value | PromiseLike<Value>) | null,
+    onError?: ((error: unknown) => Recovery | PromiseLike<Recovery>) | null,
+  ): Promise<Value | Recovery> {
+    this.heeded = true;
+    return super.then(onValue, onError);
+  }
+}
+
 export interface Step {
   readonly number: number;
   readonly label: string;
   readonly work: Work;
+  readonly result: Awaitable;
   /** Undefined once the handler has the result. */
   settle: ((reply: Reply) => void) | undefined;
+  error?: Uint8Array;
+  /** Whether the turn must not end without it. */
+  owed?: boolean;
 }
 
 /** Does the work, on a leader. A backup that replays a turn has none. */
@@ -54,6 +71,7 @@ export class Steps {
   private launched = 0;
   private due = false;
   private closed = false;
+  private onPaid: (() => void) | undefined;
 
   constructor(
     private readonly clock: Clock,
@@ -85,15 +103,43 @@ export class Steps {
       this.diverged(divergence(expected, label));
       return new Promise(() => {});
     }
-    const promise = new Promise((resolve, reject) => {
-      const settle = (reply: Reply): void =>
+    let settle: Step['settle'];
+    const result = new Awaitable((resolve, reject) => {
+      settle = (reply) =>
         isFailure(reply) ? reject(decodeError(reply[0])) : resolve(decodeValue(reply!));
-      this.all.push({ number, label, work, settle });
     });
     // A step may fail while the handler awaits another, which is no unhandled rejection.
-    promise.catch(() => {});
+    result.catch(() => {});
+    result.heeded = false;
+    this.all.push({ number, label, work, result, settle });
     this.schedule();
-    return promise;
+    return result;
+  }
+
+  /**
+   * For a handler that has returned: whether effects remain that it set off and did not wait for.
+   * Those still run to their end. One that it did wait for has lost a race, and is abandoned.
+   */
+  owes(): boolean {
+    let owes = false;
+    for (const step of this.all) {
+      if (!step.settle || step.work.kind === 'call') continue;
+      step.owed ||= !step.result.heeded || step.number >= this.launched;
+      owes ||= step.owed;
+    }
+    return owes;
+  }
+
+  /** Calls back once nothing is owed any more. */
+  whenPaid(callback: () => void): void {
+    this.onPaid = callback;
+  }
+
+  /** Throws the error of an effect that failed with nothing there to catch it. */
+  throwUnheeded(): void {
+    for (const { error, result, work } of this.all) {
+      if (error && !result.heeded && work.kind !== 'call') throw decodeError(error);
+    }
   }
 
   /** The steps whose results the log lacks. */
@@ -114,6 +160,7 @@ export class Steps {
 
   private tick(): void {
     if (this.closed) return;
+    if (this.onPaid && !this.owes()) return this.onPaid();
     for (const step of this.all.slice(this.launched)) {
       if (this.finished.has(step.number)) continue;
       this.driver?.launch(step, (reply) => {
@@ -139,6 +186,7 @@ export class Steps {
     this.now = now;
     step.settle!(reply);
     step.settle = undefined;
+    if (isFailure(reply)) step.error = reply[0];
     this.due = false;
     this.schedule();
   }

@@ -23,6 +23,8 @@ export class TaskType {
   readonly name: string;
   readonly version: number;
   readonly handlers = new Map<string, Handler>();
+  /** The methods that start with `_`, which only the agent's own timers can name. */
+  private readonly internals = new Map<string, Handler>();
   /** The hooks that the class overrides. */
   readonly hooks = new Map<string, Handler>();
 
@@ -32,17 +34,25 @@ export class TaskType {
     this.version = checkCount(`${this.name}.version`, Class.version ?? 1, 1);
     if (Class.timeoutMs !== undefined) checkNumber(`${this.name}.timeoutMs`, Class.timeoutMs, 1);
     this.listMethods();
-    for (const handler of Object.keys(Class.schemas ?? {})) {
+    for (const [handler, schemas] of Object.entries(Class.schemas ?? {})) {
       if (!this.handlers.has(handler)) throw this.unknownHandler(handler, `${this.name}.schemas`);
+      if (![schemas].flat().every((one) => typeof one?.['~standard']?.validate === 'function')) {
+        const expected = 'a Standard Schema, or an array of them';
+        throw invalid(`${this.name}.schemas.${handler}`, expected, schemas);
+      }
     }
   }
 
   has(method: string): boolean {
-    return this.handlers.has(method) || this.hooks.has(method);
+    return this.takesTimer(method) || this.hooks.has(method);
+  }
+
+  takesTimer(method: string): boolean {
+    return this.handlers.has(method) || this.internals.has(method);
   }
 
   method(name: string): Handler {
-    return this.handlers.get(name) ?? this.hooks.get(name)!;
+    return this.handlers.get(name) ?? this.internals.get(name) ?? this.hooks.get(name)!;
   }
 
   unknownHandler(handler: string, who: string): DarxError {
@@ -62,8 +72,9 @@ export class TaskType {
       for (const [name, { value }] of Object.entries(members)) {
         if (seen.has(name)) continue;
         seen.add(name);
-        if (typeof value !== 'function' || /^[_#]/.test(name) || name in Object.prototype) continue;
-        const table = name in TaskShell.prototype ? this.hooks : this.handlers;
+        if (typeof value !== 'function' || name[0] === '#' || name in Object.prototype) continue;
+        const methods = name[0] === '_' ? this.internals : this.handlers;
+        const table = name in TaskShell.prototype ? this.hooks : methods;
         table.set(name, { run: value, async: value[Symbol.toStringTag] === 'AsyncFunction' });
       }
     }

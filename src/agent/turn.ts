@@ -121,8 +121,8 @@ export class Turn {
         handler.async || this.message[5]?.trace
           ? this.runWrapped(handler, () => handler.run.apply(instance, args))
           : handler.run.apply(instance, args);
-      if (result instanceof Promise || isThenable(result)) this.follow(handler, result);
-      else return this.succeed(result);
+      if (!isThenable(result) && !this.ownSteps?.owes()) return this.succeed(result);
+      this.follow(handler, result);
     } catch (error) {
       return this.conclude(error);
     } finally {
@@ -153,14 +153,20 @@ export class Turn {
     return handler.async ? flow.run((this.flowId = ++lastFlow), traced) : traced();
   }
 
-  private follow(handler: Handler, result: PromiseLike<unknown>): void {
+  private follow(handler: Handler, result: unknown): void {
     // A plain method that returns a promise ran in its caller's flow, this once.
     this.flowId ??= flow.getStore();
     handler.async = true;
     Promise.resolve(result).then(
-      (value) => this.agent.turn === this && this.onEnd?.(this.succeed(value)),
+      (value) => this.returned(value),
       (error: unknown) => this.fail(error),
     );
+  }
+
+  private returned(value: unknown): void {
+    if (this.agent.turn !== this) return;
+    if (this.ownSteps?.owes()) this.ownSteps.whenPaid(() => this.returned(value));
+    else this.onEnd?.(this.succeed(value));
   }
 
   private succeed(value: unknown): TurnOutcome {
@@ -169,6 +175,7 @@ export class Turn {
     try {
       if (this.failure) throw this.failure.error;
       if (this.record && this.steps.shortfall) throw this.steps.shortfall;
+      this.ownSteps?.throwUnheeded();
       let reply: Reply = null;
       if (this.host && (message[2] !== SEND || message[5]?.key !== undefined)) {
         const what = (): string => `the reply of ${agent.name}.${message[3]}`;
@@ -189,17 +196,12 @@ export class Turn {
   /** A call that nobody awaits any more is still delivered exactly once: as a send. */
   private handOverCalls(steps: Steps): void {
     const sends: Outputs['sends'] = [];
-    for (const { number, label, work } of steps.unfinished()) {
-      const issued = this.agent.ledger.record?.steps[number];
-      if (work.kind === 'call') {
-        const [, serial = 0, stamp = this.now()] = issued ?? [];
-        const extras = { ...work.extras };
-        delete extras.chain;
-        sends.push([work.target, [serial, stamp, SEND, work.handler, work.args, extras]]);
-      } else if (!issued) {
-        const where = `${this.agent.name}.${this.message[3]}`;
-        this.agent.habitat.env.log.warn(`${where} did not await its ${label}, so that never ran.`);
-      }
+    for (const { number, work } of steps.unfinished()) {
+      if (work.kind !== 'call') continue;
+      const [, serial = 0, stamp = this.now()] = this.agent.ledger.record?.steps[number] ?? [];
+      const extras = { ...work.extras };
+      delete extras.chain;
+      sends.push([work.target, [serial, stamp, SEND, work.handler, work.args, extras]]);
     }
     if (sends.length > 0) this.output(0).sends = [...sends, ...(this.outputs?.sends ?? [])];
   }

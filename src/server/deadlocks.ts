@@ -33,7 +33,7 @@ export class Deadlocks {
       if (leader.stopped) return;
       if (!cycle || agent.turn !== turn) continue;
       // All in the cycle may see it at once, and one refusal is enough: the names decide who is first.
-      if (found || agent.name > cycle.at(-1)!) this.refuse(leader, cycle);
+      if (found || cycle.every((name) => name <= agent.name)) this.refuse(leader, cycle);
       else round = 1;
       found = true;
     }
