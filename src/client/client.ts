@@ -132,9 +132,9 @@ export class DarxClient {
 
   /**
    * Starts the agents of a backup where they left off, in this or any other cluster. One whose name
-   * is taken is skipped, so a restore that failed half way can be repeated. Before it restores any,
-   * it rejects with STORAGE_DAMAGED if a byte of the file is wrong or missing, and with UNKNOWN_TYPE
-   * or INCOMPATIBLE if the servers lack the code.
+   * is taken is skipped. None runs until all exist, so repeat a restore that failed half way.
+   * Before it restores any, it rejects with STORAGE_DAMAGED if any byte is wrong or missing,
+   * and with UNKNOWN_TYPE or INCOMPATIBLE if the servers lack the code.
    */
   restore(file: string, options: BackupOptions = {}): Promise<RestoreResult> {
     return readFile(file, (source) => restore(this.#router, source, options));

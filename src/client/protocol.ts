@@ -8,6 +8,12 @@ import type { StartRequest, StrategySpec } from '../agent/start-options.js';
 import type { Goal, Position } from '../replication/view.js';
 import type { ServerStats, ServerStatus, TaskDetails, TaskStatus, TaskSummary } from './status.js';
 
+export interface Placed {
+  address: string;
+  /** The name service's revision at the time. It exposes a start that arrives after its agent ended. */
+  asOf: number;
+}
+
 export interface Route {
   gid: string;
   epoch: number;
@@ -49,9 +55,9 @@ export interface ServerRequests {
   /** Waits up to `waitMs` for a reachable leader of an epoch beyond `after`. */
   locate: [{ name: string; after: number; waitMs: number }, Route];
   /** The address of the server to ask to `start` this agent. */
-  place: [{ name: string; type: string }, string];
+  place: [{ name: string; type: string }, Placed];
   /** Creates the agent if need be, and waits for its `onStart`. Gives that hook's error, if any. */
-  start: [StartRequest, Uint8Array | null];
+  start: [StartRequest & Pick<Placed, 'asOf'>, Uint8Array | null];
   tasks: [null, TaskSummary[]];
   servers: [null, ServerStatus[]];
   stats: [null, ServerStats];
@@ -66,6 +72,8 @@ export interface ServerRequests {
   hasCode: [{ type: string; version: number }, void];
   /** Takes a page. After the last, gives whether the restore `id` has founded the agent. */
   restore: [{ transfer: number; id: string; page: BackupPage }, boolean];
+  /** Lets a restored agent run. Gives whether it was waiting for that. */
+  wake: [{ name: string }, boolean];
 }
 
 /** Requests for an agent's leader. Each body also has the agent's `name` and `gid`. */

@@ -28,6 +28,8 @@ export class Group {
   private readonly candidacy: Candidacy;
   /** Why this server's code failed to take the state on. */
   private failure: string | undefined;
+  /** Copies outside the group that spoke up before this replicant led. */
+  private strays: Set<string> | undefined;
 
   constructor(
     private readonly site: Site,
@@ -76,6 +78,7 @@ export class Group {
     if (peersChanged) this.candidacy.noteChange();
     if (this.follower?.link.closed) this.unfollow();
     if (view) replicant.see(view);
+    if (view?.dormant) return;
     const epoch = view?.epoch ?? 0;
     if (this.role.kind === 'leader' && epoch <= this.role.leader.epoch)
       return this.role.leader.review();
@@ -109,7 +112,7 @@ export class Group {
   async takeOver(cause: Cause): Promise<void> {
     const { site, replicant, view } = this;
     if (this.role.kind !== 'backup' || !view || view.epoch < replicant.promised) return;
-    if (cause !== 'accept-loss' && !this.isMember) return;
+    if (view.dormant || (cause !== 'accept-loss' && !this.isMember)) return;
     this.candidacy.withdraw();
     const takeover = new Takeover(site, replicant, view, cause, () => this.unfollow());
     const role: Role = (this.role = { kind: 'recovering', takeover, waiters: [] });
@@ -194,7 +197,10 @@ export class Group {
         if (notice[2] === this.view?.epoch && !this.unfit) void this.takeOver('handover');
         return;
       case 'stray':
-        return this.leader?.reconfiguration.noteStray(from);
+        // It tells the leader that the view names, which may still be taking over.
+        if (this.leader) this.leader.reconfiguration.noteStray(from);
+        else (this.strays ??= new Set()).add(from);
+        return;
       case 'drop':
         if (
           notice[2] >= this.replicant.promised &&
@@ -242,6 +248,8 @@ export class Group {
     });
     this.role = { kind: 'leader', leader };
     agent.notify('leader');
+    for (const server of this.strays ?? []) leader.reconfiguration.noteStray(server);
+    this.strays = undefined;
     leader.review();
     for (const wake of waiters) wake();
   }

@@ -1,6 +1,7 @@
 /**
  * One client's backups and restores. A backup is a snapshot that is handed out once it is known to
  * be committed. A restore founds a new group on such a snapshot, as a start does on a new agent.
+ * The group is dormant until the client wakes it, or it would send to agents that are yet to come.
  */
 import type { Agent } from '../agent/agent.js';
 import { SnapshotBuilder, SnapshotReader } from '../agent/snapshot.js';
@@ -8,6 +9,7 @@ import { checkStartRequest, specOf } from '../agent/start-options.js';
 import { messageOf } from '../base/assert.js';
 import { checkCount, checkName, checkNumber } from '../base/check.js';
 import { DarxError } from '../base/errors.js';
+import { randomId } from '../base/random.js';
 import type { BackupHead, BackupPage, ServerRequests } from '../client/protocol.js';
 import type { Leader } from '../replication/leader.js';
 import type { Goal } from '../replication/view.js';
@@ -102,7 +104,7 @@ export class BackupDesk {
         throw new DarxError('UNAVAILABLE', text);
       }
       await founder.checkRoom(name, type, goal.minInSync);
-      if (await founder.found(agent, type, goal)) return true;
+      if (await founder.found(agent, type, goal, Infinity, true)) return true;
     }
     // If the answer to an earlier try was lost, the agent that has the name is this very one.
     return views.get(name)?.goal.change === goal.change;
@@ -143,6 +145,15 @@ export function checkCode({ views, placement }: Station, type: string, version: 
         'INCOMPATIBLE',
         `The backup has state of version ${version} of ${type}, and the servers have version ${newest}. ${wayOut}`,
       );
+}
+
+/** Lets a restored agent run. Resolves with whether it was dormant. */
+export async function wake({ views, env }: Station, name: string): Promise<boolean> {
+  const view = await views.fetch(name);
+  if (!view?.dormant) return false;
+  const next = { ...view, dormant: false, nonce: randomId(env.random, 12) };
+  if (await views.swap(view, next, () => false)) return true;
+  throw new DarxError('UNAVAILABLE', `Cannot change the view of agent "${name}".`);
 }
 
 function unknownTransfer(): DarxError {

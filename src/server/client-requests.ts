@@ -5,7 +5,7 @@ import { within } from '../base/scope.js';
 import type { LeaderRequests, ServerRequests } from '../client/protocol.js';
 import type { Group } from '../replication/group.js';
 import type { Leader } from '../replication/leader.js';
-import { checkCode } from './backup-desk.js';
+import { checkCode, wake } from './backup-desk.js';
 import type { ClientSession } from './client-session.js';
 import { awaitedBy } from './deadlocks.js';
 import { drain } from './drain.js';
@@ -30,9 +30,11 @@ const OF_ANY_SERVER: {
 } = {
   locate: ({ locator }, body) =>
     locator.locate(nameIn(body), Number(body.after), Number(body.waitMs)),
-  place: ({ founder }, body) =>
-    founder.place(nameIn(body), checkName("An agent's type", body.type)),
-  start: ({ founder }, body) => founder.start(body),
+  place: async ({ founder, views }, body) => ({
+    address: await founder.place(nameIn(body), checkName("An agent's type", body.type)),
+    asOf: views.revision,
+  }),
+  start: ({ founder }, body) => founder.start(body, Number(body.asOf)),
   tasks: async (station) => {
     await station.views.catchUp();
     return listTasks(station);
@@ -48,6 +50,7 @@ const OF_ANY_SERVER: {
   bury: ({ locator }, body) => locator.bury(nameIn(body)),
   backupMore: (_, { transfer }, { backups }) => backups.next(transfer),
   hasCode: (station, { type, version }) => checkCode(station, type, version),
+  wake: (station, body) => wake(station, nameIn(body)),
   restore: (_, body, { backups }) => backups.restore(body),
 };
 

@@ -36,6 +36,7 @@ export class Founder {
   async place(name: string, type: string): Promise<string> {
     const { views, placement, locator } = this.station;
     const view = views.get(name);
+    if (view?.dormant) return this.station.address;
     if (view && (await this.isOfType(view, type)))
       return (await locator.locate(name, 0, 500)).address;
     await this.met();
@@ -54,14 +55,14 @@ export class Founder {
   }
 
   /** Resolves with what `onStart` threw, or with null once it has committed. */
-  async start(unchecked: StartRequest): Promise<Uint8Array | null> {
+  async start(unchecked: StartRequest, asOf: number): Promise<Uint8Array | null> {
     const request = checkStartRequest(unchecked);
     const { name, type } = request;
     const { views, groups } = this.station;
     if (!views.get(name) && !this.founding.has(name)) {
       this.founding.set(
         name,
-        this.create(request).finally(() => this.founding.delete(name)),
+        this.create(request, asOf).finally(() => this.founding.delete(name)),
       );
     }
     await this.founding.get(name);
@@ -73,8 +74,17 @@ export class Founder {
     throw new DarxError('UNAVAILABLE', `Agent "${name}" has no leader yet.`);
   }
 
-  /** Makes a group for an agent that is not in one. Resolves with whether the name was free. */
-  async found(agent: Agent, type: string, goal: Goal): Promise<boolean> {
+  /**
+   * Makes a group for an agent that is not in one. Resolves with whether the name was free, and had
+   * been since the revision `asOf`.
+   */
+  async found(
+    agent: Agent,
+    type: string,
+    goal: Goal,
+    asOf = Infinity,
+    dormant = false,
+  ): Promise<boolean> {
     const { id, env, groups, views, peers } = this.station;
     const { name } = agent;
     await this.met();
@@ -101,10 +111,11 @@ export class Founder {
       members,
       lastNumber: members.length,
       goal,
+      ...(dormant && { dormant }),
       revision: 0,
     };
-    const stored = await views.create(view);
-    if (stored) group.inaugurate(stored);
+    const stored = await views.create(view, asOf);
+    if (stored && !dormant) group.inaugurate(stored);
     if (stored || group.view) return true;
     groups.discard(group);
     for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
@@ -130,7 +141,7 @@ export class Founder {
     return replicant.rid;
   }
 
-  private async create(request: StartRequest): Promise<void> {
+  private async create(request: StartRequest, asOf: number): Promise<void> {
     const { station } = this;
     const { name, args, replicas, minInSync, strategy } = request;
     const type = station.types.get(request.type);
@@ -149,6 +160,7 @@ export class Founder {
         ...{ pins: [], banned: [], leaderPin: null, criticality: null, change: '' },
         reason: adaptive ? 'Adaptive, and not assessed yet.' : 'As it was started.',
       },
+      asOf,
     );
   }
 

@@ -28,8 +28,8 @@ export class Locator {
     for (;;) {
       const view = await this.viewOf(name);
       const { gid, epoch, leader } = view;
-      const address =
-        peers.state(leader) === 'down' ? undefined : views.servers.get(leader)?.address;
+      const away = view.dormant || peers.state(leader) === 'down';
+      const address = away ? undefined : views.servers.get(leader)?.address;
       if (address && epoch > after) return { gid, epoch, address };
       const leftMs = deadline - scope.monotonic();
       if (leftMs >= 1) await views.nextChange(name, leftMs);
@@ -62,7 +62,7 @@ export class Locator {
       comparePositions(b.holding!.position!, a.holding!.position!),
     );
     if (!best) {
-      const text = `No server that is up has a usable copy of agent "${name}". Restore it from a backup.`;
+      const text = `No server that is up has a usable copy of agent "${name}". Terminate it, and restore it from a backup.`;
       throw new DarxError('AGENT_LOST', text);
     }
     if (best.server === id) return this.seize(view.gid);
@@ -113,6 +113,10 @@ export class Locator {
       const gone = serversThat((standing) => standing === 'gone').join(', ');
       const text = `Agent "${name}" is lost: its data on ${gone} is gone. ${wayOut} Terminating it frees its name.`;
       return new DarxError('AGENT_LOST', text);
+    }
+    if (view.dormant) {
+      const text = `Agent "${name}" waits for its restore to end. If that was cut short, repeat it.`;
+      return new DarxError('UNAVAILABLE', text);
     }
     if (!enough(serversThat((standing) => typeof standing === 'object'))) {
       const absent = serversThat((standing) => standing === 'absent').join(', ');

@@ -1,4 +1,7 @@
-/** Checks a whole backup, and then sends each agent to a server that founds a group for it. */
+/**
+ * Checks a whole backup, and sends each agent to a server that founds a group for it. Only when all
+ * exist are they woken, so that none finds another missing.
+ */
 import { DarxError } from '../../base/errors.js';
 import { randomId } from '../../base/random.js';
 import { suggest } from '../../base/suggest.js';
@@ -10,6 +13,7 @@ import { Job } from './job.js';
 import type { BackupOptions, RestoreResult } from './options.js';
 
 const DIAL_MS = 500;
+const WOKEN_AT_A_TIME = 256;
 
 export async function restore(
   router: Router,
@@ -32,12 +36,17 @@ export async function restore(
     router,
     free.map((name) => sections.get(name)!.head),
   );
+  const restored = new Set<string>();
   await job.each(free, async (name) => {
-    if (!(await send(router, job, source, sections.get(name)!))) taken.add(name);
+    if (await send(router, job, source, sections.get(name)!)) restored.add(name);
   });
+  // An agent that was there before may be left from a restore that was cut short.
+  const sleepers = names.filter((name) => restored.has(name) || taken.has(name));
+  const wake = async (name: string) => (await router.ask('wake', { name })) && restored.add(name);
+  while (sleepers.length > 0) await Promise.all(sleepers.splice(0, WOKEN_AT_A_TIME).map(wake));
   return {
-    restored: names.filter((name) => !taken.has(name)),
-    skipped: names.filter((name) => taken.has(name)),
+    restored: names.filter((name) => restored.has(name)),
+    skipped: names.filter((name) => !restored.has(name)),
   };
 }
 
@@ -53,7 +62,7 @@ function send(router: Router, job: Job, source: Source, section: Section): Promi
   const id = randomId(router.env.random);
   const find = async ({ attempt }: Search): Promise<Link> => {
     const any = await router.anyServer(attempt);
-    const address = await any.link.request<string>('place', { name, type });
+    const { address } = await any.link.request<{ address: string }>('place', { name, type });
     return (await router.server(address, DIAL_MS)).link;
   };
   return job.transfer(name, find, async (link, transfer) => {
