@@ -16,7 +16,7 @@ import { checkCallOptions, handlerProxy, type CallOptions } from './calls.js';
 import type { EffectContext, EffectOptions, TaskContext, TaskReference } from './context.js';
 import { SEND, type Extras } from './entry.js';
 import { startRequest, type StartOptions } from './start-options.js';
-import type { Work } from './steps.js';
+import { CALL_LABEL, type Work } from './steps.js';
 import type { TaskClass } from './task-shell.js';
 import type { Turn } from './turn.js';
 
@@ -195,7 +195,7 @@ export class AgentContext implements TaskContext {
       const message = `A cycle of calls would wait for ever: ${cycle}. Make one of them a send.`;
       return Promise.reject(new DarxError('CALL_CYCLE', message, { outcome: 'not-handled' }));
     }
-    return this.#step(`call of ${target}.${handler}`, {
+    return this.#step(`${CALL_LABEL}${target}.${handler}`, {
       kind: 'call',
       target,
       handler,

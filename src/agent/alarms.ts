@@ -9,12 +9,13 @@ export class Alarms {
   constructor(
     private readonly clock: Clock,
     private readonly ledger: Ledger,
-    private readonly ring: (id: number) => void,
+    /** `inherited` says that this tick was already set under an earlier leader. */
+    private readonly ring: (id: number, inherited: boolean) => void,
   ) {
     this.lastSeen = ledger.lastTimer;
     const rung = new Set(ledger.mailbox.all().map((mail) => mail.timer));
     const byDueTime = [...ledger.timers].sort(([, a], [, b]) => a[2] - b[2]);
-    for (const [id] of byDueTime) if (!rung.has(id)) this.arm(id);
+    for (const [id] of byDueTime) if (!rung.has(id)) this.arm(id, true);
   }
 
   /** Follows a turn that was begun by the timer `fired`, or by none if that is 0. */
@@ -27,13 +28,13 @@ export class Alarms {
     while (this.lastSeen < this.ledger.lastTimer) this.arm(++this.lastSeen);
   }
 
-  private arm(id: number): void {
+  private arm(id: number, inherited = false): void {
     const dueAt = this.ledger.timers.get(id)?.[2];
     if (dueAt === undefined) return;
     const alarm = this.clock.after(Math.max(0, dueAt - this.clock.now()), () => {
       this.set.delete(id);
-      if (this.clock.now() < dueAt) this.arm(id);
-      else this.ring(id);
+      if (this.clock.now() < dueAt) this.arm(id, inherited);
+      else this.ring(id, inherited);
     });
     this.set.set(id, alarm);
   }

@@ -27,7 +27,7 @@ import type { Journal, Surroundings } from './leadership.js';
 import { isSuspect, type Ledger } from './ledger.js';
 import { isControl, type Caller, type Mail } from './mailbox.js';
 import { StepRunner } from './step-runner.js';
-import { Suspicion } from './suspicion.js';
+import { Suspicion, awaitsCall } from './suspicion.js';
 import { Turn, type TurnHost, type TurnOutcome } from './turn.js';
 
 /** Why a message was not taken. Its sender's later ones must then not be taken either. */
@@ -125,6 +125,7 @@ export class Executor implements TurnHost {
     const { ledger } = this;
     for (let mail; (mail = ledger.mailbox.first);) {
       if (ledger.suspended && ledger.phase !== 'ended' && !isControl(mail)) return;
+      if (this.suspicion.holds(mail)) return;
       if (!this.mayRun()) return this.pumpLater();
       if (ledger.phase !== 'ended' && this.suspicion.fallsOn(mail)) this.runSuspect(mail);
       else this.run(mail.message, undefined, 0);
@@ -196,8 +197,11 @@ export class Executor implements TurnHost {
 
   private runSuspect(mail: Mail): void {
     const { poisonAttempts } = this.agent.habitat.env.limits;
-    if (mail.attempts + 1 >= poisonAttempts) {
-      const text = `${poisonAttempts} leaders of agent "${this.agent.name}" fell while ${mail.message[3]} ran, so the message is set aside.`;
+    // A turn that waits for another agent may only share a server with the culprit, which goes first.
+    const limit = awaitsCall(this.ledger.record) ? 2 * poisonAttempts : poisonAttempts;
+    if (mail.attempts + 1 >= limit) {
+      const fate = mail.timer ? 'its timer is stopped' : 'the message is set aside';
+      const text = `${limit} leaders of agent "${this.agent.name}" fell while ${mail.message[3]} ran, so ${fate}.`;
       const outcome = failure(new DarxError('POISON_MESSAGE', text));
       seal(this.agent, mail.message, outcome);
       return this.finish(outcome, undefined, true);
@@ -254,11 +258,12 @@ export class Executor implements TurnHost {
     };
   }
 
-  private finish(outcome: TurnOutcome, run: Run | undefined, keepLetter = false): void {
+  private finish(outcome: TurnOutcome, run: Run | undefined, poison = false): void {
     const { message, timer, callers } = this.ledger.mailbox.first!;
-    const reply = this.settle(message, outcome, run, keepLetter);
+    const reply = this.settle(message, outcome, run, poison);
     const [, , dueAt = 0, everyMs = 0] = this.ledger.timers.get(timer) ?? [];
-    if (everyMs) (outcome.outputs ??= {}).again = nextDue(dueAt, everyMs, this.scope.now());
+    if (everyMs && !poison)
+      (outcome.outputs ??= {}).again = nextDue(dueAt, everyMs, this.scope.now());
     this.write([Op.Finish, outcome.changes, reply, outcome.outputs], run, timer);
     this.suspicion.turnEnded();
     for (const caller of callers ?? []) this.reply(caller, message[0], reply);
@@ -301,9 +306,10 @@ export class Executor implements TurnHost {
   }
 
   private setAlarms(): Alarms {
-    return new Alarms(this.scope, this.ledger, (id) => {
+    return new Alarms(this.scope, this.ledger, (id, inherited) => {
       if (this.ledger.phase === 'ended') return;
       this.journal.append([Op.Fire, id]);
+      if (inherited) this.suspicion.holdTimer(id, () => this.pump());
       this.pump();
     });
   }

@@ -203,6 +203,7 @@ export class Ledger implements Facts {
         return;
       case Op.Epoch:
         this.epoch = entry[1];
+        this.interruptSends();
         if (!entry[2]) return;
         this.rollback = [this.epoch, this.index - 1, ...entry[2]];
         this.lastSerial = Math.max(this.lastSerial, this.epoch * SERIALS_PER_EPOCH);
@@ -259,6 +260,16 @@ export class Ledger implements Facts {
     if (outputs.ended) this.phase = 'ended';
   }
 
+  /** Counts a change of leader against the sends that may have been on their way. */
+  private interruptSends(): void {
+    const ahead = new Map<string, number>();
+    for (const [target, message] of this.outbox.values()) {
+      const place = ahead.get(target) ?? 0;
+      ahead.set(target, place + 1);
+      if (place < this.limits.windowMessages) interrupt(message);
+    }
+  }
+
   private post(posting: Posting): void {
     this.outbox.set(posting[1][0], posting);
     this.outboxBytes += posting[1][4].length;
@@ -268,6 +279,10 @@ export class Ledger implements Facts {
     const { deadLetters, deadLetterBytes } = this.limits;
     this.letters.add(++this.lastLetter, letter, deadLetters, deadLetterBytes);
   }
+}
+
+export function interrupt(message: Message): void {
+  message[5] = { ...message[5], interruptions: (message[5]?.interruptions ?? 0) + 1 };
 }
 
 /** One vanished leader is bad luck. After two, the message itself may be the cause. */

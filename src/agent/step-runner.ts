@@ -41,7 +41,9 @@ export class StepRunner implements StepDriver {
       if (this.scope.closed) return;
       const { work } = step;
       if (work.kind === 'call') {
-        const { target, handler, args, extras, timeoutMs } = work;
+        const { target, handler, args, timeoutMs } = work;
+        const interruptions = repeated ? ledger.mailbox.first!.attempts : 0;
+        const extras = interruptions ? { ...work.extras, interruptions } : work.extras;
         const { post } = this.around;
         const options = { repeated, timeoutMs };
         const posted = post.submit(

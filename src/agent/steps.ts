@@ -13,6 +13,9 @@ import { isFailure, type Extras, type Reply } from './entry.js';
 import type { TurnRecord } from './ledger.js';
 import type { StartRequest } from './start-options.js';
 
+/** How the label of a call begins. Labels are stored. */
+export const CALL_LABEL = 'call of ';
+
 export type Work =
   | { kind: 'effect'; run(context: EffectContext): unknown; retries: number; backoffMs: number }
   | { kind: 'start'; request: StartRequest }

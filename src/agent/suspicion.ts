@@ -3,11 +3,17 @@
  * that was there when a leader fell runs only once the attempt is committed, and after a few it is
  * set aside. From the second attempt the others are told to bear the leader's silence, so that a
  * handler that merely blocks for a while gets to finish.
+ *
+ * A leader that dies at once leaves no trace of the message, so whoever brings it again must. A
+ * client counts the leaders that vanished under it, an agent's ledger counts its own (the two may
+ * share a server), and a timer that outlived a leader runs only once its firing is committed.
  */
 import type { Clock } from '../base/clock.js';
 import { Op } from './entry.js';
 import type { Journal, Surroundings } from './leadership.js';
+import type { TurnRecord } from './ledger.js';
 import type { Mail } from './mailbox.js';
+import { CALL_LABEL } from './steps.js';
 
 /** How long after a takeover a suspect waits for the group to have a second replicant. */
 const HEAL_WAIT_MS = 3000;
@@ -16,6 +22,7 @@ const HEAL_POLL_MS = 50;
 export class Suspicion {
   private readonly patientUntil: number;
   private grave = false;
+  private heldTimers: Set<number> | undefined;
   private endExcuse: (() => void) | undefined;
 
   constructor(
@@ -30,6 +37,19 @@ export class Suspicion {
 
   fallsOn(mail: Mail): boolean {
     return this.inherited > 0 || mail.attempts > 0;
+  }
+
+  /** Keeps a timer that has just fired from running until that is committed, then calls back. */
+  holdTimer(id: number, then: () => void): void {
+    const held = (this.heldTimers ??= new Set()).add(id);
+    this.journal.afterCommit(() => {
+      held.delete(id);
+      then();
+    });
+  }
+
+  holds(mail: Mail): boolean {
+    return this.heldTimers?.has(mail.timer) ?? false;
   }
 
   /** Commits an attempt at the mailbox's first message, then calls back. */
@@ -65,4 +85,10 @@ export class Suspicion {
   private excuse(): void {
     this.endExcuse ??= this.around.excuse();
   }
+}
+
+export function awaitsCall(record: TurnRecord | null): boolean {
+  const finished = new Set(record?.results.map(([step]) => step));
+  const steps = record?.steps ?? [];
+  return steps.some(([label], step) => label.startsWith(CALL_LABEL) && !finished.has(step));
 }

@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import { DarxError } from './errors.js';
 
 /** States what the code relies on. A failure is a bug in darx. */
@@ -5,8 +6,10 @@ export function invariant(condition: unknown, what: string): asserts condition {
   if (!condition) throw new DarxError('INTERNAL', `Broken invariant: ${what}.`);
 }
 
+/** Anything can be thrown, even what has no `toString`. */
 export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
+  if (error instanceof Error) return error.message;
+  return typeof error === 'string' ? error : inspect(error, { breakLength: Infinity });
 }
 
 export function hasCode(error: unknown, ...codes: DarxError['code'][]): error is DarxError {

@@ -4,6 +4,7 @@
  * agent's reply cache knows those that it has had.
  */
 import { CONTROL, type Message, type Reply } from '../agent/entry.js';
+import { interrupt } from '../agent/ledger.js';
 import { hasCode } from '../base/assert.js';
 import type { Timer } from '../base/clock.js';
 import { DarxError, type ErrorCode } from '../base/errors.js';
@@ -132,9 +133,7 @@ export class Stream implements PortOwner {
   }
 
   portBroken(error: DarxError): void {
-    for (const { message } of this.inFlight.values()) {
-      message[5] = { ...message[5], interruptions: (message[5]?.interruptions ?? 0) + 1 };
-    }
+    for (const { message } of this.inFlight.values()) interrupt(message);
     this.reopen(Infinity, `The connection to the leader of "${this.name}" broke: ${error.message}`);
   }
 
