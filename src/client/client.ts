@@ -26,6 +26,7 @@ export interface DrainOptions {
 }
 
 const DRAIN_POLL_MS = 100;
+const TASKS_PER_PAGE = 250;
 const STATS_WAIT_MS = 1000;
 
 /**
@@ -81,7 +82,17 @@ export class DarxClient {
 
   /** Every agent, by name. */
   listTasks(): Promise<TaskSummary[]> {
-    return this.#router.ask('tasks', null);
+    return this.#router.persist(async ({ attempt }) => {
+      const { link } = await this.#router.anyServer(attempt);
+      const names = await link.request<string[]>('names', null);
+      const tasks: TaskSummary[] = [];
+      // A page at a time: a server that described them all at once would fall silent meanwhile.
+      for (let i = 0; i < names.length; i += TASKS_PER_PAGE) {
+        const page = names.slice(i, i + TASKS_PER_PAGE);
+        tasks.push(...(await link.request<TaskSummary[]>('tasks', page)));
+      }
+      return tasks;
+    });
   }
 
   /** Every server that has joined and has not been drained and stopped, by id. */

@@ -58,7 +58,10 @@ export interface ServerRequests {
   place: [{ name: string; type: string }, Placed];
   /** Creates the agent if need be, and waits for its `onStart`. Gives that hook's error, if any. */
   start: [StartRequest & Pick<Placed, 'asOf'>, Uint8Array | null];
-  tasks: [null, TaskSummary[]];
+  /** The names of all agents, in order. */
+  names: [null, string[]];
+  /** Those of the named agents that still exist. */
+  tasks: [string[], TaskSummary[]];
   servers: [null, ServerStatus[]];
   stats: [null, ServerStats];
   /** Gives how many replicants the server still has. */

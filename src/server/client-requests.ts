@@ -35,10 +35,11 @@ const OF_ANY_SERVER: {
     asOf: views.revision,
   }),
   start: ({ founder }, body) => founder.start(body, Number(body.asOf)),
-  tasks: async (station) => {
-    await station.views.catchUp();
-    return listTasks(station);
+  names: async ({ views }) => {
+    await views.catchUp();
+    return [...views.views.keys()].sort();
   },
+  tasks: listTasks,
   servers: async (station) => {
     await station.views.catchUp();
     return listServers(station);

@@ -26,10 +26,10 @@ function summaryOf(view: View, inSync: (member: Member) => boolean): TaskSummary
   };
 }
 
-export function listTasks({ views, peers }: Station): TaskSummary[] {
+export function listTasks({ views, peers }: Station, names: string[]): TaskSummary[] {
   const inSync = ({ server, strategy }: Member): boolean =>
     peers.state(server) === 'up' && !isPeriodic(strategy);
-  return [...views.views.keys()].sort().map((name) => summaryOf(views.get(name)!, inSync));
+  return names.flatMap((name) => views.get(name) ?? []).map((view) => summaryOf(view, inSync));
 }
 
 export function listServers({ views, peers, placement }: Station): ServerStatus[] {

@@ -29,6 +29,13 @@ const story = (title, scenario, options = {}) =>
   );
 
 describe('a client', () => {
+  it('lists more agents than one answer holds, by name', () =>
+    simulate({ agents: [Other], servers: 1, seed: 1 }, async ({ client }) => {
+      const names = Array.from({ length: 300 }, (_, i) => `agent-${i}`);
+      await Promise.all(names.map((name) => client.startTask(Other, name)));
+      expect((await client.listTasks()).map(({ name }) => name)).to.deep.equal(names.sort());
+    }));
+
   story('answers a retried call from the reply cache after a takeover', async (list, cluster) => {
     const trap = await cluster.crashAt('before-reply', { task: list });
     expect(await list.call.add('once')).to.equal(1);
