@@ -93,6 +93,10 @@ export class Agent implements StateOwner {
     return this.rewrite(() => {
       const { root } = this.state;
       const migrated = this.instance.migrate(root, this.ledger.version);
+      if (migrated instanceof Promise) {
+        migrated.catch(() => {});
+        throw new DarxError('MIGRATION_FAILED', 'migrate must be synchronous');
+      }
       return migrated === undefined ? this.state.root : migrated;
     });
   }

@@ -41,6 +41,8 @@ export class Feed {
   private limit = 0;
   private form: 'changes' | 'inputs' = 'changes';
   private code = 0;
+  /** Why its code failed to take the state on, if it has. */
+  failure: string | null = null;
   /** Up to here entries go as changes, whatever the form. */
   private repairUntil = 0;
   private readonly inFlight = new Queue<[lastIndex: number, bytes: number]>();
@@ -144,6 +146,7 @@ export class Feed {
       if (holding.promised > epoch) return this.owner.outranked();
       this.rid = holding.rid;
       this.code = holding.code;
+      this.failure = holding.failed ? holding.unfit : null;
       this.acked = -1;
       this.owner.seal();
       const { position } = holding;

@@ -19,6 +19,8 @@ export function objectionTo(site: Site, leader: Leader, server: string): string 
   if (site.placement.isStopping(server) || site.placement.isDraining(server))
     return 'it is leaving';
   if (!leader.roster.isConnected(member)) return 'its replicant is not in sync';
+  const failure = leader.roster.feeds.get(server)?.failure;
+  if (failure) return failure;
   const old = site.placement.versionAt(server, view.type) < leader.agent.ledger.version;
   return old ? `it lacks the code for this version of ${view.type}` : undefined;
 }

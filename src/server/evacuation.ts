@@ -60,6 +60,7 @@ export class Evacuation {
     const heirs = members.filter(
       ({ server }) =>
         placement.welcomes(server, type) &&
+        !roster.feeds.get(server)?.failure &&
         placement.versionAt(server, type) >= agent.ledger.version,
     );
     return heirs.length > 0 || roster.joiners.length > 0 || (needsHeir && members.length === 1);
