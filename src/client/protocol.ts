@@ -52,8 +52,11 @@ export interface BackupPage {
 
 /** Requests that any server answers, as [body, answer]. */
 export interface ServerRequests {
-  /** Waits up to `waitMs` for a reachable leader of an epoch beyond `after`. */
-  locate: [{ name: string; after: number; waitMs: number }, Route];
+  /**
+   * Waits up to `waitMs` for a reachable leader of an epoch beyond `after`. Given a `gid`, it leads
+   * to another life of the agent only on the word of the name service itself.
+   */
+  locate: [{ name: string; after: number; waitMs: number; gid?: string }, Route];
   /** The address of the server to ask to `start` this agent. */
   place: [{ name: string; type: string }, Placed];
   /** Creates the agent if need be, and waits for its `onStart`. Gives that hook's error, if any. */

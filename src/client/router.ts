@@ -7,7 +7,7 @@ import { DarxError } from '../base/errors.js';
 import { Scope, backoffMs, sleep, within } from '../base/scope.js';
 import type { Pipe } from '../transport/network.js';
 import { Connection } from './connection.js';
-import type { LeaderRequests, Route, ServerRequests } from './protocol.js';
+import type { LeaderRequests, Placed, Route, ServerRequests } from './protocol.js';
 
 /** An address that has just refused is left alone for this long. */
 const REDIAL_MS = 100;
@@ -20,6 +20,8 @@ export interface Search {
   attempt: number;
   /** The epoch of the leader that failed us, or 0. */
   after: number;
+  /** Set by one who would take a route to another life of the agent for the end of this one. */
+  gid?: string | undefined;
 }
 
 export interface Persistence {
@@ -71,8 +73,8 @@ export class Router {
   }
 
   /** One attempt. */
-  async locate(name: string, { attempt, after }: Search): Promise<Route> {
-    const body = { name, after, waitMs: attempt > 0 ? waitMsFor(attempt) : 0 };
+  async locate(name: string, { attempt, after, gid }: Search): Promise<Route> {
+    const body = { name, after, waitMs: attempt > 0 ? waitMsFor(attempt) : 0, ...(gid && { gid }) };
     return (await this.anyServer(attempt)).link.request<Route>('locate', body);
   }
 
@@ -110,11 +112,11 @@ export class Router {
   async start(request: StartRequest, persistence?: Persistence): Promise<void> {
     const { name, type, args } = request;
     const error = await this.persist(async ({ attempt }) => {
-      const address = await (
+      const { address, asOf } = await (
         await this.anyServer(attempt)
-      ).link.request<string>('place', { name, type });
+      ).link.request<Placed>('place', { name, type });
       const { link } = await this.server(address, waitMsFor(attempt + 4));
-      return link.request<Uint8Array | null>('start', request, args.length);
+      return link.request<Uint8Array | null>('start', { ...request, asOf }, args.length);
     }, persistence);
     if (error) throw decodeError(error);
   }

@@ -29,10 +29,13 @@ export function plan(site: Site, roster: Roster, goal: Goal, move?: Relocation):
   const sound = view.members.filter((member) => !lost.includes(member));
   const staying = sound.map(({ server }) => server).filter((server) => !unwanted(server));
 
-  // A pinned server gets a replicant even if the group is whole. Then another one goes.
+  // A pinned server gets a replicant even if the group is whole. Then another one goes, but never
+  // the leader or a pinned one: with more pins than places, they would oust each other for ever.
+  const settled = staying.filter((server) => server === id || pinned(server));
   const usable = (server: string): boolean =>
     !staying.includes(server) && !unwanted(server) && placement.welcomes(server, view.type);
-  const joiners = goal.pins.map(([server]) => server).filter(usable);
+  const latestFirst = goal.pins.map(([server]) => server).reverse();
+  const joiners = latestFirst.filter(usable).slice(0, Math.max(0, goal.replicas - settled.length));
   if (move && usable(move.to) && !pinned(move.to)) joiners.push(move.to);
   const halfBuilt = [...lost.map(({ server }) => server), ...roster.joiners].filter(
     (server) => usable(server) && !feeds.get(server)?.lagging,

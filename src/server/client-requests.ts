@@ -29,7 +29,7 @@ const OF_ANY_SERVER: {
   ) => Answer<ServerRequests[Op]>;
 } = {
   locate: ({ locator }, body) =>
-    locator.locate(nameIn(body), Number(body.after), Number(body.waitMs)),
+    locator.locate(nameIn(body), Number(body.after), Number(body.waitMs), body.gid),
   place: async ({ founder, views }, body) => ({
     address: await founder.place(nameIn(body), checkName("An agent's type", body.type)),
     asOf: views.revision,

@@ -23,6 +23,10 @@ export const HEIR_PREFIX = 'heir/';
 export const STALE = 'stale';
 
 const CATCH_UP_MS = 200;
+const MOST_ENDED = 10_000;
+
+/** A disk's id, and how often a server has started on it. */
+export type DiskMark = [id: string, starts: number];
 
 export interface ServerRecord {
   id: string;
@@ -34,6 +38,8 @@ export interface ServerRecord {
   draining: boolean;
   /** Differs in each run of the server. */
   run: string;
+  /** The latest disks that it has run on, oldest first. holdings.ts says what for. */
+  disks?: DiskMark[];
 }
 
 export interface DirectoryEvents {
@@ -56,6 +62,9 @@ export class Directory implements Views, NameWatcher {
   remembered: View[] = [];
   private readonly scope: Scope;
   private readonly waiters = new Map<string, Set<() => void>>();
+  /** The revisions at which names were last freed. Up to `blindUntil` any name may have been. */
+  private readonly ended = new Map<string, number>();
+  private blindUntil = 0;
   private onLoaded!: () => void;
 
   constructor(
@@ -87,9 +96,23 @@ export class Directory implements Views, NameWatcher {
     return this.swapAt(from.name, from.revision, to, wanted);
   }
 
-  /** As `swap`, for a name that has no view. */
-  async create(view: View): Promise<View | undefined> {
-    return (await this.swapAt(view.name, 0, view, () => true)) ?? undefined;
+  /**
+   * As `swap`, for a name that has no view. It gives up if an agent of that name may have ended since
+   * the revision `asOf`: a start that was held up on its way, and has long been answered through
+   * another server, must not bring the agent back.
+   *
+   * It tries once, since a name that is free again looks like one that was never taken. After
+   * UNAVAILABLE the view may exist or yet appear, so its replicants must stay.
+   */
+  async create(view: View, asOf: number): Promise<View | undefined> {
+    const { name } = view;
+    if (asOf < Math.max(this.blindUntil, this.ended.get(name) ?? 0)) return undefined;
+    const result = await this.trySwap(name, 0, view);
+    if (!result) {
+      throw new DarxError('UNAVAILABLE', `The name service has not confirmed agent "${name}".`);
+    }
+    const stored = this.learn(name, result.record);
+    return result.swapped ? stored : undefined;
   }
 
   /**
@@ -132,7 +155,7 @@ export class Directory implements Views, NameWatcher {
     for (const id of this.servers.keys())
       if (!keys.has(SERVER_PREFIX + id)) this.setServer(id, undefined);
     for (const record of records) this.change(record.key, record.value, record.revision);
-    this.revision = revision;
+    this.revision = this.blindUntil = revision;
     this.onLoaded();
     this.events.reset();
   }
@@ -227,6 +250,10 @@ export class Directory implements Views, NameWatcher {
 
   private setView(name: string, value: Uint8Array | undefined, revision: number): void {
     const old = this.views.get(name);
+    if (!value && this.ended.set(name, revision).size > MOST_ENDED) {
+      this.ended.clear();
+      this.blindUntil = revision;
+    }
     if (this.scope.closed || (old ? old.revision >= revision : !value)) return;
     const view = value && decodeView(value, revision);
     if (view) this.views.set(name, view);
