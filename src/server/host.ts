@@ -6,6 +6,7 @@ import { typesOf } from '../agent/task-type.js';
 import { checkName } from '../base/check.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
+import { randomId } from '../base/random.js';
 import { Scope, within } from '../base/scope.js';
 import type { ServerStats } from '../client/status.js';
 import type { NameService } from '../naming/name-service.js';
@@ -15,8 +16,8 @@ import { isPeriodic, memberAt } from '../replication/view.js';
 import type { Store } from '../storage/store.js';
 import type { Access, Listener, Network, Pipe } from '../transport/network.js';
 import { adaptiveSettings, type AdaptiveOptions } from './adaptive-options.js';
-import type { ServerRecord } from './directory.js';
-import { forgetRevisions, loadHoldings, saveIdentity } from './holdings.js';
+import type { DiskMark, ServerRecord } from './directory.js';
+import { disown, forgetRevisions, isOlderCopy, loadHoldings, saveIdentity, whereIs, type Holdings } from './holdings.js';
 import { knock } from './knock.js';
 import { clusterOf, patiently, readServer, updateServer } from './registry.js';
 import { Station } from './station.js';
@@ -49,6 +50,7 @@ export interface Inspection {
 }
 
 const FAREWELL_MS = 1000;
+const REMEMBERED_DISKS = 8;
 
 export class Host {
   readonly id: string;
@@ -152,7 +154,8 @@ export class Host {
     if (scope.closed) return this.listener.close();
     const address = options.advertise ?? this.listener.address;
     const cluster = await patiently(env, () => clusterOf(env, names, id, store, holdings));
-    await patiently(env, () => this.checkAlone(env, address));
+    const former = await patiently(env, () => readServer(names, id));
+    await this.checkAlone(env, address, former);
     if (scope.closed) return;
 
     const fail = (error: DarxError): void => this.halt(error);
@@ -169,7 +172,8 @@ export class Host {
       probe,
       fail,
     }));
-    saveIdentity(store, { id, cluster, run: station.recorder.run });
+    const disk = this.markDisk(holdings, former?.disks ?? []);
+    saveIdentity(store, { id, cluster, run: station.recorder.run, disk });
     if (holdings.identity?.cluster !== cluster) forgetRevisions(holdings);
     await new Promise<void>((resolve) => store.afterSync(resolve));
     station.groups.restore(holdings);
@@ -179,31 +183,45 @@ export class Host {
     if (station.views.estranged) throw new DarxError('CONFLICT', station.views.estranged);
     station.groups.reportDamage();
     this.accepting = true;
-    await patiently(env, () => updateServer(names, id, (old) => this.record(old)));
+    await patiently(env, () => updateServer(names, id, (old) => this.record(old, disk)));
     await station.views.catchUp();
   }
 
-  /** Until the server has its views it hangs up, so that callers try another. */
+  /** It hangs up on peers until it has its views, and on clients until it has registered. */
   private accept(pipe: Pipe, access: Access): void {
     if (!this.accepting || this.scope.closed) pipe.close();
     else if (access === 'server') this.station.peers.accept(pipe);
-    else this.station.acceptClient(pipe);
+    else if (this.serving) this.station.acceptClient(pipe);
+    else pipe.close();
   }
 
-  private record(old: ServerRecord | undefined): ServerRecord {
+  /** Counts this start. An older copy of a disk is a new disk, whose replicants are no members. */
+  private markDisk(holdings: Holdings, known: DiskMark[]): DiskMark {
+    const { env, store, recorder } = this.station;
+    const mark = holdings.identity?.disk;
+    if (isOlderCopy(holdings, known)) {
+      disown(holdings, env.random);
+      const text = `${whereIs(store)} is an older copy: ${this.id} has run on a later one. Its replicants count again once their peers have brought them up to date.`;
+      recorder.note('damage', undefined, text);
+    } else if (mark) return [mark[0], mark[1] + 1];
+    return [randomId(env.random, 12), 1];
+  }
+
+  private record(old: ServerRecord | undefined, disk: DiskMark): ServerRecord {
     const { id, address, types, store, recorder } = this.station;
+    const others = old?.disks?.filter(([other]) => other !== disk[0]) ?? [];
     return {
       ...{ id, address, zone: this.options.zone ?? null, durable: store.durable },
       types: [...types.values()].map(({ name, version }) => [name, version]),
       draining: old?.draining ?? false,
       run: recorder.run,
+      disks: store.durable ? [...others, disk].slice(-REMEMBERED_DISKS) : others,
     };
   }
 
   /** A twin that does not answer is superseded, and stops when it learns of that. */
-  private async checkAlone(env: Env, address: string): Promise<void> {
-    const { id, names, network } = this.options;
-    const old = await readServer(names, id);
+  private async checkAlone(env: Env, address: string, old: ServerRecord | undefined): Promise<void> {
+    const { id, network } = this.options;
     const answer = old && old.address !== address && (await knock(env, network, old.address));
     if (typeof answer !== 'object' || answer.server !== id) return;
     throw new DarxError(
