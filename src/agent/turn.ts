@@ -5,6 +5,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { checkSize } from '../base/check.js';
 import { decodeValue, encodeError, encodeValue } from '../base/codec.js';
+import { DarxError } from '../base/errors.js';
 import { randomId, seededRandom, type Random } from '../base/random.js';
 import type { Agent } from './agent.js';
 import { SEND, type Message, type Outputs, type Reply } from './entry.js';
@@ -207,8 +208,11 @@ export class Turn {
   }
 
   private conclude(thrown: unknown): TurnOutcome {
+    const cause = this.failure ? this.failure.error : thrown;
+    // An outcome is that of one of the turn's own calls. To its caller it would be a lie.
+    if (this.ownSteps && cause instanceof DarxError) Reflect.deleteProperty(cause, 'outcome');
     // The error may point into the state, so it is encoded before the rollback.
-    let error = encodeError(this.failure ? this.failure.error : thrown);
+    let error = encodeError(cause);
     try {
       const what = `the error of ${this.agent.name}.${this.message[3]}`;
       checkSize(what, error.length, Math.max(4096, this.agent.habitat.env.limits.messageBytes));

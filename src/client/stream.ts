@@ -51,7 +51,8 @@ export class Stream implements PortOwner {
   private bytes = 0;
   private inFlightBytes = 0;
   private lastSerial = 0;
-  private port: { connection: Connection; id: number; openedAt: number } | undefined;
+  private port: { connection: Connection; id: number; gid: string; openedAt: number } | undefined;
+  /** The life of the agent that last may have taken a message. */
   private gid: string | undefined;
   private search: Search = { attempt: 0, after: 0 };
   private searching = false;
@@ -196,6 +197,7 @@ export class Stream implements PortOwner {
   private reopen(seen: number, reason: string): void {
     const now = this.source.router.scope.monotonic();
     if (now - this.port!.openedAt >= SETTLED_MS) this.calm();
+    if (seen > 0) this.gid = this.port!.gid;
     this.port = undefined;
     for (const item of this.inFlight.values()) item.maybe ||= item.message[0] <= seen;
     this.waiting.replace(this.unanswered());
@@ -250,12 +252,13 @@ export class Stream implements PortOwner {
       began = this.lastTry = router.scope.monotonic();
       this.loseHope(began);
       try {
+        const atStake = this.unanswered().some(({ maybe }) => maybe);
+        this.search.gid = atStake ? this.gid : undefined;
         const [{ gid }, connection] = await router.leader(this.name, this.search);
         if (!connection.isOpen) continue;
         if (gid !== (this.gid ?? gid)) this.outlived();
-        this.gid = gid;
         const openedAt = router.scope.monotonic();
-        this.port = { connection, id: connection.openPort(this, gid, id), openedAt };
+        this.port = { connection, id: connection.openPort(this, gid, id), gid, openedAt };
       } catch (error) {
         const { code, message } = error as DarxError;
         // A message that came later may be meant for an agent that has been started since.

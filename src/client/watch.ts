@@ -29,6 +29,7 @@ export class Watch {
       async (search) => {
         if (search.attempt > 0 || !this.connection?.isOpen) {
           this.unwatch();
+          search.gid = gid;
           const [route, connection] = await router.leader(name, search);
           if (this.closed) throw new DarxError('CLOSED', 'The watch is closed.');
           if (route.gid !== gid)

@@ -59,6 +59,8 @@ export class Takeover {
     if (cause === 'accept-loss') {
       const strategy = strategyAt(from.goal, site.id, site.id);
       next.members = [{ server: site.id, rid: replicant.rid, number: ++next.lastNumber, strategy }];
+      // Should this attempt end after the swap, the next must still know that it is a rollback.
+      next.lossBefore = epoch;
     }
     const view = await site.views.swap(from, next, () => this.isWanted());
     if (!view || this.scope.closed) return undefined;
@@ -73,7 +75,7 @@ export class Takeover {
     const [best] = [...fenced].sort(([, a], [, b]) => comparePositions(b, a));
     if (best && !(await this.catchUp(...best))) return undefined;
 
-    const accepted = cause === 'accept-loss' || replicant.position![0] < (view.lossBefore ?? 0);
+    const accepted = replicant.position![0] < (view.lossBefore ?? 0);
     const lossy = accepted ? 'accept-loss' : certain ? undefined : 'periodic';
     const rollback: RollbackNote | null = lossy ? [this.scope.now(), lossy] : null;
     return { view, planned: cause === 'handover', rollback };

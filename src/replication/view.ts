@@ -45,7 +45,7 @@ export interface View {
   goal: Goal;
   /** Nobody leads it until its restore has founded all the agents that it may talk to. */
   dormant?: boolean;
-  /** A leader whose copy is of an epoch below this reports a rollback. A rebuild can set it. */
+  /** A leader whose copy is of an epoch below this reports a rollback. */
   lossBefore?: number;
   /** The name service's, for the next swap. Not part of the value. */
   revision: number;

@@ -92,8 +92,23 @@ export class Directory implements Views, NameWatcher {
     return this.learn(name, record);
   }
 
-  swap(from: View, to: View | null, wanted: () => boolean): Promise<View | null | undefined> {
-    return this.swapAt(from.name, from.revision, to, wanted);
+  async swap(
+    { name, revision }: View,
+    to: View | null,
+    wanted: () => boolean,
+  ): Promise<View | null | undefined> {
+    for (let attempt = 0; !this.scope.closed; attempt++) {
+      const result = await this.trySwap(name, revision, to);
+      if (result) {
+        const stored = this.learn(name, result.record);
+        // If the answer to an earlier try was lost, this one fails on our own view.
+        if (!to) return stored ? undefined : null;
+        return stored?.nonce === to.nonce ? stored : undefined;
+      }
+      await sleep(this.scope, backoffMs(attempt, 25, 500));
+      if (!wanted()) break;
+    }
+    return undefined;
   }
 
   /**
@@ -195,26 +210,6 @@ export class Directory implements Views, NameWatcher {
     if (stale)
       await this.names.swap(CLUSTER_KEY, stale.revision, Buffer.from(STALE)).catch(() => {});
     this.onLoaded();
-  }
-
-  private async swapAt(
-    name: string,
-    expected: number,
-    to: View | null,
-    wanted: () => boolean,
-  ): Promise<View | null | undefined> {
-    for (let attempt = 0; !this.scope.closed; attempt++) {
-      const result = await this.trySwap(name, expected, to);
-      if (result) {
-        const stored = this.learn(name, result.record);
-        // If the answer to an earlier try was lost, this one fails on our own view.
-        if (!to) return stored ? undefined : null;
-        return stored?.nonce === to.nonce ? stored : undefined;
-      }
-      await sleep(this.scope, backoffMs(attempt, 25, 500));
-      if (!wanted()) break;
-    }
-    return undefined;
   }
 
   private async trySwap(

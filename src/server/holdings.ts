@@ -3,9 +3,11 @@ import type { Habitat } from '../agent/agent.js';
 import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { pack, unpack } from '../base/pack.js';
+import { randomId, type Random } from '../base/random.js';
 import { NAMES_SPACE } from '../naming/name-table.js';
 import { Archive } from '../replication/archive.js';
 import type { Store } from '../storage/store.js';
+import type { DiskMark } from './directory.js';
 
 const SERVER_SPACE = 'server';
 
@@ -14,6 +16,7 @@ export interface Identity {
   cluster: string;
   /** Differs in each run of the server. */
   run: string;
+  disk?: DiskMark;
 }
 
 export interface Holdings {
@@ -58,6 +61,23 @@ export function saveIdentity(store: Store, identity: Identity): void {
 export function forgetRevisions({ replicants }: Holdings): void {
   for (const { archive, view } of replicants) {
     if (view) archive.saveView(Object.assign(view, { revision: 0 }));
+  }
+}
+
+/**
+ * Whether the name service has counted more starts on this disk than the disk has. Then it is an
+ * older copy. One that was taken during the server's last run cannot be told from the original.
+ */
+export function isOlderCopy({ identity }: Holdings, known: readonly DiskMark[]): boolean {
+  const [disk, starts = 0] = identity?.disk ?? [];
+  return known.some((mark) => mark[0] === disk && mark[1] > starts);
+}
+
+/** Makes the replicants new data, which no view lists. They catch up and join as any other would. */
+export function disown({ replicants }: Holdings, random: Random): void {
+  for (const { archive } of replicants) {
+    archive.meta.rid = randomId(random, 12);
+    archive.saveMeta();
   }
 }
 

@@ -17,7 +17,15 @@ import type { Store } from '../storage/store.js';
 import type { Access, Listener, Network, Pipe } from '../transport/network.js';
 import { adaptiveSettings, type AdaptiveOptions } from './adaptive-options.js';
 import type { DiskMark, ServerRecord } from './directory.js';
-import { disown, forgetRevisions, isOlderCopy, loadHoldings, saveIdentity, whereIs, type Holdings } from './holdings.js';
+import {
+  disown,
+  forgetRevisions,
+  isOlderCopy,
+  loadHoldings,
+  saveIdentity,
+  whereIs,
+  type Holdings,
+} from './holdings.js';
 import { knock } from './knock.js';
 import { clusterOf, patiently, readServer, updateServer } from './registry.js';
 import { Station } from './station.js';
@@ -220,7 +228,11 @@ export class Host {
   }
 
   /** A twin that does not answer is superseded, and stops when it learns of that. */
-  private async checkAlone(env: Env, address: string, old: ServerRecord | undefined): Promise<void> {
+  private async checkAlone(
+    env: Env,
+    address: string,
+    old: ServerRecord | undefined,
+  ): Promise<void> {
     const { id, network } = this.options;
     const answer = old && old.address !== address && (await knock(env, network, old.address));
     if (typeof answer !== 'object' || answer.server !== id) return;

@@ -22,11 +22,14 @@ export class Locator {
 
   constructor(private readonly station: Station) {}
 
-  async locate(name: string, after: number, waitMs: number): Promise<Route> {
+  /** `known` is the life of the agent that the asker has dealt with, if that matters to it. */
+  async locate(name: string, after: number, waitMs: number, known?: string): Promise<Route> {
     const { views, peers, scope } = this.station;
     const deadline = scope.monotonic() + Math.min(waitMs, LONGEST_WAIT_MS);
     for (;;) {
-      const view = await this.viewOf(name);
+      const cached = views.get(name);
+      const trusted = cached && (!known || cached.gid === known);
+      const view = trusted ? cached : await this.fetch(name);
       const { gid, epoch, leader } = view;
       const away = view.dormant || peers.state(leader) === 'down';
       const address = away ? undefined : views.servers.get(leader)?.address;
@@ -35,7 +38,10 @@ export class Locator {
       if (leftMs >= 1) await views.nextChange(name, leftMs);
       else {
         const trouble = waitMs >= LONGEST_WAIT_MS ? await this.diagnose(view) : undefined;
-        if (trouble && views.get(name) === view) throw trouble;
+        // Callers give up on such a verdict, and a view that is behind lists members that have left.
+        const final = trouble && trouble.code !== 'UNAVAILABLE';
+        const current = final ? await this.fetch(name) : views.get(name);
+        if (trouble && current?.revision === view.revision) throw trouble;
         if (address) return { gid, epoch, address };
         const text = `The leader of agent "${name}", ${leader}, is out of reach, and none has taken over.`;
         throw new DarxError('UNAVAILABLE', text);
@@ -46,7 +52,7 @@ export class Locator {
   /** Has the best copy that can be reached lead, whatever it lacks. */
   async acceptLoss(name: string): Promise<void> {
     const { views, peers, id } = this.station;
-    const view = await this.viewOf(name);
+    const view = await this.fetch(name);
     if (!(await this.diagnose(view))) {
       const text = `Agent "${name}" has an up-to-date replicant, so there is no loss to accept.`;
       throw new DarxError('CONFLICT', text);
@@ -65,15 +71,16 @@ export class Locator {
       const text = `No server that is up has a usable copy of agent "${name}". Terminate it, and restore it from a backup.`;
       throw new DarxError('AGENT_LOST', text);
     }
-    if (best.server === id) return this.seize(view.gid);
+    if (best.server === id) return this.seize(view.gid, view.revision);
     const link = peers.link(best.server);
     if (!link) throw new DarxError('UNAVAILABLE', `Server ${best.server} is out of reach.`);
-    await link.request('seize', { gid: view.gid });
+    await link.request('seize', { gid: view.gid, revision: view.revision });
   }
 
-  async seize(gid: string): Promise<void> {
+  /** The choice holds for that revision of the view only: a later one may have lost nothing. */
+  async seize(gid: string, revision: number): Promise<void> {
     const group = this.station.groups.get(gid);
-    await group?.takeOver('accept-loss');
+    if (group?.view?.revision === revision) await group.takeOver('accept-loss');
     if (!group?.leader) throw new DarxError('UNAVAILABLE', 'The chosen copy could not take over.');
   }
 
@@ -87,9 +94,9 @@ export class Locator {
     throw new DarxError('UNAVAILABLE', `Agent "${name}" may not be lost after all.`);
   }
 
-  private async viewOf(name: string): Promise<View> {
+  private async fetch(name: string): Promise<View> {
     const { views } = this.station;
-    const view = views.get(name) ?? (await views.fetch(name));
+    const view = await views.fetch(name);
     if (view) return view;
     const hint = views.views.size <= MOST_SUGGESTED_FROM ? suggest(name, views.views.keys()) : '';
     throw new DarxError(

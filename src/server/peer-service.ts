@@ -12,7 +12,7 @@ type Bodies = { [Op in keyof Requests]: Requests[Op][0] } & {
   /** Hold this new agent. Answered with the replicant's id. */
   install: Installation;
   /** An operator has chosen your copy. */
-  seize: { gid: string };
+  seize: { gid: string; revision: number };
 };
 
 const ANSWERS: {
@@ -32,7 +32,7 @@ const ANSWERS: {
   },
   pull: ({ groups }, { gid, epoch }, from) => groups.get(gid)?.donate(from, epoch),
   install: ({ founder }, body) => founder.install(body),
-  seize: ({ locator }, { gid }) => locator.seize(gid),
+  seize: ({ locator }, { gid, revision }) => locator.seize(gid, revision),
   survey: ({ adaptation }, body, from) => adaptation.answer(from, 'survey', body),
   advise: ({ adaptation }, body, from) => adaptation.answer(from, 'advise', body),
   move: ({ adaptation }, body, from) => adaptation.answer(from, 'move', body),
