@@ -14,7 +14,7 @@ export async function backUp(
 ): Promise<BackupResult> {
   const job = new Job(router, 'back up', options);
   const writer = new BackupWriter(sink);
-  const names = job.chosen ?? (await router.ask('tasks', null)).map(({ name }) => name);
+  const names = job.chosen ?? (await router.ask('names', null));
   const ended = new Set<string>();
   await writer.begin();
   await job.each(names, (name) =>

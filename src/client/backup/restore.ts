@@ -30,7 +30,7 @@ export async function restore(
     throw new DarxError('UNKNOWN_AGENT', text);
   }
 
-  const taken = new Set((await router.ask('tasks', null)).map(({ name }) => name));
+  const taken = new Set(await router.ask('names', null));
   const free = names.filter((name) => !taken.has(name));
   await checkCode(
     router,
