@@ -123,6 +123,8 @@ class Planner {
     const pins = goal.pins.filter(([pinned]) => pinned !== server);
     const banned = goal.banned.filter((other) => other !== server);
     const size = Math.min(view.members.length, goal.replicas);
+    const able = [...views.servers.keys()].filter((id) => placement.versionAt(id, view.type) > 0);
+    const allowed = able.filter((id) => !banned.includes(id)).length;
     switch (change.kind) {
       case 'add': {
         if (memberAt(view, server)) this.refuse(`it already has a replicant on ${server}`);
@@ -146,7 +148,8 @@ class Planner {
         if (view.members.length === 1)
           this.refuse('that is its last replicant. Terminate it instead');
         return {
-          replicas: Math.max(1, size - 1),
+          // Not from the members that it has now, or a failure at this moment would shrink it twice.
+          replicas: Math.max(1, Math.min(goal.replicas, allowed) - 1),
           pins,
           banned: [...banned, server],
           leaderPin: goal.leaderPin === server ? null : goal.leaderPin,
@@ -155,12 +158,9 @@ class Planner {
         return { leaderPin: server };
       case 'replicas': {
         const replicas = checkCount('replicas', change.replicas, 1, FIXED_LIMITS.replicas);
-        const able = [...views.servers.keys()].filter(
-          (id) => placement.versionAt(id, view.type) > 0,
-        );
         if (replicas > able.length)
           this.refuse(`only ${able.length} servers have the code for ${view.type}`);
-        const short = able.filter((id) => !banned.includes(id)).length < replicas;
+        const short = allowed < replicas;
         const own = pins.filter(([pinned]) => pinned === view.leader);
         const kept = [...own, ...pins.filter((pin) => !own.includes(pin)).slice(0, replicas - 1)];
         return { replicas, pins: kept, banned: short ? [] : banned };

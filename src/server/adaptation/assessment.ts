@@ -1,6 +1,6 @@
 /** From readings to the policy that each adaptive agent should have, with the reason in words. */
+import { inspect } from 'node:util';
 import { specOf, type StrategyName, type StrategySpec } from '../../agent/start-options.js';
-import { messageOf } from '../../base/assert.js';
 import { checkCount, checkKeys, invalid } from '../../base/check.js';
 import { isPeriodic, type View } from '../../replication/view.js';
 import type {
@@ -72,7 +72,7 @@ export function assess(settings: AdaptiveSettings, situation: Situation): Verdic
       const wish = policy && consult(policy, agent, cluster, view);
       if (wish) return verdict(within(claims[i]!, wish.replicas), wish.strategy, wish.reason);
     } catch (error) {
-      const failure = `The adaptive policy failed, so nothing changes: ${brief(messageOf(error))}`;
+      const failure = `The adaptive policy failed, so nothing changes: ${brief(textOf(error))}`;
       return { ...verdict(view.goal.replicas, view.goal.strategy, failure), failure };
     }
     const why = shareOf(proposed.replicas, claims[i]!, budget) + WHY[proposed.strategy];
@@ -125,6 +125,10 @@ function consult(
     throw new Error(`Periodic backups cannot meet a minInSync of ${view.goal.minInSync}.`);
   }
   return { replicas: checkCount('replicas', replicas, 0), strategy, reason: brief(reason) };
+}
+
+function textOf(thrown: unknown): string {
+  return thrown instanceof Error ? String(thrown.message) : inspect(thrown);
 }
 
 function brief(text: string): string {

@@ -129,8 +129,9 @@ export class Manager {
     const has = view.goal.replicas;
     const replicas = Math.max(has + Math.max(0, spare), this.settings.floor);
     if (replicas >= goal.replicas) return verdict;
-    // The strategy was chosen for the full number.
-    const strategy = goal.strategy.type === 'quorum' ? view.goal.strategy : goal.strategy;
+    // The built-in policy wants a quorum only at the full number.
+    const early = goal.strategy.type === 'quorum' && !this.settings.policy;
+    const strategy = early ? view.goal.strategy : goal.strategy;
     const reason = `${goal.reason} For now the budget leaves it ${replicas}.`;
     return { view, goal: { ...goal, replicas, strategy, reason } };
   }
