@@ -23,7 +23,8 @@ function onRejection(error: unknown): void {
 function headingOnly(error: Error, frames: NodeJS.CallSite[]): string {
   const heading = Error.prototype.toString.call(error);
   if (framesByHeading.size >= MOST_STACKS) framesByHeading.clear();
-  framesByHeading.set(heading, frames);
+  // The first is where it was thrown, and later ones are its copies on other processes.
+  if (!framesByHeading.has(heading)) framesByHeading.set(heading, frames);
   return heading;
 }
 

@@ -1,0 +1,32 @@
+/**
+ * `npm run simulate:planted [-- --seeds N] [words of a bug's name]`: proves that the simulation's
+ * checks can fail. A bug counts as caught only by a seed that passes without it.
+ */
+import { parseArgs } from 'node:util';
+import { withBuild } from './build.js';
+import { PLANTED_BUGS } from './planted-bugs.js';
+
+const { values, positionals } = parseArgs({
+  options: { seeds: { type: 'string', default: '3000' } },
+  allowPositionals: true,
+});
+const seeds = Number(values.seeds);
+const bugs = Object.entries(PLANTED_BUGS).filter(([name]) => name.includes(positionals.join(' ')));
+if (bugs.length === 0 || !Number.isInteger(seeds)) {
+  console.error(
+    `Give a whole number of seeds, and any of:\n${Object.keys(PLANTED_BUGS).join('\n')}`,
+  );
+  process.exit(2);
+}
+
+await withBuild([], async (runSound) => {
+  for (const [name, patches] of bugs) {
+    const [failure] = (await withBuild(patches, (run) => run({ from: 1, seeds }))).failures;
+    const blameless = failure && (await runSound({ from: failure.seed, seeds: 1 })).failures[0];
+    if (!failure) console.log(`MISSED  ${name}: ${seeds} seeds passed`);
+    else if (blameless)
+      console.log(`UNSURE  ${name}, since without it too:\n  ${blameless.headline}`);
+    else console.log(`caught  ${name}\n        ${failure.headline}`);
+    if (!failure || blameless) process.exitCode = 1;
+  }
+});
