@@ -18,6 +18,7 @@ export const CONTROLS = [
   'resend',
   'discard',
 ] as const;
+const LARGEST_CONTROL_BYTES = 1024;
 /** No sender may ask for `start`: it is the first message of every mailbox. */
 export type Control = (typeof CONTROLS)[number] | 'start';
 
@@ -156,6 +157,16 @@ export function changesOf(entry: Entry): Uint8Array | null {
   return op === Op.Answer || op === Op.Finish || op === Op.Migrate ? entry[1] : null;
 }
 
+export function sizeOfMessage(message: Message): number {
+  const extras = message[5];
+  let size = message[4].length;
+  if (!extras) return size;
+  for (const name of extras.chain ?? []) size += name.length + 1;
+  for (const [field, text] of Object.entries(extras.trace ?? {}))
+    size += field.length + text.length;
+  return size;
+}
+
 export function sizeOfReply(reply: Reply): number {
   return reply === null ? 0 : Array.isArray(reply) ? reply[0].length : reply.length;
 }
@@ -176,8 +187,19 @@ export function isMessage(value: unknown): value is Message {
     (kind === CALL || kind === SEND || kind === CONTROL) &&
     typeof handler === 'string' &&
     args instanceof Uint8Array &&
+    (kind !== CONTROL || args.length <= LARGEST_CONTROL_BYTES) &&
     (extras === null || isExtras(extras))
   );
+}
+
+/** A later release may send more, which is passed over: it was not checked, and may not pack again. */
+export function knownExtras({ key, trace, chain, interruptions }: Extras): Extras {
+  return {
+    ...(key !== undefined && { key }),
+    ...(trace && { trace: { ...trace } }),
+    ...(chain && { chain }),
+    ...(interruptions && { interruptions }),
+  };
 }
 
 function isExtras({ key, trace, chain, interruptions }: Extras): boolean {

@@ -16,6 +16,7 @@ import {
   REPLAY,
   SEND,
   isFailure,
+  sizeOfMessage,
   sizeOfReply,
   type AnswerEntry,
   type FinishEntry,
@@ -90,7 +91,7 @@ export class Executor implements TurnHost {
     }
     if (ledger.mailbox.length === 0 && !ledger.suspended && this.mayRun() && !isSuspect(message)) {
       this.run(message, caller, ack);
-    } else if (message[2] !== CONTROL && this.isFull(message)) {
+    } else if (this.isFull(message)) {
       return 'full';
     } else {
       this.accept(caller, ack, message);
@@ -164,11 +165,15 @@ export class Executor implements TurnHost {
   private isFull(message: Message): boolean {
     const { mailboxMessages, mailboxBytes } = this.agent.habitat.env.limits;
     const { length, bytes } = this.ledger.mailbox;
-    return length >= mailboxMessages || (length > 0 && bytes + message[4].length > mailboxBytes);
+    // Controls have room of their own, since it may take one to get a full mailbox moving.
+    if (message[2] === CONTROL) return length >= 2 * mailboxMessages;
+    return (
+      length >= mailboxMessages || (length > 0 && bytes + sizeOfMessage(message) > mailboxBytes)
+    );
   }
 
   private accept(caller: Caller, ack: number, message: Message): void {
-    this.journal.append([Op.Accept, caller.sender, ack, message], message[4].length);
+    this.journal.append([Op.Accept, caller.sender, ack, message], sizeOfMessage(message));
     if (message[2] === SEND) this.reply(caller, message[0], null);
     else this.ledger.mailbox.find(caller.sender, message[0])!.callers = [caller];
   }

@@ -1,5 +1,5 @@
 import { Queue } from '../base/queue.js';
-import { CONTROL, type Message, type Reply } from './entry.js';
+import { CONTROL, sizeOfMessage, type Message, type Reply } from './entry.js';
 
 /** Where a sender's replies go. */
 export interface Caller {
@@ -53,19 +53,19 @@ export class Mailbox {
 
   add(sender: string, message: Message, timer: number, attempts: number): void {
     this.queue.push({ sender, message, timer, attempts, callers: undefined });
-    this.bytes += message[4].length;
+    this.bytes += sizeOfMessage(message);
   }
 
   shift(): Mail {
     const mail = this.queue.shift()!;
-    this.bytes -= mail.message[4].length;
+    this.bytes -= sizeOfMessage(mail.message);
     return mail;
   }
 
   remove(doomed: (mail: Mail) => boolean): void {
     const kept = this.all().filter((mail) => !doomed(mail));
     this.queue.replace(kept);
-    this.bytes = kept.reduce((sum, mail) => sum + mail.message[4].length, 0);
+    this.bytes = kept.reduce((sum, mail) => sum + sizeOfMessage(mail.message), 0);
   }
 
   /** Lets controls pass the messages that a suspended agent holds. */

@@ -23,6 +23,9 @@ export type SessionsImage = [
   sessions: [sender: string, high: number, stamp: number, replies: [number, Reply][]][],
 ];
 
+/** A reply costs more than its bytes, or tiny ones could be kept by the million. */
+const weigh = (reply: Reply): number => sizeOfReply(reply) + 128;
+
 export class Sessions {
   watermark = 0;
   /** The sender heard from longest ago comes first. */
@@ -81,7 +84,7 @@ export class Sessions {
     const session = this.sessions.get(sender);
     if (!session || reply === null) return;
     session.replies.push([serial, reply]);
-    this.bytes += sizeOfReply(reply);
+    this.bytes += weigh(reply);
     if (this.bytes > this.limits.replyCacheBytes) this.shed();
   }
 
@@ -100,7 +103,7 @@ export class Sessions {
 
   private release({ replies }: Session, ack: number): void {
     while (replies.length > 0 && replies.at(0)![0] <= ack) {
-      this.bytes -= sizeOfReply(replies.shift()![1]);
+      this.bytes -= weigh(replies.shift()![1]);
     }
   }
 
@@ -109,7 +112,7 @@ export class Sessions {
     const target = this.limits.replyCacheBytes * 0.75;
     for (const { replies } of this.sessions.values()) {
       while (replies.length > 0 && this.bytes > target) {
-        this.bytes -= sizeOfReply(replies.shift()![1]);
+        this.bytes -= weigh(replies.shift()![1]);
       }
       if (this.bytes <= target) return;
     }

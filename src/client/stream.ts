@@ -13,6 +13,8 @@ import type { Connection, PortOwner } from './connection.js';
 import type { Closure } from './protocol.js';
 import { SETTLED_MS, type Router, type Search } from './router.js';
 
+const SLACK = 64;
+
 export class Outgoing {
   /** Whether a server may have taken it through a port that has since closed. */
   maybe = false;
@@ -147,8 +149,11 @@ export class Stream implements PortOwner {
       this.restamp(Number(detail));
     } else if (why === 'full' && !source.isAgent) {
       const text = `The mailbox of agent "${name}" is full. Send more slowly, or resume it if it is suspended.`;
-      for (const item of refused)
-        if (item.message[2] !== CONTROL) this.fail(item, 'MAILBOX_FULL', text);
+      // A control that was merely behind the refused message may still find room.
+      for (const item of refused) {
+        if (item === refused[0] || item.message[2] !== CONTROL)
+          this.fail(item, 'MAILBOX_FULL', text);
+      }
     } else if (why === 'gone' && source.isAgent) {
       // An agent that ends waits for its last sends, so these must not wait for it in turn.
       for (const item of refused) this.fail(item, 'UNKNOWN_AGENT', `Agent "${name}" has ended.`);
@@ -173,6 +178,10 @@ export class Stream implements PortOwner {
     this.count--;
     this.bytes -= args.length;
     if (this.inFlight.delete(serial)) this.inFlightBytes -= args.length;
+    // Behind a message that waits for long, those that have timed out would pile up.
+    if (this.waiting.length > 2 * this.count + SLACK) {
+      this.waiting.replace(this.waiting.toArray().filter(({ done }) => !done));
+    }
     if (this.waiting.length > 0) this.flushSoon();
   }
 

@@ -15,7 +15,7 @@ import { memberAt, type View } from './view.js';
 
 export type Role =
   | { kind: 'backup' }
-  | { kind: 'recovering'; takeover: Takeover; waiters: (() => void)[] }
+  | { kind: 'recovering'; takeover: Takeover; waiters: Set<() => void> }
   | { kind: 'leader'; leader: Leader }
   | { kind: 'closed' };
 
@@ -115,7 +115,7 @@ export class Group {
     if (view.dormant || (cause !== 'accept-loss' && !this.isMember)) return;
     this.candidacy.withdraw();
     const takeover = new Takeover(site, replicant, view, cause, () => this.unfollow());
-    const role: Role = (this.role = { kind: 'recovering', takeover, waiters: [] });
+    const role: Role = (this.role = { kind: 'recovering', takeover, waiters: new Set() });
     const accession = await takeover.run();
     if (this.role !== role) return;
     if (accession) this.lead(accession);

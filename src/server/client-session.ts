@@ -66,7 +66,7 @@ export class ClientSession {
         const [, id, gid, sender] = notice;
         const named =
           typeof sender === 'string' && sender !== '' && sender.length <= LONGEST_SENDER;
-        if (!named || this.ports.has(id)) throw new Error('a bad port');
+        if (!named || !Number.isInteger(id) || this.ports.has(id)) throw new Error('a bad port');
         const port = new Port(this, id, sender);
         this.ports.set(id, port);
         return port.open(this.station.groups.get(gid));

@@ -1,5 +1,5 @@
 import type { Message, Reply } from '../agent/entry.js';
-import { sizeOfReply } from '../agent/entry.js';
+import { knownExtras, sizeOfReply } from '../agent/entry.js';
 import type { Caller } from '../agent/mailbox.js';
 import type { Closure } from '../client/protocol.js';
 import type { Group } from '../replication/group.js';
@@ -27,11 +27,16 @@ export class Port implements Caller, Dependant {
   open(group: Group | undefined): void {
     if (this.closed) return;
     if (group?.role.kind === 'recovering') {
-      const timer = this.session.station.scope.after(RECOVERY_WAIT_MS, () => this.close('moved'));
-      return void group.role.waiters.push(() => {
+      const { waiters } = group.role;
+      const wake = (): void => {
         timer.cancel();
         this.open(group);
+      };
+      const timer = this.session.station.scope.after(RECOVERY_WAIT_MS, () => {
+        waiters.delete(wake);
+        this.close('moved');
       });
+      return void waiters.add(wake);
     }
     const leader = (this.leader = group?.leader);
     if (!leader) return this.close('moved');
@@ -48,6 +53,7 @@ export class Port implements Caller, Dependant {
     }
     for (const message of messages) {
       if (this.refused || this.closed) return;
+      if (message[5] !== null) message[5] = knownExtras(message[5]);
       const refusal = leader.executor.admit(this, ack, message);
       if (message[5]?.chain && leader.agent.ledger.mailbox.length > 1) {
         void this.session.station.deadlocks.watch(leader);

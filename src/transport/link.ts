@@ -40,6 +40,13 @@ function isNotice(value: unknown): value is Notice {
   return Array.isArray(value) && typeof value[0] === 'string';
 }
 
+/** The bytes within an answer, which are all that can make it large. */
+function bytesIn(value: unknown): number {
+  if (value instanceof Uint8Array) return value.length;
+  if (typeof value !== 'object' || value === null) return 0;
+  return Object.values(value).reduce((sum: number, part) => sum + bytesIn(part), 0);
+}
+
 export class Link {
   /** Whether the other end has been heard from. */
   opened = false;
@@ -47,6 +54,8 @@ export class Link {
   private batch: Notice[] = [];
   private batchBytes = 0;
   private flushDue = false;
+  /** So much is unread that nothing more is written. The next tick closes the link. */
+  private overrun = false;
   private readonly asked = new Map<number, Asked>();
   private lastRequest = 0;
   private readonly deadline: AdaptiveDeadline;
@@ -81,7 +90,7 @@ export class Link {
 
   /** `bytes` is the notice's rough size, where it can be large. Does nothing on a closed link. */
   send(notice: Notice, bytes = 0): void {
-    if (this.closed) return;
+    if (this.closed || this.overrun) return;
     this.batch.push(notice);
     this.batchBytes += bytes + 32;
     if (this.batchBytes >= FULL_FRAME_BYTES) this.flush();
@@ -114,6 +123,7 @@ export class Link {
     this.batchBytes = 0;
     this.wroteAt = this.env.clock.monotonic();
     this.pipe.write(frame);
+    this.overrun ||= this.pipe.backlog > 2 * FIXED_LIMITS.frameBytes;
   };
 
   close(error = new DarxError('UNAVAILABLE', 'The connection was closed.')): void {
@@ -147,7 +157,7 @@ export class Link {
     if (silentMs > bearableMs && now > this.excusedUntil) {
       return this.close(new DarxError('TIMEOUT', `No answer for ${Math.round(silentMs)} ms.`));
     }
-    if (this.pipe.backlog > FIXED_LIMITS.frameBytes) {
+    if (this.overrun || this.pipe.backlog > FIXED_LIMITS.frameBytes) {
       return this.close(new DarxError('UNAVAILABLE', 'The other end does not read.'));
     }
     if (now - this.wroteAt >= this.beatMs) {
@@ -190,6 +200,7 @@ export class Link {
   private dispatch(notice: Notice): void {
     switch (notice[0]) {
       case 'ask':
+        if (!Number.isInteger(notice[1])) throw new Error('a request has no number');
         return void this.answer(notice[1] as number, notice[2] as string, notice[3]);
       case 'answer':
         return this.take(notice[1])?.resolve(notice[2]);
@@ -216,7 +227,7 @@ export class Link {
     try {
       if (!this.events.request) throw new DarxError('UNSUPPORTED', 'No request is expected here.');
       const result = await this.events.request(op, body, this);
-      this.send(['answer', id, result], result instanceof Uint8Array ? result.length : 0);
+      this.send(['answer', id, result], bytesIn(result));
     } catch (error) {
       const code = error instanceof DarxError ? error.code : 'INTERNAL';
       this.send(['refusal', id, code, messageOf(error)]);
