@@ -6,7 +6,8 @@ import { parseArgs } from 'node:util';
 import { TaskShell, type TaskSummary } from 'darx';
 import { simulate, type TestCluster } from 'darx/testing';
 
-const IDLE_MS = 5000;
+const SETTLE_MS = 10_000;
+const IDLE_MS = 3000;
 const STARTS_AT_A_TIME = 250;
 const POLL_MS = 100;
 
@@ -31,6 +32,14 @@ const servers = Array.from({ length: Number(values.servers) }, (_, i) => ({
 const names = Array.from({ length: Number(values.agents) }, (_, i) => `a${i}`);
 const doomed = new Set(servers.filter(({ zone }) => zone === 'a').map(({ id }) => id));
 const figure = (n: number): string => Math.round(n).toLocaleString('en');
+
+/** A burst of starts leaves the load a little uneven, and rebalancing then evens it out. */
+async function comeToRest(cluster: TestCluster): Promise<void> {
+  await cluster.sleep(SETTLE_MS);
+  for (let bytes = 0; bytes < cluster.traffic().bytes; await cluster.sleep(IDLE_MS)) {
+    ({ bytes } = cluster.traffic());
+  }
+}
 
 async function measureIdle(cluster: TestCluster): Promise<void> {
   const before = cluster.traffic();
@@ -79,7 +88,7 @@ const { counts } = await simulate(options, async (cluster) => {
     const batch = names.slice(i, i + STARTS_AT_A_TIME);
     await Promise.all(batch.map((name) => cluster.client.startTask(Idler, name)));
   }
-  await cluster.sleep(IDLE_MS);
+  await comeToRest(cluster);
   console.log(`${servers.length} servers, ${figure(names.length)} agents of three replicants`);
   await showLoad(cluster);
   await measureIdle(cluster);

@@ -15,7 +15,7 @@ import { instruct, type AskServer, type Move } from './protocol.js';
 /** A server gains nothing until it has been up for so long. */
 const SETTLE_MS = 10_000;
 const ROUND_MS = 1000;
-/** Rounds that move nothing are spaced out to this, since each looks at every view. */
+/** Passes that move nothing are spaced out to this. */
 const LONGEST_ROUND_MS = 60_000;
 /** With fewer agents the load is not worth a move that nobody asked for. */
 const FEWEST_AGENTS = 10;
@@ -23,15 +23,28 @@ const FEWEST_AGENTS = 10;
 const REAL_GAP = 3;
 const REAL_SHARE = 0.2;
 const MOVES_PER_ROUND = 256;
+/** Looking at more at once would hold up this server's agents. */
+const VIEWS_PER_ROUND = 2000;
 /** A larger state goes on moving, and the next round does not wait for it. */
 const MOVE_MS = 30_000;
 
+/** One look at every view, which may take many rounds. */
+interface Pass {
+  views: Iterator<View, undefined>;
+  /** Whether it looks at the adaptive agents only. */
+  narrow: boolean;
+  found: boolean;
+  /** Whether it may have missed a move, since the servers were not the same throughout. */
+  partial: boolean;
+}
+
 export class Balancer {
   private readonly upSince = new Map<string, number>();
-  /** What is being worked toward. It is emptied by a round that finds no move. */
+  /** What is being worked toward. It is emptied by a pass that finds no move. */
   private readonly aims = new Set<Aim>();
   /** Agents that could not move, say in a long turn. They wait until the others have. */
   private readonly refused = new Set<string>();
+  private pass: Pass | undefined;
   private zonesInDoubt = false;
   private fruitless = 0;
   private timer: Timer | undefined;
@@ -54,13 +67,14 @@ export class Balancer {
     this.hurry();
   }
 
-  /** Forgets that earlier rounds were in vain. */
+  /** Forgets that earlier passes were in vain. */
   hurry(): void {
     if (this.fruitless > 0) {
       this.timer?.cancel();
       this.timer = undefined;
     }
     this.fruitless = 0;
+    if (this.pass) this.pass.partial = true;
     this.review();
   }
 
@@ -68,7 +82,7 @@ export class Balancer {
   review(): void {
     this.due = true;
     if (this.timer || this.running) return;
-    const ms = backoffMs(this.fruitless, ROUND_MS, LONGEST_ROUND_MS);
+    const ms = backoffMs(this.pass ? 0 : this.fruitless, ROUND_MS, LONGEST_ROUND_MS);
     this.timer = this.clock.after(ms, async () => {
       this.timer = undefined;
       this.running = true;
@@ -88,19 +102,33 @@ export class Balancer {
     const waiting = settled.length < up.length;
     this.takeAim(up, settled);
     if (aims.size === 0) return waiting;
-    const moves = this.plan(new MovePlanner(this.station.placement, up, settled, aims));
-    if (moves.length === 0) {
-      const retry = refused.size > 0;
-      refused.clear();
-      if (!retry) aims.clear();
-      this.zonesInDoubt &&= waiting;
-      if (!waiting) this.fruitless++;
-      return retry || waiting;
-    }
+    const pass = (this.pass ??= this.newPass());
+    const moves = this.plan(pass, new MovePlanner(this.station.placement, up, settled, aims));
+    pass.found ||= moves.length > 0;
+    pass.partial ||= waiting;
+    if (!this.pass && !pass.found) return this.conclude(pass);
     const done = await instruct(moves, (server, batch) => this.ask(server, 'move', batch, MOVE_MS));
     for (const [, move] of moves) if (!done.has(move)) refused.add(move.gid);
     if (done.size > 0) this.fruitless = 0;
     return true;
+  }
+
+  private newPass(): Pass {
+    const { aims, adaptive, station } = this;
+    const narrow = aims.size === 1 && aims.has('failures');
+    const views = (narrow ? adaptive : station.views.views).values();
+    return { views, narrow, found: false, partial: false };
+  }
+
+  /** After a pass that found no move. Returns whether another might. */
+  private conclude({ narrow, partial }: Pass): boolean {
+    const retry = this.refused.size > 0;
+    this.refused.clear();
+    if (partial) return true;
+    if (retry || !narrow) this.fruitless++;
+    if (!retry) this.aims.clear();
+    this.zonesInDoubt = false;
+    return retry;
   }
 
   private takeAim(up: ServerRecord[], settled: ServerRecord[]): void {
@@ -119,13 +147,16 @@ export class Balancer {
     }
   }
 
-  private plan(planner: MovePlanner): [server: string, move: Move][] {
-    const { aims, adaptive, refused, station } = this;
-    const views = aims.size === 1 && aims.has('failures') ? adaptive : station.views.views;
+  private plan({ views }: Pass, planner: MovePlanner): [server: string, move: Move][] {
     const moves: [string, Move][] = [];
-    for (const view of views.values()) {
-      const move = refused.has(view.gid) ? undefined : planner.moveFor(view);
-      if (move && moves.push([view.leader, move]) === MOVES_PER_ROUND) break;
+    for (let seen = 0; seen < VIEWS_PER_ROUND && moves.length < MOVES_PER_ROUND; seen++) {
+      const { done, value: view } = views.next();
+      if (done) {
+        this.pass = undefined;
+        break;
+      }
+      const move = this.refused.has(view.gid) ? undefined : planner.moveFor(view);
+      if (move) moves.push([view.leader, move]);
     }
     return moves;
   }

@@ -53,8 +53,13 @@ export class Steward {
   }
 
   async advise(advice: Advice): Promise<boolean> {
-    const reconfiguration = this.groupAt(advice)?.leader!.reconfiguration;
-    if (!reconfiguration?.goal.adaptive) return false;
+    const leader = this.groupAt(advice)?.leader;
+    if (!leader?.reconfiguration.goal.adaptive) return false;
+    const { reconfiguration, roster } = leader;
+    const { members, goal } = roster.view;
+    // The manager of a minority sees few servers, and would shrink a quorum until that is enough.
+    const heard = members.filter((member) => !roster.isUnreachable(member)).length;
+    if (goal.strategy.type === 'quorum' && 2 * heard <= members.length) return false;
     reconfiguration.aimAt({ ...reconfiguration.goal, ...advice.goal });
     return succeeds(reconfiguration.until(() => true));
   }

@@ -234,6 +234,17 @@ describe("a user's policy", () => {
     });
   });
 
+  it('does not shrink a quorum to fit the minority that is left', () => {
+    const policy: AdaptivePolicy = () => ({ replicas: 3, strategy: 'quorum' });
+    return run({ limits: RARE_HEARTBEATS, adaptive: { policy, floor: 1 } }, async (cluster) => {
+      const task = await cluster.client.startTask(Worker, 'w', { strategy });
+      await untilStatus(cluster, task, ({ replicants }) => replicants[0]!.strategy === 'quorum');
+      for (const backup of await backupsOf(task)) await cluster.crash(backup);
+      await cluster.sleep(20_000);
+      expect(await sizes(cluster)).to.eql([3]);
+    });
+  });
+
   it('harms nothing when it throws or returns nonsense', () => {
     const answers: (() => unknown)[] = [
       () => JSON.parse('{'),
