@@ -209,8 +209,10 @@ export class Turn {
 
   private conclude(thrown: unknown): TurnOutcome {
     const cause = this.failure ? this.failure.error : thrown;
-    // An outcome is that of one of the turn's own calls. To its caller it would be a lie.
-    if (this.ownSteps && cause instanceof DarxError) Reflect.deleteProperty(cause, 'outcome');
+    // That is true of one of the turn's own calls. Its caller would send again, and repeat effects.
+    if (this.ownSteps && cause instanceof DarxError && cause.outcome === 'not-handled') {
+      Reflect.deleteProperty(cause, 'outcome');
+    }
     // The error may point into the state, so it is encoded before the rollback.
     let error = encodeError(cause);
     try {

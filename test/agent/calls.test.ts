@@ -270,7 +270,7 @@ describe('calls between agents', () => {
       );
       const failures = results.filter(({ reason }) => reason).map(({ reason }) => reason);
       expect(failures).to.have.length(1);
-      expect(failures[0]).to.include({ code: 'CALL_CYCLE', outcome: 'not-handled' });
+      expect(failures[0].code).to.equal('CALL_CYCLE');
       expect(failures[0].message.split(' -> ')).to.have.length(names.length + 1);
     });
   }
