@@ -2,8 +2,9 @@
  * What the dashboard knows of the cluster.
  *
  * One set of polls serves every open page, and a page is answered from memory, so that it stays
- * live just when the cluster is not. A poll rests several times as long as it took, which keeps a
- * large cluster from being slowed by its own dashboard. With nobody looking, the polls stop.
+ * live just when the cluster is not. The more agents there are, the less often they are listed,
+ * which keeps a large cluster from being slowed by its own dashboard. With nobody looking, the
+ * polls stop.
  */
 import { systemClock } from '../base/clock.js';
 import { Scope, sleep, within } from '../base/scope.js';
@@ -30,21 +31,30 @@ export class Monitor {
 
   constructor(client: DarxClient) {
     const byName = new Intl.Collator('en', { numeric: true }).compare;
-    const poll = (leastMs: number, mostMs: number, ask: () => Promise<void>) =>
-      new Poll(this.clock, { leastMs, mostMs }, ask, () => this.watchedUntil);
+    const poll = (restMs: () => number, ask: () => Promise<void>) =>
+      new Poll(this.clock, restMs, ask, () => this.watchedUntil);
     this.glances = new Glances(client, this.clock);
     this.polls = [
-      poll(500, 1000, async () => {
-        this.servers = await client.servers();
-      }),
-      poll(500, 3000, async () => {
-        this.agents = (await client.listTasks()).sort((a, b) => byName(a.name, b.name));
-      }),
-      poll(1000, 1000, async () => {
-        const reports = await client.stats();
-        this.traffic.add(this.clock.now(), reports);
-        this.timeline.add(reports);
-      }),
+      poll(
+        () => 500,
+        async () => {
+          this.servers = await client.servers();
+        },
+      ),
+      poll(
+        () => 500 + this.agents.length / 3,
+        async () => {
+          this.agents = (await client.listTasks()).sort((a, b) => byName(a.name, b.name));
+        },
+      ),
+      poll(
+        () => 1000,
+        async () => {
+          const reports = await client.stats();
+          this.traffic.add(this.clock.now(), reports);
+          this.timeline.add(reports);
+        },
+      ),
     ];
   }
 
@@ -71,7 +81,7 @@ class Poll {
 
   constructor(
     private readonly clock: Scope,
-    private readonly rest: { leastMs: number; mostMs: number },
+    private readonly restMs: () => number,
     private readonly ask: () => Promise<void>,
     private readonly until: () => number,
   ) {}
@@ -82,18 +92,16 @@ class Poll {
 
   private async run(waited: () => void): Promise<void> {
     while (this.clock.monotonic() < this.until()) {
-      const began = this.clock.monotonic();
       const asking = this.ask().then(
         () => (this.problem = ''),
         (error: unknown) => (this.problem = describeFailure(error).message),
       );
       if ((await within(this.clock, HTTP_LIMITS.lookMs, asking)) === undefined) {
-        this.problem ||= 'The cluster does not answer.';
+        this.problem ||= 'The cluster is slow to answer, or out of reach.';
       }
       waited();
       await asking;
-      const restMs = 8 * (this.clock.monotonic() - began);
-      await sleep(this.clock, Math.min(this.rest.mostMs, Math.max(this.rest.leastMs, restMs)));
+      await sleep(this.clock, this.restMs());
     }
     this.started = undefined;
   }

@@ -25,9 +25,14 @@ export class Timeline {
       const fresh = events.filter((event) => event.serial > after);
       const itemOfKind = new Map(fresh.map((event) => [event.kind, this.record(event)]));
       // A server keeps only its latest events, but counts them all.
-      for (const [kind, item] of known ? itemOfKind : []) {
-        const counted = (eventCounts[kind] ?? 0) - (known?.eventCounts[kind] ?? 0);
-        item.count += Math.max(0, counted - fresh.filter((event) => event.kind === kind).length);
+      for (const kind of Object.keys(known ? eventCounts : {}) as ClusterEvent['kind'][]) {
+        const counted = eventCounts[kind]! - (known?.eventCounts[kind] ?? 0);
+        const unlisted = counted - fresh.filter((event) => event.kind === kind).length;
+        if (unlisted <= 0 || !fresh[0]) continue;
+        const item = itemOfKind.get(kind);
+        if (item) item.count += unlisted;
+        else
+          this.record({ ...fresh[0], kind, agent: undefined, message: `${unlisted} in a burst` });
       }
     }
     this.items = this.items.sort((a, b) => b.time - a.time || b.id - a.id).slice(0, KEPT_ITEMS);

@@ -38,9 +38,11 @@ describe('the dashboard in a browser', () => {
     await keyboard.press('/');
     await keyboard.type('room-7');
     await shows(page, '#page-range', '1 agent');
-    const { leader } = await cluster.client.findTask('room-7').status();
-    const chips = cluster.servers.map((server) => (server === leader ? 'leader' : 'passive'));
-    expect(await page.locator('#map-body .place').allInnerTexts()).to.deep.equal(chips);
+    await cluster.until(async () => {
+      const { leader } = await cluster.client.findTask('room-7').status();
+      const chips = cluster.servers.map((server) => (server === leader ? 'leader' : 'passive'));
+      return `${await page.locator('#map-body .place').allInnerTexts()}` === `${chips}`;
+    });
     await keyboard.press('ArrowDown');
     await keyboard.press('Enter');
     await shows(page, '#state', 'count: 0');

@@ -66,8 +66,9 @@ describe("the dashboard's timeline", () => {
     const timeline = new Timeline();
     timeline.add([stats({})]);
     const events = [event(2999, 'takeover', 'a'), event(3000, 'takeover', 'b')];
-    timeline.add([stats({ events, eventCounts: { takeover: 3000 } })]);
-    expect(lines(timeline)).to.deep.equal(['takeover 3000']);
+    timeline.add([stats({ events, eventCounts: { takeover: 3000, drop: 70 } })]);
+    expect(lines(timeline)).to.deep.equal(['drop 1', 'takeover 3000']);
+    expect(timeline.items[0]!.message).to.equal('70 in a burst');
   });
 });
 
