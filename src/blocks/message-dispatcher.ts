@@ -111,6 +111,7 @@ export class MessageDispatcher<Request = unknown, Reply = unknown> {
       ended: ({ code, message }) => {
         const error = new DarxError(code, message, { outcome: 'unknown' });
         for (const request of this.outstanding.values()) request.fail(error);
+        this.slotFreed.notify();
       },
     };
   }
@@ -246,7 +247,7 @@ export class MessageDispatcher<Request = unknown, Reply = unknown> {
   private async admit(sender: Address, bytes: Uint8Array, connection: Connection): Promise<void> {
     const request = decodeValue(bytes) as RequestEnvelope;
     if (!isFor(request, connection.address)) return;
-    await this.slotFreed.until(() => this.running < this.concurrency);
+    await this.slotFreed.until(() => this.running < this.concurrency || !!connection.failure);
     if (connection.failure) return;
     this.running++;
     void connection.inbox

@@ -146,6 +146,18 @@ describe('MessageDispatcher', () => {
   );
 
   it(
+    'connects again while every slot is taken',
+    simulated(async (cluster) => {
+      const a = await join(cluster, 'a', () => gate().opened, { concurrency: 1 });
+      for (const i of range(2)) await a.castMessage(i, { mode: 'none' });
+      await cluster.sleep(100);
+      await a.channel.disconnect();
+      await a.channel.connect();
+      expect(a.members).to.eql([a.address]);
+    }),
+  );
+
+  it(
     'joins again by itself after an exclusion',
     simulated(async (cluster) => {
       const { a, c } = await trio(cluster);
