@@ -1,7 +1,9 @@
 import { expect } from 'chai';
 import { simulate } from 'darx/testing';
 
-export const STRATEGIES = ['passive', 'active', 'quorum'];
+const STRATEGIES = ['passive', 'active', 'quorum'];
+/** For a longer search than `npm test` has time for. */
+const SEEDS = Number(process.env.STORY_SEEDS ?? 1);
 
 /** What a test's agents reach beyond darx. `seen` takes note of what they do there. */
 export const outside = {
@@ -34,7 +36,7 @@ export function storiesOf(...agents) {
           );
           if (!diverges) expect(repairs, 'servers that saw a divergence').to.be.empty;
         };
-        await simulate({ agents, seed: title.length + i, ...options }, run);
+        await simulate({ agents, seed: title.length + i, seeds: SEEDS, ...options }, run);
       }
     });
 }
