@@ -4,7 +4,7 @@ import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { suggest } from '../base/suggest.js';
 import { loadModule, shortPath } from './load-module.js';
-import { isTaskClass, typeNameOf } from './task-type.js';
+import { isTaskClass, TaskType } from './task-type.js';
 import type { TaskClass } from './task-shell.js';
 
 const SOURCE = /\.[cm]?[jt]s$/;
@@ -77,7 +77,11 @@ function typeOf(Class: TaskClass, file: string): string {
   if (Class.type === undefined && ['', 'default', '_default'].includes(Class.name)) {
     throw failure(file, 'an agent class has no name. Name it, or give it a `static type`.');
   }
-  return typeNameOf(Class);
+  try {
+    return new TaskType(Class).name;
+  } catch (error) {
+    throw failure(file, messageOf(error));
+  }
 }
 
 function failure(path: string, cause: string): DarxError {

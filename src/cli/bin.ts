@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 import { main } from './main.js';
-import { exit } from './process.js';
+import { exit, ignoreClosedOutput } from './process.js';
 
+ignoreClosedOutput();
 void main(process.argv.slice(2)).then(exit);

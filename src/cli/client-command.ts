@@ -1,5 +1,7 @@
 /** What the commands that talk to a running cluster share: flags, the connection, the output. */
 import type { Command } from 'commander';
+import { hasCode } from '../base/assert.js';
+import { DarxError } from '../base/errors.js';
 import type { DarxClient, RemoteTask } from '../index.js';
 import { clientSecurity, limitOptions, logOptions } from './config/options.js';
 import { addSettings, readSettings } from './config/resolve.js';
@@ -48,7 +50,7 @@ export function clientCommand<Args extends unknown[] = [], Options = object>(
     addSettings(command.option('--json', 'print JSON, for scripts'), keys);
     command.addHelpText('after', examples(...spec.examples)).action(async () => {
       const { values } = await readSettings(command, keys);
-      const darx = await openClient(addressesOf(values), values);
+      const darx = await openClient(addressesOf(values), values).catch(withWayOut);
       const options = command.opts() as Session<Options>['options'];
       const session: Session<Options> = {
         darx,
@@ -79,6 +81,12 @@ export async function openClient(addresses: string[], values: Values): Promise<D
     // A client is silent, unless one is looking into a problem.
     log: values['log.level'] === 'debug' ? logOptions(values) : undefined,
   });
+}
+
+function withWayOut(error: unknown): never {
+  if (!hasCode(error, 'UNAVAILABLE')) throw error;
+  const message = `${error.message} Start a cluster with "darx launch", or name one with --connect.`;
+  throw new DarxError(error.code, message, { outcome: 'not-handled', cause: error });
 }
 
 /** Beside a launcher's darx.yaml, any of its servers will do. */

@@ -11,7 +11,7 @@ import { reportFailure } from './failure.js';
 import { LocalCluster } from './launcher/cluster.js';
 import { PACKAGE_ROOT } from './manifest.js';
 import { print, printTable } from './output.js';
-import { aborted, exit, interruption } from './process.js';
+import { aborted, exit, ignoreClosedOutput, interruption } from './process.js';
 
 const CALLERS = 16;
 const LOAD_MS = 1500;
@@ -118,4 +118,5 @@ async function main(): Promise<number> {
   }
 }
 
+ignoreClosedOutput();
 void main().then(exit);

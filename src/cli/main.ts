@@ -4,11 +4,9 @@ import { COMMANDS } from './commands/index.js';
 import { EXIT, reportFailure } from './failure.js';
 import { PACKAGE_ROOT, readManifest } from './manifest.js';
 import { examples } from './output.js';
-import { ignoreClosedOutput } from './process.js';
 
 /** Runs one command line, and resolves with the exit code. */
 export async function main(args: string[]): Promise<number> {
-  ignoreClosedOutput();
   const program = new Command('darx')
     .description('Stateful agents that survive the loss of their server.')
     .version(readManifest(PACKAGE_ROOT).version)

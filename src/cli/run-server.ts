@@ -1,27 +1,20 @@
-/** The life of a server in its own process, be it `darx server` or a child of the launcher. */
+/** How a server starts in its own process, be it `darx server` or a child of the launcher. */
+import { loadAgents } from '../agent/load-agents.js';
 import { loadModule, shortPath } from '../agent/load-module.js';
 import { DarxError } from '../base/errors.js';
-import {
-  DarxServer,
-  type AdaptiveOptions,
-  type DarxServerOptions,
-  type TaskClass,
-} from '../index.js';
+import { DarxServer, type AdaptiveOptions, type DarxServerOptions } from '../index.js';
 
-/** A server's options as plain data, which can be sent to a child process. */
+/** A server's options without its code: plain data, which can be sent to a child process. */
 export type ServerSpec = Omit<DarxServerOptions, 'agents' | 'adaptive' | 'signal' | 'wrap'> & {
-  /** `policy` is the path of a module. */
-  adaptive?: Omit<AdaptiveOptions, 'policy'> & { policy?: string };
+  adaptive?: Omit<AdaptiveOptions, 'policy'>;
 };
 
-export async function startServer(
-  spec: ServerSpec,
-  agents: TaskClass[],
-  signal: AbortSignal,
-): Promise<DarxServer> {
-  const { policy, ...bounds } = spec.adaptive ?? {};
-  const adaptive = policy === undefined ? bounds : { ...bounds, policy: await loadPolicy(policy) };
-  return DarxServer.start({ ...spec, agents, adaptive, signal });
+/** Loads all of the user's code, and resolves with the way to start a server that runs it. */
+export async function prepareServer(agentsPath: string, policyPath: string | undefined) {
+  const agents = await loadAgents(agentsPath);
+  const policy = policyPath === undefined ? undefined : await loadPolicy(policyPath);
+  return (spec: ServerSpec, signal: AbortSignal): Promise<DarxServer> =>
+    DarxServer.start({ ...spec, agents, adaptive: { ...spec.adaptive, policy }, signal });
 }
 
 async function loadPolicy(file: string): Promise<AdaptiveOptions['policy']> {

@@ -1,4 +1,5 @@
 import { expect } from 'chai';
+import { main } from '../../src/cli/main.js';
 import { connect, type DarxClient, type TaskStatus } from '../../src/index.js';
 import { COUNTER, until, workbench } from './support.js';
 
@@ -8,7 +9,6 @@ export class Notes extends TaskShell {
   onStart(input: unknown) { this.state.kept = input; }
   echo(...args: unknown[]) { this.ctx.publish(args); return args; }
   fail(why: string) { throw new RangeError(why); }
-  hang() { return new Promise(() => {}); }
 }`;
 
 describe('the commands of a client', () => {
@@ -18,8 +18,13 @@ describe('the commands of a client', () => {
   let client: DarxClient;
 
   before(async () => {
-    cwd = bench.project({ 'agents/counter.ts': COUNTER, 'agents/notes.ts': NOTES });
-    const { addresses } = await bench.launch(['agents', '--ephemeral', '--dashboard', 'off'], {
+    cwd = bench.project({
+      'agents/counter.ts': COUNTER,
+      'agents/notes.ts': NOTES,
+      'policy.ts': `export default () => ({ replicas: 2, reason: 'The module says so.' });`,
+      'darx.yaml': 'agents: agents\nadaptive: { policy: policy.ts, intervalMs: 50ms }',
+    });
+    const { addresses } = await bench.launch(['--ephemeral', '--dashboard', 'off'], {
       cwd,
     });
     env = { DARX_CONNECT: addresses.join(',') };
@@ -27,7 +32,21 @@ describe('the commands of a client', () => {
   });
   after(() => client?.close());
 
-  const darx = (...args: string[]) => bench.darx(args, { cwd, env });
+  /** In this process, which spares a start of Node for each command. */
+  async function darx(...args: string[]) {
+    const printed = { stdout: '', stderr: '' };
+    const writes = { stdout: process.stdout.write, stderr: process.stderr.write };
+    for (const name of ['stdout', 'stderr'] as const) {
+      process[name].write = (text) => Boolean((printed[name] += text));
+    }
+    try {
+      const code = await main([...args, '--connect', env.DARX_CONNECT!]);
+      return { code, ...printed };
+    } finally {
+      process.stdout.write = writes.stdout;
+      process.stderr.write = writes.stderr;
+    }
+  }
 
   async function text(...args: string[]): Promise<string> {
     const { code, stdout, stderr } = await darx(...args);
@@ -50,9 +69,9 @@ describe('the commands of a client', () => {
     expect(status).to.include({ name: 'hits', strategy: 'active', replicas: 2 });
     await text('send', 'hits', 'add', '-2');
     const once = ['call', 'hits', 'add', '7', '--idempotency-key', 'k'];
-    expect(await Promise.all([text(...once), text(...once)])).to.deep.equal(['5\n', '5\n']);
+    expect([await text(...once), await text(...once)]).to.deep.equal(['5\n', '5\n']);
 
-    const [all, list, servers] = await Promise.all([text('status'), json('list'), json('servers')]);
+    const [all, list, servers] = [await text('status'), await json('list'), await json('servers')];
     expect(all)
       .to.match(/^s3 +127\.0\.0\.1:\d+ +- +up +memory/m)
       .and.match(/^hits +Counter +active/m);
@@ -65,12 +84,8 @@ describe('the commands of a client', () => {
     await text('start', 'Notes', 'rich', '--input', JSON.stringify(map));
     const listener = bench.startDarx(['subscribe', 'rich', '--after', '0', '--json'], { cwd, env });
     expect(await client.findTask('rich').readState()).to.deep.equal({ kept: new Map([[1, 2n]]) });
-    const [state, reply] = await Promise.all([
-      json('state', 'rich'),
-      json('call', 'rich', 'echo', 'null', '""'),
-    ]);
-    expect(state).to.deep.equal({ kept: map });
-    expect(reply).to.deep.equal([null, '']);
+    expect(await json('state', 'rich')).to.deep.equal({ kept: map });
+    expect(await json('call', 'rich', 'echo', 'null', '""')).to.deep.equal([null, '']);
     await listener.printed(/^\{"serial":1,"event":\[null,""\]\}$/m);
     expect(await listener.signalGroup('SIGINT')).to.equal(0);
   });
@@ -78,30 +93,32 @@ describe('the commands of a client', () => {
   it('never passes on a terminal escape', async () => {
     const evil = 'a\u001b[2J\u009b\u202e\nb';
     await client.startTask('Notes', evil, { input: evil });
-    const runs = await Promise.all([
-      darx('list'),
-      darx('status', evil),
-      darx('state', evil),
-      darx('call', evil, 'fail', JSON.stringify(evil)),
-    ]);
+    const runs = [
+      await darx('list'),
+      await darx('status', evil),
+      await darx('state', evil),
+      await darx('call', evil, 'fail', JSON.stringify(evil)),
+    ];
     for (const { stdout, stderr } of runs) {
       expect(stdout + stderr).to.include('a\\u001b[2J\\u009b\\u202e');
       expect((stdout + stderr).replaceAll('\n', '')).not.to.match(/[\p{Cc}\u202e]/u);
     }
-    expect(JSON.parse(runs[2].stdout)).to.deep.equal({ kept: evil });
+    expect(JSON.parse(runs[2]!.stdout)).to.deep.equal({ kept: evil });
   });
 
   it('tells failures apart by exit code, in one line each', async () => {
-    await Promise.all(['errors', 'stuck'].map((name) => client.startTask('Notes', name)));
+    await Promise.all(['errors', 'asleep'].map((name) => client.startTask('Notes', name)));
+    await client.findTask('asleep').suspend();
     const failures: [args: string[], code: number, message: string][] = [
       [['call', 'errors', 'fail', '"too far"'], 1, 'darx: RangeError: too far'],
+      [['recover', 'errors', '--accept-loss'], 1, 'CONFLICT'],
       [['call', 'errors', 'echo', '{oops'], 2, 'Argument 1 must be JSON'],
       [['stats'], 2, "unknown command 'stats' (Did you mean"],
       [['recover', 'errors'], 2, '--accept-loss'],
       [['call', 'errors', 'ecko'], 4, 'Did you mean "echo"?'],
       [['start', 'Countr', 'x'], 4, 'Did you mean "Counter"?'],
       [['status', 'nobody', '--json'], 4, '"code":"UNKNOWN_AGENT"'],
-      [['call', 'stuck', 'hang', '--timeout', '2s'], 5, 'outcome unknown'],
+      [['call', 'asleep', 'echo', '--timeout', '1s'], 5, 'outcome unknown'],
     ];
     for (const [args, code, message] of failures) {
       const run = await darx(...args);
@@ -110,11 +127,6 @@ describe('the commands of a client', () => {
         .to.include(message)
         .and.match(/^.*\n$/);
     }
-    // A drain would have to wait for its turn.
-    void client
-      .findTask('stuck')
-      .terminate()
-      .catch(() => {});
   });
 
   it('suspends, resumes and terminates', async () => {
@@ -152,9 +164,14 @@ describe('the commands of a client', () => {
     expect(await json('set-criticality', 'moved', '0.25')).to.include({ criticality: 0.25 });
   });
 
+  it('shows the reason that a policy module gives', async () => {
+    await text('start', 'Counter', 'judged', '--strategy', 'adaptive');
+    await until(async () => /^why .*The module says so/m.test(await text('status', 'judged')));
+  });
+
   it('drains a server, shows its progress, and undoes it', async () => {
     const serverNow = async () => (await client.servers()).find(({ id }) => id === 's3')!;
-    const { code, stderr } = await darx('drain', 's3');
+    const { code, stderr } = await bench.darx(['drain', 's3'], { cwd, env });
     expect(code, stderr).to.equal(0);
     expect(stderr).to.match(/^Draining s3: \d+ replicants? left/);
     await until(async () => (await serverNow()).replicants === 0);

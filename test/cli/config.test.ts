@@ -173,8 +173,9 @@ adaptive: { budget: 30, intervalMs: 5s, policy: policy.ts }`,
           password: 'from-file',
           tls: { ca: 'from-file' },
         },
-        adaptive: { budget: 30, intervalMs: 5000, policy: join(folder, 'policy.ts') },
+        adaptive: { budget: 30, intervalMs: 5000 },
       });
+      expect(values['adaptive.policy']).to.equal(join(folder, 'policy.ts'));
     });
 
     it('names the variable or the flag that is wrong', async () => {

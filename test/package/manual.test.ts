@@ -43,7 +43,9 @@ function sessionOf(page: string): { command: string; output: RegExp }[] {
     });
 }
 
-describe('the manual', () => {
+describe('the manual', function () {
+  // Each of these runs a cluster and many programs.
+  this.timeout(180_000);
   const bench = workbench();
   const MODULE = { 'package.json': '{ "type": "module" }' };
 

@@ -42,13 +42,13 @@ export function server(program: Command): void {
       zone: values.zone,
     };
     const signal = interruption();
-    const { loadAgents } = await import('../../agent/load-agents.js');
-    const { startServer } = await import('../run-server.js');
+    const { prepareServer } = await import('../run-server.js');
     surviveStrayErrors(id, () => spec.log);
 
     let running: DarxServer;
     try {
-      running = await startServer(spec, await loadAgents(path), signal);
+      const start = await prepareServer(path, values['adaptive.policy']);
+      running = await start(spec, signal);
     } catch (error) {
       if (signal.aborted) return;
       throw error;

@@ -51,6 +51,9 @@ export function sharedServerOptions(values: Values) {
     etcd: etcdOptions(values),
     log: logOptions(values),
     limits: limitOptions(values),
-    adaptive: section<ServerSpec['adaptive']>(values, 'adaptive'),
+    adaptive: section<ServerSpec['adaptive']>(
+      { ...values, 'adaptive.policy': undefined },
+      'adaptive',
+    ),
   };
 }

@@ -59,7 +59,11 @@ export const SETTINGS = {
     'ADDR,…',
     `any servers of the cluster (default: 127.0.0.1:${DEFAULT_PORT})`,
   ),
-  timeout: setting(read.duration, 'TIME', 'give up after this long, such as 500ms or 2s'),
+  timeout: setting(
+    read.duration,
+    'TIME',
+    "how long to wait for a connection, and for a message's answer",
+  ),
 
   tokenFile: file('holds the token of clients (or set DARX_TOKEN)'),
   serverTokenFile: file('holds the token of servers (or set DARX_SERVER_TOKEN)'),

@@ -1,5 +1,5 @@
 /**
- * A process of the launcher: `child <id> [agents]`, which is the name server if it has no agents.
+ * A process of the launcher: `child <id> [agents] [policy]`. Without agents it is the name server.
  * It loads its code and listens only when told to. So all processes load darx side by side, and
  * new code proves that it loads before the old server stops.
  */
@@ -16,7 +16,7 @@ interface Service {
   stopped: Promise<DarxError | undefined>;
 }
 
-const [id = '', agentsPath] = process.argv.slice(2);
+const [id = '', agentsPath, policyPath] = process.argv.slice(2);
 const stopping = new AbortController();
 let handover = true;
 let spec: Spec | undefined;
@@ -50,8 +50,7 @@ async function load(): Promise<(spec: Spec) => Promise<Service>> {
     const { NameServer } = await import('../../naming/name-server.js');
     return (spec) => NameServer.start(spec as NameServerOptions);
   }
-  const [{ loadAgents }, { startServer }] = await Promise.all([
-    import('../../agent/load-agents.js'),
+  const [{ prepareServer }] = await Promise.all([
     import('../run-server.js'),
     // The server would load this only once it starts, and now there is time.
     import('../../server/host.js'),
@@ -59,8 +58,8 @@ async function load(): Promise<(spec: Spec) => Promise<Service>> {
   await Promise.race([mayLoad, aborted(stopping.signal)]);
   if (stopping.signal.aborted) await exit(0);
   surviveStrayErrors(id, () => spec?.log);
-  const agents = await loadAgents(agentsPath);
-  return (spec) => startServer(spec as ServerSpec, agents, stopping.signal);
+  const start = await prepareServer(agentsPath, policyPath);
+  return (spec) => start(spec as ServerSpec, stopping.signal);
 }
 
 async function run(): Promise<void> {

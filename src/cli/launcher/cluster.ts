@@ -35,6 +35,7 @@ export class LocalCluster {
     if (port + servers - 1 > 65_535) {
       throw usageError(`${servers} servers do not fit on the ports from ${port} up.`);
     }
+    const policy = values['adaptive.policy'];
     const shared = sharedServerOptions(values);
     const security = serverSecurity(values);
 
@@ -69,7 +70,7 @@ export class LocalCluster {
     // The first server compiles the agents, and the others find the result in the cache.
     let compiled: Promise<unknown> | undefined;
     const spawnServer = (id: string) => {
-      const child = spawn(id, agents);
+      const child = spawn(id, agents, ...(policy ? [policy] : []));
       void Promise.resolve(compiled).then(() => child.load());
       compiled ??= child.loaded;
       return child;

@@ -40,7 +40,7 @@ function printEvent(event: LaunchEvent): void {
       return print('Reloaded.');
     case 'reload-failed':
       print(event.cause);
-      return print('The old code keeps running.');
+      return print('The reload has stopped, and the old code keeps running.');
   }
 }
 

@@ -65,7 +65,7 @@ export class Supervisor {
 
   /**
    * Replaces the process, with a handover. Rejects, and leaves the old one alone, if the code on
-   * disk does not load.
+   * disk does not load. It also rejects if the new one then fails to start.
    */
   restart(): Promise<void> {
     const turn = this.replacing.then(() => this.replace());
@@ -87,7 +87,7 @@ export class Supervisor {
     const others = [...this.children].filter((child) => child !== successor);
     await Promise.all(others.map((child) => child.stop(true)));
     this.backoffMs = BACKOFF_MS.first;
-    if (!this.closed) await this.run(successor);
+    if (!this.closed && !(await this.run(successor))) throw await this.failureOf(successor);
   }
 
   private spawn(): Child {
@@ -104,17 +104,18 @@ export class Supervisor {
     return child;
   }
 
-  /** Resolves when the process listens, or has ended. */
-  private async run(child: Child): Promise<void> {
+  /** Resolves with true when the process listens, or with false if it does not get that far. */
+  private async run(child: Child): Promise<boolean> {
     this.child = child;
     this.paused = false;
     void this.restartAfter(child);
     const address = await child.start(await this.job.spec(this.address));
-    if (address === undefined || this.child !== child) return;
+    if (address === undefined || this.child !== child) return false;
     this.address = address;
     if (this.first) this.first.resolve();
     else this.job.report({ event: 'up', id: this.id, address, pid: child.pid });
     this.first = undefined;
+    return true;
   }
 
   private async restartAfter(child: Child): Promise<void> {
@@ -135,6 +136,6 @@ export class Supervisor {
 
   private async failureOf(child: Child): Promise<DarxError> {
     const { how, failure } = await child.ended;
-    return failure ?? new DarxError('LOAD_FAILED', `${this.id} ended while it loaded (${how}).`);
+    return failure ?? new DarxError('LOAD_FAILED', `${this.id} ended while it started (${how}).`);
   }
 }
