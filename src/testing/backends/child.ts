@@ -1,6 +1,6 @@
 /** The main module of a child process of the `'process'` back end. */
 import { writeFileSync } from 'node:fs';
-import { hasCode, messageOf } from '../../base/assert.js';
+import { messageOf } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { Sandbox } from '../faults/sandbox.js';
 import { breakWires } from '../faults/wire.js';
@@ -50,11 +50,6 @@ function obey(order: Order): unknown {
 
 process.on('message', async ({ serial, order }: { serial: number; order: Order }) => {
   report({ answers: serial, result: await obey(order) });
-});
-// As under `darx server`, an agent's stray error ends nothing, and a bug of darx ends the process.
-process.on('uncaughtException', (error) => {
-  console.error(error);
-  if (hasCode(error, 'INTERNAL')) process.exit(1);
 });
 process.on('SIGTERM', () => void (life ? life.stop() : process.exit()));
 process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
