@@ -3,7 +3,7 @@
  *
  *     cluster        the cluster's id, as text
  *     server/<id>    a packed {@link ServerRecord}
- *     agent/<name>   a packed view
+ *     agent/<name>   a packed view, or a packed nil while the name is reserved for a start
  *     heir/<id>      after a rebuild: the last run of the server before it, as text
  */
 import { hasCode, messageOf } from '../base/assert.js';
@@ -23,7 +23,11 @@ export const HEIR_PREFIX = 'heir/';
 export const STALE = 'stale';
 
 const CATCH_UP_MS = 200;
+const WATCH_LAG_MS = 1000;
 const MOST_ENDED = 10_000;
+const RESERVED = Uint8Array.of(0xc0);
+
+const isReservation = (value: Uint8Array): boolean => value.length === RESERVED.length;
 
 /** A disk's id, and how often a server has started on it. */
 export type DiskMark = [id: string, starts: number];
@@ -98,7 +102,7 @@ export class Directory implements Views, NameWatcher {
     wanted: () => boolean,
   ): Promise<View | null | undefined> {
     for (let attempt = 0; !this.scope.closed; attempt++) {
-      const result = await this.trySwap(name, revision, to);
+      const result = await this.trySwap(name, revision, to ? encodeView(to) : undefined);
       if (result) {
         const stored = this.learn(name, result.record);
         // If the answer to an earlier try was lost, this one fails on our own view.
@@ -112,21 +116,30 @@ export class Directory implements Views, NameWatcher {
   }
 
   /**
-   * As `swap`, for a name that has no view. It gives up if an agent of that name may have ended since
-   * the revision `asOf`: a start that was held up on its way, and has long been answered through
-   * another server, must not bring the agent back.
+   * The first step of a start: marks a free name, and resolves with the mark's revision. Resolves
+   * with nothing if the name is taken, or an agent of that name may have ended since the revision
+   * `asOf`.
    *
-   * It tries once, since a name that is free again looks like one that was never taken. After
-   * UNAVAILABLE the view may exist or yet appear, so its replicants must stay.
+   * A start can be held up on its way, here or to the name service, and arrive after another server
+   * has answered it and the agent has ended. A name that is free again looks like one that was never
+   * taken, so a view replaces only a mark: once any start has used that, the others fail.
    */
-  async create(view: View, asOf: number): Promise<View | undefined> {
-    const { name } = view;
-    if (asOf < Math.max(this.blindUntil, this.ended.get(name) ?? 0)) return undefined;
-    const result = await this.trySwap(name, 0, view);
-    if (!result) {
-      throw new DarxError('UNAVAILABLE', `The name service has not confirmed agent "${name}".`);
-    }
-    const stored = this.learn(name, result.record);
+  async reserve(name: string, asOf: number): Promise<number | undefined> {
+    const stale = (): boolean => asOf < Math.max(this.blindUntil, this.ended.get(name) ?? 0);
+    if (stale()) return undefined;
+    const { record } = await this.swapOnce(name, 0, RESERVED);
+    if (!record || !isReservation(record.value)) return void this.learn(name, record);
+    if (this.revision < record.revision) await this.nextChange(name, WATCH_LAG_MS);
+    return this.revision < record.revision || stale() ? undefined : record.revision;
+  }
+
+  /**
+   * As `swap`, in place of a reservation. After UNAVAILABLE the view may exist or yet appear, so its
+   * replicants must stay.
+   */
+  async create(view: View, reservation: number): Promise<View | undefined> {
+    const result = await this.swapOnce(view.name, reservation, encodeView(view));
+    const stored = this.learn(view.name, result.record);
     return result.swapped ? stored : undefined;
   }
 
@@ -171,6 +184,11 @@ export class Directory implements Views, NameWatcher {
       if (!keys.has(SERVER_PREFIX + id)) this.setServer(id, undefined);
     for (const record of records) this.change(record.key, record.value, record.revision);
     this.revision = this.blindUntil = revision;
+    // A start that failed halfway leaves its reservation. One that is under way just begins again.
+    for (const { key, value, revision } of records) {
+      if (!key.startsWith(AGENT_PREFIX) || !isReservation(value)) continue;
+      this.names.swap(key, revision, undefined).catch(() => {});
+    }
     this.onLoaded();
     this.events.reset();
   }
@@ -212,18 +230,20 @@ export class Directory implements Views, NameWatcher {
     this.onLoaded();
   }
 
+  private async swapOnce(name: string, expected: number, value: Uint8Array): Promise<SwapResult> {
+    const result = await this.trySwap(name, expected, value);
+    if (result) return result;
+    throw new DarxError('UNAVAILABLE', `The name service has not confirmed agent "${name}".`);
+  }
+
   private async trySwap(
     name: string,
     expected: number,
-    to: View | null,
+    value: Uint8Array | undefined,
   ): Promise<SwapResult | undefined> {
     if (this.estranged) return undefined;
     try {
-      const result = await this.names.swap(
-        AGENT_PREFIX + name,
-        expected,
-        to ? encodeView(to) : undefined,
-      );
+      const result = await this.names.swap(AGENT_PREFIX + name, expected, value);
       // A name service that has lost its data has not outranked anyone.
       if (!result.swapped && !result.record) await this.fetch(name);
       return result;
@@ -237,7 +257,7 @@ export class Directory implements Views, NameWatcher {
 
   /** Takes in what an answer says, unless the watch has already passed it. */
   private learn(name: string, record: NameRecord | undefined): View | undefined {
-    if (!record) return undefined;
+    if (!record || isReservation(record.value)) return undefined;
     if (record.revision > this.revision) this.setView(name, record.value, record.revision);
     const known = this.views.get(name);
     return known?.revision === record.revision ? known : decodeView(record.value, record.revision);
@@ -250,10 +270,10 @@ export class Directory implements Views, NameWatcher {
       this.blindUntil = revision;
     }
     if (this.scope.closed || (old ? old.revision >= revision : !value)) return;
-    const view = value && decodeView(value, revision);
+    const view = value && !isReservation(value) ? decodeView(value, revision) : undefined;
     if (view) this.views.set(name, view);
     else this.views.delete(name);
-    this.events.view(name, view, old);
+    if (view || old) this.events.view(name, view, old);
     for (const wake of this.waiters.get(name) ?? []) wake();
   }
 

@@ -90,8 +90,9 @@ export class Founder {
     await this.met();
     const gid = randomId(env.random);
     const group = groups.found(gid, agent, type);
-    const [backups] = await Promise.all([
+    const [backups, reservation] = await Promise.all([
       this.installBackups(gid, agent, type, goal),
+      views.reserve(name, asOf).catch(() => undefined),
       group.replicant.synced(),
     ]);
     const members = [{ server: id, rid: group.replicant.rid }, ...backups].map((member, i) => ({
@@ -114,12 +115,13 @@ export class Founder {
       ...(dormant && { dormant }),
       revision: 0,
     };
-    const stored = await views.create(view, asOf);
+    const stored = reservation === undefined ? undefined : await views.create(view, reservation);
     if (stored && !dormant) group.inaugurate(stored);
     if (stored || group.view) return true;
     groups.discard(group);
     for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
-    return false;
+    if (views.get(name)) return false;
+    throw new DarxError('UNAVAILABLE', `The name service has not given the name "${name}" out.`);
   }
 
   /** Throws unless enough servers can hold a replicant. */

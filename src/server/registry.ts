@@ -64,7 +64,7 @@ export async function clusterOf(
     // Its identity is damaged. A group that this cluster knows proves where it is from.
     for (const { gid, archive } of replicants) {
       const view = await names.get(AGENT_PREFIX + archive.meta.name);
-      if (view && unpack<{ gid: string }>(view.value).gid === gid) return cluster;
+      if (view && unpack<{ gid: string } | null>(view.value)?.gid === gid) return cluster;
     }
     const text = `${whereIs(store)} is damaged, and nothing shows that it is from this cluster. Use an empty folder.`;
     throw new DarxError('STORAGE_DAMAGED', text);

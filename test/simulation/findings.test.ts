@@ -53,6 +53,29 @@ describe('findings of the simulation', () => {
     expect(await client.listTasks()).to.eql([]);
   });
 
+  story(
+    'lets no view that was held up on its way to the name service revive one either',
+    async (cluster) => {
+      const { client } = cluster;
+      // Each start is cut off from the name service at another moment of its founding.
+      for (let cutAtMs = 0; cutAtMs < 30; cutAtMs += 2) {
+        const starts = ['a', 'b', 'c'].map((name) =>
+          client.startTask(Journal, name, { replicas: 1 }),
+        );
+        await cluster.sleep(cutAtMs);
+        const mend = await cluster.partition('s3', 'names');
+        const tasks = Promise.all(starts).then((all) =>
+          Promise.all(all.map((task) => task.terminate())),
+        );
+        await Promise.race([tasks, cluster.sleep(3000)]);
+        await mend();
+        await tasks;
+        await cluster.sleep(1000);
+        expect(await client.listTasks(), `cut after ${cutAtMs} ms`).to.eql([]);
+      }
+    },
+  );
+
   story('comes to rest with more pinned servers than replicas', async (cluster) => {
     const journal = await cluster.client.startTask(Journal, 'journal', { replicas: 1 });
     const [, first, second] = await lineUp(cluster, journal);

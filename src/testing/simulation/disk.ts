@@ -4,7 +4,7 @@ import type { Store } from '../../storage/store.js';
 /** What one machine has synced. It outlasts the processes that open it. */
 export class SimulatedDisk {
   private readonly spaces = new Map<string, Map<string, Uint8Array>>();
-  /** The rows whose checksums fail, as `space/key`, until they are written again. */
+  /** The spaces that have lost a row to a bad checksum, until they are next written to. */
   private damaged = new Set<string>();
 
   copy(): SimulatedDisk {
@@ -16,10 +16,10 @@ export class SimulatedDisk {
 
   damageRow(random: Random): void {
     const all = [...this.spaces].flatMap(([space, rows]) =>
-      [...rows.keys()].map((key) => `${space}/${key}`),
+      [...rows.keys()].map((key) => ({ space, rows, key })),
     );
     const row = all[Math.floor(random() * all.length)];
-    if (row) this.damaged.add(row);
+    if (row?.rows.delete(row.key)) this.damaged.add(row.space);
   }
 
   open(): Store {
@@ -29,19 +29,21 @@ export class SimulatedDisk {
       durable: true,
       onFailure: undefined,
       load: () =>
-        sorted(spaces).map(([space, rows]) => {
-          const sound = sorted(rows).filter(([key]) => !damaged.has(`${space}/${key}`));
-          return { space, rows: new Map(sound), damaged: sound.length < rows.size };
-        }),
+        sorted(spaces).map(([space, rows]) => ({
+          space,
+          rows: new Map(sorted(rows)),
+          damaged: damaged.has(space),
+        })),
       put(space, key, value) {
-        if (damaged.size > 0) damaged.delete(`${space}/${key}`);
+        damaged.delete(space);
         const rows = spaces.get(space);
         if (rows) rows.set(key, value);
         else spaces.set(space, new Map([[key, value]]));
       },
       remove(space, key) {
-        const rows = spaces.get(space);
-        if (rows?.delete(key) && rows.size === 0) spaces.delete(space);
+        damaged.delete(space);
+        spaces.get(space)?.delete(key);
+        if (spaces.get(space)?.size === 0) spaces.delete(space);
       },
       afterSync: (callback) => callback(),
       close: async () => {},

@@ -13,10 +13,12 @@ import { Account, bankScene } from './bank.js';
 import { jobsScene, Tally, Worker } from './jobs.js';
 import { Journal, journalScene } from './journal.js';
 import { Mayfly, mayfliesScene } from './mayflies.js';
-import { operate } from './operator.js';
+import { operate, reshape } from './operator.js';
 import { PERIODIC_AGENT, periodicScene } from './periodic.js';
 import { Stage, type Scene } from './stage.js';
+import { upgrade } from './upgrade.js';
 
+const AGENTS = [Journal, Account, Worker, Tally, Alarm, Mayfly];
 const WITH_DATA_LOSS: FaultKind[] = ['lose-disk', 'crash', 'crash-point', 'pause', 'partition'];
 
 export function runSeed(seed: number): Promise<SimulationResult> {
@@ -36,10 +38,9 @@ export function runSeed(seed: number): Promise<SimulationResult> {
   };
   // An agent whose entry is evicted cannot tell a retry from a new call, so only clients get this.
   const fewSenders = dice.chance(0.15);
-  const agents = [Journal, Account, Worker, Tally, Alarm, Mayfly];
   return simulate(
     {
-      ...{ seed, agents, servers, ephemeral },
+      ...{ seed, agents: AGENTS, servers, ephemeral },
       limits: { ...limits, ...(fewSenders && { senders: 2 }) },
       timeLimitMs: 400_000,
       onCommit: commitsNeverGoBack(),
@@ -62,6 +63,8 @@ async function play(stage: Stage, ephemeral: boolean, fewSenders: boolean): Prom
   for (const scene of scenes) scene.play();
   const agents = scenes.flatMap((scene) => scene.agents);
   if (dice.chance(0.5)) operate(stage, agents);
+  if (dice.chance(0.15) && !lossy) reshape(stage);
+  else if (dice.chance(0.1) && !lossy) scenes.push(upgrade(stage, AGENTS));
   if (dice.chance(0.2)) stage.repeat(5000, () => replaceClient(stage));
   cluster.chaos({ faults: lossy && !ephemeral ? WITH_DATA_LOSS : undefined });
   await cluster.sleep(dice.between(4000, 12_000));
@@ -90,9 +93,12 @@ async function outlastPartition({ cluster, dice }: Stage): Promise<void> {
   const [from, to] = dice.shuffled([leader, dice.pick(backups).server]);
   const mend = await cluster.partition(from!, to!, { oneWay: dice.chance(0.7) });
   await cluster.sleep(8000);
-  const { epoch } = await journal.status();
+  const since = cluster.clock.now();
   await assertServes(cluster, 8000);
-  assert.equal((await journal.status()).epoch, epoch, 'two servers duel for "journal"');
+  const takeovers = (await cluster.client.stats())
+    .flatMap(({ events }) => events)
+    .filter(({ kind, agent, time }) => kind === 'takeover' && agent === 'journal' && time > since);
+  assert.deepEqual(takeovers, [], 'two servers duel for "journal"');
   await mend();
   await cluster.settled();
 }

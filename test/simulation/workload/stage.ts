@@ -64,6 +64,7 @@ export class Stage {
   anyPolicy(): StartOptions {
     const { dice, cluster, lossy } = this;
     const strategy = dice.pick(['passive', 'active', 'quorum'] as const);
+    if (!lossy && dice.chance(0.05)) return { strategy: 'adaptive' };
     const wanted = dice.pick(lossy ? [3, 3, 4] : [1, 2, 2, 3, 3, 3, 3, 4, 5]);
     const replicas = Math.min(wanted, cluster.servers.length);
     return { strategy, replicas, minInSync: replicas > 2 && dice.chance(0.15) ? 2 : 1 };
@@ -78,7 +79,12 @@ export class Stage {
         await act();
       }
     };
-    this.actors.push(loop());
+    this.start(loop());
+  }
+
+  /** The stage closes only once `work` is done. */
+  start(work: Promise<void>): void {
+    this.actors.push(work);
   }
 
   /** Resolves once every actor has finished what it was doing. */

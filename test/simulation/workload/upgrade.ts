@@ -1,0 +1,36 @@
+/** New code reaches the servers one by one, in the midst of faults. State is migrated once. */
+import assert from 'node:assert/strict';
+import type { TaskClass } from 'darx';
+import { Journal } from './journal.js';
+import { despiteDisk } from './operator.js';
+import type { Scene, Stage } from './stage.js';
+
+type Migrated = Journal['state'] & { migrations?: number };
+
+class NewJournal extends Journal {
+  static override version = 2;
+
+  override migrate(old: Migrated): Migrated {
+    return { ...old, migrations: (old.migrations ?? 0) + 1 };
+  }
+}
+
+export function upgrade(stage: Stage, old: TaskClass[]): Scene {
+  const { cluster, dice } = stage;
+  const agents = old.map((type) => (type === Journal ? NewJournal : type));
+  const rollOut = async (): Promise<void> => {
+    for (const server of dice.shuffled(cluster.servers)) {
+      await cluster.sleep(dice.span(100, 2000));
+      await despiteDisk(cluster.restart(server, { agents }));
+    }
+  };
+  stage.start(rollOut());
+  return {
+    agents: [],
+    play() {},
+    async verify() {
+      const { migrations } = (await cluster.client.findTask('journal').readState()) as Migrated;
+      assert.equal(migrations, 1, `"journal" was migrated ${migrations} times`);
+    },
+  };
+}
