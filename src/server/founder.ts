@@ -3,6 +3,7 @@
  * exists at all has its replicants, and of racing starts the name service lets one win.
  */
 import { Agent } from '../agent/agent.js';
+import { Op } from '../agent/entry.js';
 import { SnapshotBuilder, SnapshotReader } from '../agent/snapshot.js';
 import { checkStartRequest, type StartRequest } from '../agent/start-options.js';
 import { messageOf } from '../base/assert.js';
@@ -259,9 +260,15 @@ function started(leader: Leader): Promise<Uint8Array | null> {
         if (ledger.startError && leader.reconfiguration.ending) resolve(ledger.startError);
         else reject(new DarxError('UNAVAILABLE', `The leader of agent "${name}" has changed.`));
       },
-      blocked: (reason: string) => reject(new DarxError('UNAVAILABLE', reason)),
+      blocked(reason: string): void {
+        leader.dependants.delete(dependant);
+        reject(new DarxError('UNAVAILABLE', reason));
+      },
     };
+    if (leader.blocked) return dependant.blocked(leader.blocked);
     leader.dependants.add(dependant);
+    // Without a fresh commit, a deposed leader would vouch for an agent that has since ended.
+    if (ledger.phase === 'running') leader.append([Op.Barrier]);
     dependant.committed();
   });
 }

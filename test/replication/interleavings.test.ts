@@ -147,6 +147,22 @@ describe('a server whose copy of the name service is behind', () => {
   });
 });
 
+describe('a leader that has been deposed and does not know', () => {
+  story('does not answer a start for an agent that is gone', {}, async (cluster) => {
+    const tally = await cluster.client.startTask(Tally, 'tally');
+    const leader = await cluster.leaderOf(tally);
+    const loyal = await cluster.connect();
+    await cluster.partition(loyal, othersThan(cluster, leader));
+    await cluster.breakStreams(loyal);
+    await cluster.isolate([leader, loyal]);
+    await tally.terminate();
+    const started = loyal.startTask(Tally, 'tally');
+    await cluster.sleep(5000);
+    await cluster.heal();
+    expect(await (await started).call.add(1)).to.equal(1);
+  });
+});
+
 describe('a start whose swap goes unanswered', () => {
   story('does not bring the agent back once it is terminated', {}, async (cluster) => {
     // A new agent goes to the server that leads least.
