@@ -8,6 +8,7 @@ import type { Scene, Stage } from './stage.js';
 type Migrated = Journal['state'] & { migrations?: number };
 
 class NewJournal extends Journal {
+  static override type = 'Journal';
   static override version = 2;
 
   override migrate(old: Migrated): Migrated {
