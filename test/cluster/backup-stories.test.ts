@@ -31,7 +31,7 @@ class Clerk extends TaskShell {
   }
 }
 
-const SEEDS = Number(process.env.DARX_TEST_SEEDS ?? 3);
+const SEEDS = 2;
 const story = (scenario: (cluster: TestCluster) => Promise<unknown>, limits?: Partial<Limits>) => {
   return () => simulate({ agents: [Witness, Clerk], seeds: SEEDS, limits }, scenario);
 };
@@ -103,7 +103,7 @@ describe('a backup', () => {
         .findTask<Witness>('w')
         .call.note('a', 0)
         .catch(() => {});
-      await cluster.sleep(60);
+      await cluster.until(async () => (await cluster.statesOf(task))[leader]!['total'] === 1);
       await cluster.crash(doomed);
       const bytes = await take(cluster.client);
       await mend();

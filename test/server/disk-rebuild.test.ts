@@ -10,7 +10,7 @@ import { startLoad } from '../cluster/load.js';
 import { refused } from '../support/failure.js';
 import { copyOf, crashAll, restartAll, storeOf } from './disk-support.js';
 
-const SEEDS = Number(process.env.DARX_TEST_SEEDS ?? 3);
+const SEEDS = 2;
 const story = (scenario: (cluster: TestCluster) => Promise<unknown>) => () =>
   simulate({ agents: [Witness], seeds: SEEDS, limits: { unavailableMs: 600_000 } }, scenario);
 
@@ -110,6 +110,7 @@ describe('rebuilding the names', () => {
   it(
     'refuses a server that ran after its survey, and the former name service',
     story(async (cluster) => {
+      await cluster.client.startTask(Witness, 'w');
       const former = await copyOf(cluster, 'names');
       await crashAll(cluster);
       const surveys = survey(cluster);

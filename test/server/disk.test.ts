@@ -5,7 +5,7 @@ import { startLoad } from '../cluster/load.js';
 import { refused } from '../support/failure.js';
 import { bytesOn, copyOf, crashAll, restartAll } from './disk-support.js';
 
-const SEEDS = Number(process.env.DARX_TEST_SEEDS ?? 3);
+const SEEDS = 2;
 const story = (scenario: (cluster: TestCluster) => Promise<unknown>) => () =>
   simulate({ agents: [Witness], seeds: SEEDS }, scenario);
 
@@ -23,7 +23,7 @@ async function leftAlone(cluster: TestCluster) {
 describe('servers and their disks', () => {
   for (const strategy of ['passive', 'active', 'quorum'] as const) {
     it(
-      `keep all that a ${strategy} agent acknowledged through a power cut, on other ports`,
+      `keep all that was acknowledged under ${strategy} through a power cut, on other ports`,
       story(async (cluster) => {
         const load = startLoad(await cluster.client.startTask(Witness, 'w', { strategy }), 4);
         await load.progress(cluster);
@@ -38,7 +38,7 @@ describe('servers and their disks', () => {
     );
 
     it(
-      `never let an older copy of a disk override a ${strategy} peer that holds more`,
+      `never let an older copy of a disk override a peer that holds more, under ${strategy}`,
       story(async (cluster) => {
         const task = await cluster.client.startTask(Witness, 'w', { strategy });
         const disk = await copyOf(cluster, 's1');

@@ -24,17 +24,17 @@ export interface Rebuilt {
   records: [key: string, value: Uint8Array][];
 }
 
-type Held = Copy & { server: string };
+type Held = Copy & { server: string; cluster: string };
 
 export function rebuild(surveys: Survey[], random: Random): Rebuilt {
   const family = sharedFamily(surveys);
   const result: Rebuilt = { servers: [], agents: [], doubts: [], records: [] };
   const byGid = new Map<string, Held[]>();
-  for (const { id: server, run, copies } of surveys) {
+  for (const { id: server, cluster, run, copies } of surveys) {
     result.servers.push(server);
     result.records.push([HEIR_PREFIX + server, Buffer.from(run)]);
     for (const copy of copies)
-      byGid.set(copy.gid, [...(byGid.get(copy.gid) ?? []), { ...copy, server }]);
+      byGid.set(copy.gid, [...(byGid.get(copy.gid) ?? []), { ...copy, server, cluster }]);
   }
 
   const views = latestViews(surveys);
@@ -95,6 +95,10 @@ function doubtAbout({ gid, members }: View, whole: Held[], surveys: Survey[]): s
     if (survey.damaged.some((one) => one.gid === gid)) return [`its copy on ${server} is damaged`];
     return [`its copy on ${server} is gone, so it may have been terminated`];
   });
+  // Both sides of a rebuild may have gone on, and then their positions say nothing of each other.
+  if (new Set(whole.map(({ cluster }) => cluster)).size > 1) {
+    reasons.push('it has copies from before and from after an earlier rebuild');
+  }
   return reasons.join('; ') || undefined;
 }
 
