@@ -32,7 +32,7 @@ export type {
   TaskStatus,
   TaskSummary,
 } from './client/status.js';
-export type { EventListener, SubscribeOptions, Subscription } from './client/subscription.js';
+export type { Subscriber, SubscribeOptions, Subscription } from './client/subscription.js';
 
 export { ActiveReplicationStrategy } from './replication/active-strategy.js';
 export { PassiveReplicationStrategy } from './replication/passive-strategy.js';

@@ -2,6 +2,7 @@
  * All that is replicated about an agent besides its `state`. It changes only by entries, so every
  * replicant that has applied the same entries can carry on where the leader stopped.
  */
+import { DarxError } from '../base/errors.js';
 import type { Limits } from '../base/limits.js';
 import { BoundedMap } from './bounded-map.js';
 import {
@@ -68,8 +69,8 @@ type KeyedReply = [fingerprint: number, reply: Reply];
 
 /** An agent's id as a sender starts with this. */
 export const AGENT_PREFIX = '@';
-/** After a rollback, serials go on from a multiple of this, past any that were lost. */
-const SERIALS_PER_EPOCH = 2 ** 36;
+/** A rollback skips this many serials for each epoch that it loses, and so passes any that were used. */
+const SERIALS_PER_EPOCH = 2 ** 32;
 
 const sizeOfEvent = (event: Uint8Array): number => event.length;
 const sizeOfLetter = (letter: Letter): number => letter[3].length + letter[4].length;
@@ -202,14 +203,16 @@ export class Ledger implements Facts {
         this.version = entry[2];
         return;
       case Op.Epoch:
+        if (entry[2]) this.lastSerial += (entry[1] - this.epoch) * SERIALS_PER_EPOCH;
         this.epoch = entry[1];
         this.interruptSends();
-        if (!entry[2]) return;
-        this.rollback = [this.epoch, this.index - 1, ...entry[2]];
-        this.lastSerial = Math.max(this.lastSerial, this.epoch * SERIALS_PER_EPOCH);
+        if (entry[2]) this.rollback = [this.epoch, this.index - 1, ...entry[2]];
         return;
       case Op.Barrier:
         return;
+      default:
+        // Passing over it would let this replicant drift from the others unseen.
+        throw new DarxError('INCOMPATIBLE', 'An entry is from a newer darx. Upgrade this server.');
     }
   }
 

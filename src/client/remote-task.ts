@@ -22,7 +22,7 @@ import type { Router } from './router.js';
 import type { DeadLetter, TaskDetails, TaskStatus } from './status.js';
 import {
   subscribe,
-  type EventListener,
+  type Subscriber,
   type SubscribeOptions,
   type Subscription,
 } from './subscription.js';
@@ -205,7 +205,7 @@ export class RemoteTask<T = UntypedTask> {
    * takeover. A slow listener never slows the agent.
    */
   subscribe<Event = unknown>(
-    listener: EventListener<Event>,
+    listener: Subscriber<Event>,
     options: SubscribeOptions = {},
   ): Promise<Subscription> {
     return subscribe(this.#router, this.name, listener, options);

@@ -6,7 +6,7 @@ import type { Router } from './router.js';
 import { Watch } from './watch.js';
 
 /** If it returns a promise, the next event waits for it. */
-export type EventListener<Event = unknown> = (event: Event, serial: number) => unknown;
+export type Subscriber<Event = unknown> = (event: Event, serial: number) => unknown;
 
 export interface SubscribeOptions {
   /** Starts after the event with this serial; 0 is the agent's start. The default is now. */
@@ -28,7 +28,7 @@ export interface Subscription {
 export async function subscribe<Event>(
   router: Router,
   name: string,
-  listener: EventListener<Event>,
+  listener: Subscriber<Event>,
   options: SubscribeOptions,
 ): Promise<Subscription> {
   if (typeof listener !== 'function') throw invalid('A listener', 'a function', listener);

@@ -240,8 +240,9 @@ export class Group {
     }
     const waiters = this.role.kind === 'recovering' ? this.role.waiters : [];
     this.candidacy.withdraw();
-    const leader: Leader = new Leader(site, replicant, accession, migration, () => {
+    const leader: Leader = new Leader(site, replicant, accession, migration, (successor) => {
       if (this.leader !== leader) return;
+      if (successor !== undefined) return this.stepDownFor(successor);
       this.candidacy.noteFailure();
       this.retire();
       this.review();

@@ -10,6 +10,7 @@ import type { Timer } from '../base/clock.js';
 import { Queue } from '../base/queue.js';
 import { Scope } from '../base/scope.js';
 import type { Feed, FeedOwner } from './feed.js';
+import { objectionTo } from './handover.js';
 import { Reconfiguration } from './reconfiguration.js';
 import type { DarxMessage } from './replicant-info.js';
 import type { Replicant } from './replicant.js';
@@ -83,8 +84,8 @@ export class Leader implements Journal, FeedOwner {
     readonly replicant: Replicant,
     { view, planned, rollback }: Accession,
     migration: Uint8Array | null | undefined,
-    /** Has the group stop this leader. */
-    readonly stepDown: () => void,
+    /** Has the group stop this leader, and tell the successor if there is one. */
+    readonly stepDown: (successor?: string) => void,
   ) {
     const agent = (this.agent = replicant.agent!);
     const { gid, name } = replicant;
@@ -288,7 +289,15 @@ export class Leader implements Journal, FeedOwner {
     this.review();
     if (this.stopped) return;
     const oldest = this.pending.at(0);
-    if (oldest && this.scope.monotonic() - oldest.since >= STALL_MS) {
+    const waitedMs = oldest ? this.scope.monotonic() - oldest.since : 0;
+    if (waitedMs >= this.site.env.limits.lagMs && this.synced < oldest!.index) {
+      // Its own disk hangs, and no other member can know that.
+      const heir = [...this.roster.feeds.values()].find(
+        ({ server, acked }) => acked >= oldest!.index && !objectionTo(this.site, this, server),
+      );
+      if (heir) return this.stepDown(heir.server);
+    }
+    if (waitedMs >= STALL_MS) {
       this.blocked = this.roster.obstacle();
       for (const dependant of [...this.dependants])
         if (this.blocked) dependant.blocked?.(this.blocked);

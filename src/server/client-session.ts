@@ -1,4 +1,5 @@
 import { isMessage } from '../agent/entry.js';
+import { DarxError } from '../base/errors.js';
 import type { ClientNotice, ServerNotice } from '../client/protocol.js';
 import type { Leader } from '../replication/leader.js';
 import { Link } from '../transport/link.js';
@@ -9,6 +10,8 @@ import { Port } from './port.js';
 import type { Station } from './station.js';
 import { Watcher } from './watcher.js';
 
+const MOST_OPEN = 1_000_000;
+const TOO_MANY = `One client can use or follow ${MOST_OPEN} agents of one server at a time.`;
 const LONGEST_SENDER = 64;
 
 /** A server's end of one client's connection. */
@@ -46,6 +49,8 @@ export class ClientSession {
 
   watcher(id: number, leader: Leader): Watcher {
     let watcher = this.watchers.get(id);
+    if (!watcher && this.watchers.size >= MOST_OPEN)
+      throw new DarxError('LIMIT_EXCEEDED', TOO_MANY);
     if (watcher?.leader !== leader) {
       watcher?.stopped();
       this.watchers.set(id, (watcher = new Watcher(leader)));
@@ -68,6 +73,7 @@ export class ClientSession {
           typeof sender === 'string' && sender !== '' && sender.length <= LONGEST_SENDER;
         if (!named || !Number.isInteger(id) || this.ports.has(id)) throw new Error('a bad port');
         const port = new Port(this, id, sender);
+        if (this.ports.size >= MOST_OPEN) return port.blocked(TOO_MANY);
         this.ports.set(id, port);
         return port.open(this.station.groups.get(gid));
       }

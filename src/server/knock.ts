@@ -1,8 +1,9 @@
 import type { ServerStats } from '../client/status.js';
+import { messageOf } from '../base/assert.js';
 import type { Env } from '../base/env.js';
 import { within } from '../base/scope.js';
 import { Link } from '../transport/link.js';
-import type { Network } from '../transport/network.js';
+import { REFUSED, type Network } from '../transport/network.js';
 
 const KNOCK_MS = 1000;
 
@@ -15,8 +16,9 @@ export async function knock(
   const link = new Link(env, network.dial(address, 'client'), 'to-server', { notice() {} });
   try {
     return await within(env.clock, KNOCK_MS, link.request<ServerStats>('stats', null));
-  } catch {
-    return link.opened ? undefined : 'nobody';
+  } catch (error) {
+    // Only the host itself refuses. A name that does not resolve, or no route, says nothing of it.
+    return messageOf(error).includes(REFUSED) ? 'nobody' : undefined;
   } finally {
     link.close();
   }

@@ -1,5 +1,8 @@
 import type { DarxError } from '../base/errors.js';
 
+/** In the message of a failure to connect, if the host answered that nothing listens there. */
+export const REFUSED = 'ECONNREFUSED';
+
 /** What a credential allows. Only a server may replicate or use the name service. */
 export type Access = 'client' | 'server';
 

@@ -176,6 +176,18 @@ describe('a replication group', () => {
     },
   );
 
+  for (const strategy of ['passive', 'quorum']) {
+    story(
+      `replaces a ${strategy} leader whose own disk hangs`,
+      { start: { strategy } },
+      async ({ cluster, tally, leader }) => {
+        await cluster.slowDisk(leader, 600_000);
+        expect(await tally.with({ timeoutMs: 60_000 }).call.add(1)).to.equal(1);
+        expect((await tally.status()).leader).to.not.equal(leader);
+      },
+    );
+  }
+
   story('costs no traffic when idle', { varyLimits: false }, async ({ cluster }) => {
     await Promise.all(
       Array.from({ length: 20 }, (_, i) => cluster.client.startTask(Tally, `t${i}`)),

@@ -36,7 +36,7 @@ export class SimulatedNetwork implements Network {
     far.other = near;
     near.send(() => {
       const port = this.ports.get(address);
-      if (!port) return far.close(`Nothing listens at ${address}.`);
+      if (!port) return far.close(`Nothing listens at ${address} (ECONNREFUSED).`);
       far.siblings = port.accepted.add(far);
       port.accept(far, access);
     });
