@@ -63,10 +63,11 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
   async function report({ query }: Incoming): Promise<model.AgentReport> {
     const agent = client.findTask(query.get('name') ?? '');
     const status = await look("The agent's leader", agent.status());
-    // A group that cannot commit gives no details, and that is when its status matters most.
+    // A group that commits slowly or not at all gives no details, and then its status matters most.
+    const none = { handlers: [], mailbox: [], timers: [] };
     const details = status.blocked
-      ? { handlers: [], mailbox: [], timers: [] }
-      : await look("The agent's leader", agent.inspect());
+      ? none
+      : await look("The agent's leader", agent.inspect()).catch(() => none);
     return { time: Date.now(), status, ...details };
   }
 

@@ -98,7 +98,7 @@ function list(title: string, total: number, items: Element[]): Child {
         'ul',
         { class: 'rows' },
         items,
-        more > 0 && h('li', { class: 'quiet' }, `${count(more)} more`),
+        more > 0 && h('li', { class: 'quiet' }, `${count(more)} not shown`),
       ),
   ];
 }
