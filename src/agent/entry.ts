@@ -56,7 +56,14 @@ export type Letter = [
   /** Whether it failed in this agent's own turn, and not on its way to another. */
   taken?: boolean,
 ];
-export type TimerSpec = [handler: string, args: Uint8Array, dueAt: number, everyMs: number];
+export type TimerSpec = [
+  handler: string,
+  args: Uint8Array,
+  dueAt: number,
+  everyMs: number,
+  /** Whether its last tick was set aside as poison. */
+  suspect?: true,
+];
 export type RollbackNote = [time: number, cause: 'periodic' | 'accept-loss'];
 
 /** All that a turn does besides changing state and replying. */
@@ -68,6 +75,8 @@ export interface Outputs {
   cancels?: number[];
   /** When the periodic timer that began this turn is next due. */
   again?: number;
+  /** Its tick was set aside as poison. */
+  suspect?: true;
   events?: Uint8Array[];
   criticality?: number;
   suspended?: boolean;

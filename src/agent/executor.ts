@@ -205,7 +205,8 @@ export class Executor implements TurnHost {
     // A turn that waits for another agent may only share a server with the culprit, which goes first.
     const limit = awaitsCall(this.ledger.record) ? 2 * poisonAttempts : poisonAttempts;
     if (mail.attempts + 1 >= limit) {
-      const fate = mail.timer ? 'its timer is stopped' : 'the message is set aside';
+      const again = this.ledger.timers.get(mail.timer)?.[4];
+      const fate = again ? 'its timer is stopped' : 'the message is set aside';
       const text = `${limit} leaders of agent "${this.agent.name}" fell while ${mail.message[3]} ran, so ${fate}.`;
       const outcome = failure(new DarxError('POISON_MESSAGE', text));
       seal(this.agent, mail.message, outcome);
@@ -266,9 +267,13 @@ export class Executor implements TurnHost {
   private finish(outcome: TurnOutcome, run: Run | undefined, poison = false): void {
     const { message, timer, callers } = this.ledger.mailbox.first!;
     const reply = this.settle(message, outcome, run, poison);
-    const [, , dueAt = 0, everyMs = 0] = this.ledger.timers.get(timer) ?? [];
-    if (everyMs && !poison)
-      (outcome.outputs ??= {}).again = nextDue(dueAt, everyMs, this.scope.now());
+    const [, , dueAt = 0, everyMs = 0, suspect] = this.ledger.timers.get(timer) ?? [];
+    // One poisoned tick may be bad luck, which must not end a periodic timer. Two in a row do.
+    if (everyMs && !(poison && suspect)) {
+      const outputs = (outcome.outputs ??= {});
+      outputs.again = nextDue(dueAt, everyMs, this.scope.now());
+      if (poison) outputs.suspect = true;
+    }
     this.write([Op.Finish, outcome.changes, reply, outcome.outputs], run, timer);
     this.suspicion.turnEnded();
     for (const caller of callers ?? []) this.reply(caller, message[0], reply);

@@ -184,8 +184,8 @@ export class Ledger implements Facts {
         this.mailbox.first!.attempts++;
         return;
       case Op.Fire: {
-        const [handler, args] = this.timers.get(entry[1])!;
-        return this.mailbox.add('', [0, 0, SEND, handler, args, null], entry[1], 0);
+        const [handler, args, , , suspect] = this.timers.get(entry[1])!;
+        return this.mailbox.add('', [0, 0, SEND, handler, args, null], entry[1], suspect ? 1 : 0);
       }
       case Op.Sent:
         this.outboxBytes -= this.outbox.get(entry[1])![1][4].length;
@@ -228,8 +228,9 @@ export class Ledger implements Facts {
     if (sender) this.sessionsOf(sender).remember(sender, message[0], reply);
     if (timer) {
       const [handler, args, , everyMs] = this.timers.get(timer)!;
+      const mark: [] | [true] = outputs?.suspect ? [true] : [];
       if (outputs?.again === undefined) this.timers.delete(timer);
-      else this.timers.set(timer, [handler, args, outputs.again, everyMs]);
+      else this.timers.set(timer, [handler, args, outputs.again, everyMs, ...mark]);
     }
     if (this.phase === 'starting') {
       this.phase = isFailure(reply) ? 'ended' : 'running';

@@ -133,7 +133,7 @@ describe('dead letters', () => {
 });
 
 describe('a message that kills its leader', () => {
-  const poisoned = (title, scenario) =>
+  const poisoned = (title, scenario, mostDeaths = 5) =>
     story(
       title,
       async (scene) => {
@@ -142,7 +142,7 @@ describe('a message that kills its leader', () => {
         lethal = true;
         await scenario({ ...scene, task, bystander });
         const deaths = outside.seen.length;
-        expect(deaths).to.be.within(3, 5);
+        expect(deaths).to.be.within(3, mostDeaths);
         await cluster.sleep(5000);
         await cluster.settled();
         expect(await bystander.call.note('alive')).to.be.above(0);
@@ -185,11 +185,25 @@ describe('a message that kills its leader', () => {
     await refused(task.call.killInEffect(), 'POISON_MESSAGE');
   });
 
-  for (const how of ['after', 'every']) {
-    poisoned(`is set aside if ctx.${how} began it`, async ({ cluster, task }) => {
-      await task.call.schedule(how, 1000, 'kill');
-      expect((await letters(cluster, task, 1))[0].error.code).to.equal('POISON_MESSAGE');
+  poisoned('is set aside if a timer began it', async ({ cluster, task }) => {
+    await task.call.schedule('after', 1000, 'kill');
+    expect((await letters(cluster, task, 1))[0].error.code).to.equal('POISON_MESSAGE');
+  });
+
+  poisoned(
+    'stops its periodic timer if the next tick kills too',
+    async ({ cluster, task }) => {
+      await task.call.schedule('every', 1000, 'kill');
+      expect((await letters(cluster, task, 2))[1].error.message).to.match(/timer is stopped/);
       expect((await task.status()).timers).to.equal(0);
-    });
-  }
+    },
+    7,
+  );
+
+  poisoned('leaves its periodic timer be if the next tick does not', async ({ cluster, task }) => {
+    await task.call.schedule('every', 3000, 'kill');
+    await letters(cluster, task, 1);
+    lethal = false;
+    await cluster.until(async () => (await got(task)).length >= 2);
+  });
 });

@@ -186,22 +186,26 @@ describe('a mirror', () => {
     await refused(mirror.sync(), 'UNKNOWN_AGENT');
   });
 
-  story('and a subscriber keep up under chaos', async ({ cluster, start }) => {
-    const feed = await start(Feed, 'feed');
-    const distant = (await cluster.connect()).findTask('feed');
-    const [heard, { mirror, counts }] = [await listen(distant), await watch(distant)];
-    cluster.chaos();
-    const posts = [];
-    for (let i = 0; i < 60; i++) {
-      posts.push(feed.with({ timeoutMs: 600_000 }).call.post());
-      await cluster.sleep(250);
-    }
-    await cluster.heal();
-    await Promise.all(posts);
-    await mirror.sync();
-    await cluster.until(() => heard.events.length >= 60);
-    expect(heard).to.deep.include({ events: oneTo(60), errors: [] });
-    expect(counts).to.deep.equal([...counts].sort((a, b) => a - b));
-    expect(mirror.state.count).to.equal(60);
-  });
+  story(
+    'and a subscriber keep up under chaos',
+    async ({ cluster, start }) => {
+      const feed = await start(Feed, 'feed');
+      const distant = (await cluster.connect()).findTask('feed');
+      const [heard, { mirror, counts }] = [await listen(distant), await watch(distant)];
+      cluster.chaos();
+      const posts = [];
+      for (let i = 0; i < 60; i++) {
+        posts.push(feed.with({ timeoutMs: 600_000 }).call.post());
+        await cluster.sleep(250);
+      }
+      await cluster.heal();
+      await Promise.all(posts);
+      await mirror.sync();
+      await cluster.until(() => heard.events.length >= 60);
+      expect(heard).to.deep.include({ events: oneTo(60), errors: [] });
+      expect(counts).to.deep.equal([...counts].sort((a, b) => a - b));
+      expect(mirror.state.count).to.equal(60);
+    },
+    { limits: { poisonAttempts: 100 } },
+  );
 });

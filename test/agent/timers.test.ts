@@ -173,17 +173,21 @@ describe('timers', () => {
     { limits: { timers: 2 }, strategies: ['passive'] },
   );
 
-  story('fire the right number of times under chaos', async ({ cluster, start }) => {
-    const [ticking, ringing] = [await start(Clock, 'ticking'), await start(Clock, 'ringing')];
-    await ticking.call.every(500, 'ringUpTo', 30);
-    await ringing.call.setMany(...Array.from({ length: 30 }, (_, i) => 500 * i));
-    cluster.chaos();
-    await cluster.sleep(15_000);
-    await cluster.heal();
-    for (const clock of [ticking, ringing]) {
-      await spent(cluster, clock);
-      expect(new Set(await rings(clock)).size).to.equal(30);
-      expect(await rings(clock)).to.have.length(30);
-    }
-  });
+  story(
+    'fire the right number of times under chaos',
+    async ({ cluster, start }) => {
+      const [ticking, ringing] = [await start(Clock, 'ticking'), await start(Clock, 'ringing')];
+      await ticking.call.every(500, 'ringUpTo', 30);
+      await ringing.call.setMany(...Array.from({ length: 30 }, (_, i) => 500 * i));
+      cluster.chaos();
+      await cluster.sleep(15_000);
+      await cluster.heal();
+      for (const clock of [ticking, ringing]) {
+        await spent(cluster, clock);
+        expect(new Set(await rings(clock)).size).to.equal(30);
+        expect(await rings(clock)).to.have.length(30);
+      }
+    },
+    { limits: { poisonAttempts: 100 } },
+  );
 });

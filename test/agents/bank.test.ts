@@ -2,9 +2,12 @@ import { expect } from 'chai';
 import { simulate } from 'darx/testing';
 import { Account } from '../../agents/bank.js';
 
+// Chaos may by chance crash the same turn again and again, which would look like a poison message.
+const limits = { poisonAttempts: 100 };
+
 describe('the bank', () => {
   it('conserves the money of 20 accounts under chaos', () =>
-    simulate({ agents: [Account], servers: 5, seeds: 2 }, async (cluster) => {
+    simulate({ agents: [Account], servers: 5, limits }, async (cluster) => {
       const accounts = await Promise.all(
         Array.from({ length: 20 }, (_, i) => {
           const strategy = (['passive', 'active', 'quorum'] as const)[i % 3];

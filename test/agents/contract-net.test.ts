@@ -3,6 +3,8 @@ import { simulate, type TestCluster } from 'darx/testing';
 import { Contractor, Manager, type Award } from '../../agents/contract-net.js';
 
 const agents = [Manager, Contractor];
+// Chaos may by chance crash the same turn again and again, which would look like a poison message.
+const limits = { poisonAttempts: 100 };
 
 /** Each contractor has time for two jobs of four hours, and is dearer than the one before. */
 async function openMarket({ client }: TestCluster, managerCount: number, contractorCount: number) {
@@ -35,7 +37,7 @@ describe('the contract net', () => {
     }));
 
   it('fills every contractor, and overbooks none, when managers compete under chaos', () =>
-    simulate({ agents, servers: 5, seeds: 2 }, async (cluster) => {
+    simulate({ agents, servers: 5, limits }, async (cluster) => {
       const { names, contractors, managers, awards } = await openMarket(cluster, 3, 10);
       cluster.chaos();
       const announced = Array.from({ length: 24 }, async (_, i) => {
