@@ -118,6 +118,7 @@ describe('rebuilding the names', () => {
       await rebuildNames(cluster, surveys);
       await refused(cluster.restart('s1'), 'CONFLICT', /before `darx rebuild-names`/);
       await cluster.restart('s2');
+      expect(rebuild(survey(cluster), cluster.random).doubts[0]!.why).to.include('earlier rebuild');
       await cluster.restart('names', { disk: former });
       await refused(cluster.restart('s2'), 'CONFLICT', /before `darx rebuild-names`/);
     }),
