@@ -2,8 +2,15 @@ import { expect } from 'chai';
 import { simulate } from 'darx/testing';
 
 const STRATEGIES = ['passive', 'active', 'quorum'];
-/** For a longer search than `npm test` has time for. */
-const SEEDS = Number(process.env.STORY_SEEDS ?? 1);
+const SEEDS = Number(process.env.STORY_SEEDS ?? 0);
+
+/**
+ * Active and quorum replicants replay turns alike, so to be quick `npm test` gives each story one of
+ * the two. With STORY_SEEDS=N every story runs under all three, with N seeds each.
+ */
+function strategiesFor(title) {
+  return SEEDS ? STRATEGIES : ['passive', STRATEGIES[1 + (title.length % 2)]];
+}
 
 /** What a test's agents reach beyond darx. `seen` takes note of what they do there. */
 export const outside = {
@@ -16,11 +23,11 @@ export const outside = {
 };
 
 /**
- * Returns an `it` whose scenario is simulated under each strategy. It ends by checking that all
- * replicants agree, and that none had to be repaired unless the story `diverges`.
+ * Returns an `it` whose scenario is simulated under several strategies. It ends by checking that all
+ * replicants agree, and that none had to be repaired.
  */
 export function storiesOf(...agents) {
-  return (title, scenario, { strategies = STRATEGIES, diverges = false, ...options } = {}) =>
+  return (title, scenario, { strategies = strategiesFor(title), ...options } = {}) =>
     it(title, async () => {
       for (const [i, strategy] of strategies.entries()) {
         const run = async (cluster) => {
@@ -34,9 +41,9 @@ export function storiesOf(...agents) {
           const repairs = (await client.stats()).filter(
             ({ eventCounts }) => eventCounts.divergence,
           );
-          if (!diverges) expect(repairs, 'servers that saw a divergence').to.be.empty;
+          expect(repairs, 'servers that saw a divergence').to.be.empty;
         };
-        await simulate({ agents, seed: title.length + i, seeds: SEEDS, ...options }, run);
+        await simulate({ agents, seed: title.length + i, seeds: SEEDS || 1, ...options }, run);
       }
     });
 }
