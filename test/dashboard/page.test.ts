@@ -143,7 +143,7 @@ describe('the dashboard in a browser', () => {
     for (const server of cluster.servers)
       if (server !== victim) await alone.killReplicantAt(server);
     await cluster.crash(victim);
-    const { page } = await openAgent('careful');
+    const page = await open(`${dashboard.url}/#agent=careful`);
     await shows(page, '#agent-notes', /Blocked.*minInSync/);
     await shows(page, '#map-body .selected', 'blocked');
     await shows(page, '#map-body [data-key=alone]', 'lost');
