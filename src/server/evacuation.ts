@@ -1,20 +1,30 @@
 import { sleep, within } from '../base/scope.js';
 import type { Group } from '../replication/group.js';
 import { handOver, successors } from '../replication/handover.js';
+import type { View } from '../replication/view.js';
 import type { Station } from './station.js';
 
 /** Handovers under way at a time, so that each agent's pause stays short. */
 const AT_A_TIME = 64;
 const ROUND_MS = 20;
+const BANNED_ROUND_MS = 200;
 const SUCCESSOR_WAIT_MS = 1000;
 /** How long a server that is told to stop tries to hand its agents over. */
 const STOP_MS = 20_000;
 
-/** Hands this server's leaders to others, while it drains or before it stops. */
+/** Hands this server's leaders to others, while it drains, before it stops, or where it is banned. */
 export class Evacuation {
   private running: Promise<void> | undefined;
+  /** The agents that it is leaving because their replicant here was killed by hand. */
+  private readonly leaving = new Set<string>();
 
   constructor(private readonly station: Station) {}
+
+  /** A view names this server as leader. */
+  noteLead({ name, goal }: View): void {
+    this.review();
+    if (goal.banned.includes(this.station.id) && !this.leaving.has(name)) void this.leave(name);
+  }
 
   review(): void {
     const { placement, id } = this.station;
@@ -30,6 +40,19 @@ export class Evacuation {
     groups.reviewAll();
     this.review();
     await within(scope, STOP_MS, this.running!);
+  }
+
+  /** A replicant that is on its way out still takes over if need be, and must then hand over. */
+  private async leave(name: string): Promise<void> {
+    const { groups, scope, id } = this.station;
+    this.leaving.add(name);
+    for (;;) {
+      await sleep(scope, BANNED_ROUND_MS);
+      const group = groups.named(name);
+      if (group?.view?.leader !== id || !group.view.goal.banned.includes(id)) break;
+      await this.move(group);
+    }
+    this.leaving.delete(name);
   }
 
   private async run(): Promise<void> {

@@ -99,7 +99,7 @@ export class Station implements Site {
         this.placement.count(view, 1);
         this.groups.viewChanged(view, old);
         this.adaptation.viewChanged(view, old);
-        if (view?.leader === id) this.evacuation.review();
+        if (view?.leader === id) this.evacuation.noteLead(view);
       },
       server: (server, record) => this.serverChanged(server, record),
       reset: () => this.groups.sweep(),

@@ -76,6 +76,22 @@ describe('findings of the simulation', () => {
     },
   );
 
+  story('finishes killing a replicant that had to take over meanwhile', async (cluster) => {
+    const journal = await cluster.client.startTask(Journal, 'journal', { replicas: 2 });
+    const [leader, doomed, spare] = await lineUp(cluster, journal);
+    // Its place goes to a pinned server, whose slow disk keeps the change from finishing.
+    await cluster.slowDisk(spare, 1000);
+    void journal.replicateTo(spare).catch(() => {});
+    await cluster.sleep(100);
+    const killed = journal.killReplicantAt(doomed);
+    await cluster.sleep(100);
+    await cluster.crash(leader);
+    expect(await cluster.leaderOf(journal)).to.equal(doomed);
+    await cluster.heal();
+    await killed;
+    expect((await journal.status()).replicants.map(({ server }) => server)).to.not.include(doomed);
+  });
+
   story('comes to rest with more pinned servers than replicas', async (cluster) => {
     const journal = await cluster.client.startTask(Journal, 'journal', { replicas: 1 });
     const [, first, second] = await lineUp(cluster, journal);

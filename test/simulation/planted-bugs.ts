@@ -35,7 +35,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   ],
   'takeover by an out-of-sync replicant': [
     { file: GROUP, find: 'const able = this.isMember &&', put: 'const able =' },
-    { file: GROUP, find: "if (cause !== 'accept-loss' && !this.isMember) return;", put: '' },
+    { file: GROUP, find: "cause !== 'accept-loss' && !this.isMember", put: 'false' },
     {
       file: 'src/replication/candidacy.ts',
       find: 'memberAt(view, id)!.strategy',
