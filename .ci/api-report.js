@@ -29,8 +29,9 @@ for (const [name, entry] of Object.entries(ENTRY_POINTS)) {
         reportFileName: name,
         reportFolder: join(root, 'docs/api'),
         reportTempFolder: scratch,
-        // A type that an export refers to is part of the promise, exported or not.
-        includeForgottenExports: true,
+        // A type that an export refers to is part of the promise, exported or not. Those that
+        // the other entry points refer to are in this report already.
+        includeForgottenExports: name === 'darx',
       },
     },
   });
