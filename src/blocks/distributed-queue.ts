@@ -1,7 +1,7 @@
 import { DarxError, decodeValue, type DarxClient } from '../index.js';
 import { Block } from './block.js';
 import { check, checkCount, checkOptions, checkSize, encode, hasCode, show } from './checks.js';
-import { PATIENT_MS } from './limits.js';
+import { BLOCK_LIMITS, PATIENT_MS } from './limits.js';
 import { Listeners } from './listeners.js';
 import { openGroup, type Group } from './membership.js';
 import type { BlockOptions, WaitOptions } from './options.js';
@@ -16,6 +16,7 @@ import {
 import { QueueWaits } from './queue-waits.js';
 import { Replica } from './replica.js';
 import type { Address, View } from './view.js';
+import { pause } from './waiting.js';
 
 /** Hears of changes, in the same order on every member. Its methods are not awaited. */
 export interface QueueListener<Item> {
@@ -37,7 +38,8 @@ export interface Delivery<Item> {
   readonly attempt: number;
   /**
    * Ends the item for good. Rejects with CONFLICT if this member was excluded meanwhile, so that the
-   * item has gone back to the queue. After any other failure it may be called again.
+   * item has gone back to the queue. After any other failure the client keeps trying in the
+   * background, and another call tells how that went.
    */
   ack(): Promise<void>;
   /** Puts the item back at the head. It does nothing once the item is acknowledged or back. */
@@ -165,7 +167,7 @@ export class DistributedQueue<Item = unknown> extends Block {
     const item = await this.waits.wait(
       {
         ask: async () => (await this.replica.shown(this.patient.remove(this.address))).item,
-        putBack: ({ value }) => this.patient.addAtHead(this.address, value),
+        putBack: ({ value }) => this.insist(() => this.patient.addAtHead(this.address, value)),
       },
       options,
     );
@@ -181,7 +183,8 @@ export class DistributedQueue<Item = unknown> extends Block {
     const taken = await this.waits.wait(
       {
         ask: () => this.borrow(),
-        putBack: ({ holder, lease }) => this.patient.settle(holder, lease, false),
+        putBack: ({ holder, lease }) =>
+          this.insist(() => this.patient.settle(holder, lease, false)),
       },
       options,
     );
@@ -236,6 +239,18 @@ export class DistributedQueue<Item = unknown> extends Block {
     }
   }
 
+  /** Repeats a call for as long as the agent turns it away unhandled. */
+  private async insist(call: () => Promise<unknown>): Promise<void> {
+    for (;;) {
+      try {
+        return void (await call());
+      } catch (error) {
+        if (!hasCode(error, 'MAILBOX_FULL', 'POISON_MESSAGE')) throw error;
+        await pause(this.group.darx, BLOCK_LIMITS.retryMs);
+      }
+    }
+  }
+
   private deliveryOf({ item, holder, lease }: Taken): Delivery<Item> {
     let settled: 'acknowledged' | 'back' | undefined;
     let previous: Promise<unknown> = Promise.resolve();
@@ -244,8 +259,15 @@ export class DistributedQueue<Item = unknown> extends Block {
       const next = previous.then(async () => {
         if (!settled) {
           this.replica.assertOpen();
-          const write = this.group.task.call.settle(holder, lease, done);
-          settled = (await this.replica.shown(write)).member && done ? 'acknowledged' : 'back';
+          if (!done) settled = 'back';
+          try {
+            const write = this.group.task.call.settle(holder, lease, done);
+            settled = (await this.replica.shown(write)).member && done ? 'acknowledged' : 'back';
+          } catch (error) {
+            // A consumer that moves on would otherwise hold the item for as long as it lives.
+            this.insist(() => this.patient.settle(holder, lease, done)).catch(() => {});
+            throw error;
+          }
         }
         if (!done || settled === 'acknowledged') return;
         throw new DarxError(

@@ -134,6 +134,23 @@ describe('DistributedQueue', () => {
   );
 
   it(
+    'settles in the end what it could not acknowledge or release during an outage',
+    simulated(async (cluster) => {
+      const queue = await DistributedQueue.open(cluster.client, 'jobs');
+      await queue.addAll(['done', 'undone']);
+      const [done, undone] = [(await queue.take())!, (await queue.take())!];
+      await Promise.all(cluster.servers.map((id) => cluster.crash(id)));
+      await Promise.all(
+        [done.ack(), undone.release()].map((one) => expectFailure(one, 'UNAVAILABLE')),
+      );
+      await cluster.heal();
+      await cluster.until(() => queue.unacknowledged === 0);
+      expect(queue.contents()).to.eql(['undone']);
+      await done.ack();
+    }),
+  );
+
+  it(
     'ends waits and loops on close, and gives back what was taken',
     simulated(async (cluster) => {
       const { a, b } = await pair(cluster);
