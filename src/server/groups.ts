@@ -5,6 +5,7 @@ import { Replicant } from '../replication/replicant.js';
 import type { View } from '../replication/view.js';
 import type { Holdings } from './holdings.js';
 import { whereIs } from './holdings.js';
+import { Reviews } from './reviews.js';
 import type { Station } from './station.js';
 
 /** A replicant is made before its group's first view, which gets this long to appear. */
@@ -16,7 +17,7 @@ export class Groups {
   /** Those that are being checked for whether their agent still exists. */
   private readonly doubted = new Set<Group>();
   private damaged: Holdings['damaged'] = new Map();
-  private reviewDue = false;
+  private readonly reviews = new Reviews((slice) => this.station.soon(slice));
 
   constructor(private readonly station: Station) {}
 
@@ -79,23 +80,19 @@ export class Groups {
       this.purge(old.gid);
     }
     if (!view) return;
-    // Whoever made this swap hears of it first, and may not need the review.
-    this.station.soon(() => this.reviewView(this.station.views.get(view.name)));
+    const group = this.groups.get(view.gid);
+    if (group) this.reviews.add(group, false);
+    else if (view.leader === this.station.id) vacate(this.station, view);
   }
 
   /** After a change that may concern every group. */
   reviewAll(): void {
-    if (this.reviewDue) return;
-    this.reviewDue = true;
-    this.station.soon(() => {
-      this.reviewDue = false;
-      for (const group of this.groups.values()) group.review(true);
-      const { id, views, placement } = this.station;
-      if (placement.loadOf(id).leaders === 0) return;
-      for (const view of views.views.values()) {
-        if (view.leader === id && !this.groups.has(view.gid)) vacate(this.station, view);
-      }
-    });
+    for (const group of this.groups.values()) this.reviews.add(group, true);
+    const { id, views, placement } = this.station;
+    if (placement.loadOf(id).leaders === 0) return;
+    for (const view of views.views.values()) {
+      if (view.leader === id && !this.groups.has(view.gid)) vacate(this.station, view);
+    }
   }
 
   /** Finds the replicants of agents that ended while this server was not watching. */
@@ -121,12 +118,6 @@ export class Groups {
     const group = new Group(this.station, replicant, this.discard);
     this.groups.set(replicant.gid, group);
     return group;
-  }
-
-  private reviewView(view: View | undefined): void {
-    const group = view && this.groups.get(view.gid);
-    if (group) group.review();
-    else if (view?.leader === this.station.id) vacate(this.station, view);
   }
 
   private purge(gid: string): void {
