@@ -5,7 +5,7 @@
  * jiti compiles TypeScript, and is handed our modules directly. It leaves plain JavaScript to Node,
  * which needs redirecting only when the file would find another copy of darx, or none.
  */
-import { createJiti, type Jiti } from 'jiti';
+import type { Jiti } from 'jiti';
 import { realpathSync } from 'node:fs';
 import Module, { createRequire } from 'node:module';
 import { extname, join, relative } from 'node:path';
@@ -46,6 +46,8 @@ export function shortPath(path: string): string {
 async function createLoader(): Promise<Jiti> {
   const virtualModules = Object.create(null) as Record<string, unknown>;
   for (const [name, url] of Object.entries(OWN_URLS)) virtualModules[name] = await import(url);
+  // An import would first scan all of its bundle for exports, which takes longer than loading it.
+  const { createJiti } = createRequire(import.meta.url)('jiti') as typeof import('jiti');
   // The default cache is in the temporary folder, where another user could plant code.
   const fsCache = join(OWN_ROOT, 'node_modules/.cache/darx');
   return createJiti(import.meta.url, { virtualModules, fsCache });
