@@ -9,7 +9,7 @@ import { Dice } from './dice.js';
 import { logOptions } from './processes.js';
 import type { Agents, ClusterOptions, TimelineEntry, Traffic } from './options.js';
 import { borrowProcess, restoreStack } from './simulation/ambient.js';
-import { SimulatedBackend, type Commit } from './simulation/backend.js';
+import { SimulatedBackend, type Witness } from './simulation/backend.js';
 import { Scheduler } from './simulation/scheduler.js';
 import { seconds } from './simulation/virtual-log.js';
 
@@ -29,7 +29,7 @@ export interface SimulationOptions extends ClusterOptions {
   /** The virtual time after which a run counts as stuck. One hour by default. */
   timeLimitMs?: number;
   /** @internal */
-  onCommit?(commit: Commit): void;
+  witness?(cluster: TestCluster): Witness;
 }
 
 /** What a simulation did. With `seeds`, figures are totals, and the timeline is the last run's. */
@@ -143,9 +143,9 @@ async function runSeed(
   const scheduler = new Scheduler(fail);
   const log = logOptions(options.log);
   const backend = new SimulatedBackend(scheduler, seed, { log, latencyMs }, fail);
-  backend.onCommit = options.onCommit;
   const limits = { ...(varyLimits && limitsOf(seed)), ...options.limits };
   const cluster = new TestCluster(backend, { ...options, seed, limits });
+  backend.witness = options.witness?.(cluster) ?? {};
   const run = async (): Promise<void> => {
     await cluster.open();
     await scenario(cluster);

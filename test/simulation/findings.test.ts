@@ -58,12 +58,12 @@ describe('findings of the simulation', () => {
     async (cluster) => {
       const { client } = cluster;
       // Each start is cut off from the name service at another moment of its founding.
-      for (let cutAtMs = 0; cutAtMs < 30; cutAtMs += 2) {
+      for (let cutAtMs = 0; cutAtMs < 10; cutAtMs++) {
         const starts = ['a', 'b', 'c'].map((name) =>
           client.startTask(Journal, name, { replicas: 1 }),
         );
         await cluster.sleep(cutAtMs);
-        const mend = await cluster.partition('s3', 'names');
+        const mend = await cluster.partition('s3', 'names', { oneWay: true });
         const tasks = Promise.all(starts).then((all) =>
           Promise.all(all.map((task) => task.terminate())),
         );

@@ -27,6 +27,13 @@ export interface Commit {
   index: number;
 }
 
+/** Sees the protocol's own steps, so that darx's tests can check its invariants. */
+export interface Witness {
+  committed?(commit: Commit): void;
+  /** A server is about to ask the name service for a swap. */
+  swapping?(key: string, value: Uint8Array | undefined): void;
+}
+
 /** Runs the shipping server and name server on virtual time, a simulated network and disks. */
 export class SimulatedBackend implements Backend {
   readonly name = 'simulated';
@@ -35,7 +42,7 @@ export class SimulatedBackend implements Backend {
   readonly network: SimulatedNetwork;
   /** How often each thing happened, over all lives that have ended. */
   readonly counts: Record<string, number> = {};
-  onCommit: ((commit: Commit) => void) | undefined;
+  witness: Witness = {};
   private readonly disks = new Map<string, SimulatedDisk>();
   private readonly committers = new Map<string, string>();
   private readonly random: Random;
@@ -120,9 +127,15 @@ export class SimulatedBackend implements Backend {
       if (typeof agents === 'string') {
         throw unsupported(this.name, 'load a module once it runs', 'Give the classes instead');
       }
+      const names = new NameClient(env, network, launch.names.replace('darx://', ''));
+      const swap = names.swap.bind(names);
+      names.swap = (key, expected, value) => {
+        if (sandbox.alive) this.witness.swapping?.(key, value);
+        return swap(key, expected, value);
+      };
       return Host.start({
         ...{ env, network, store, id, listen, zone, adaptive, probe, signal },
-        names: new NameClient(env, network, launch.names.replace('darx://', '')),
+        names,
         agents: [...agents, ...blockAgents],
         agentLog: (agent): Logger => agentLog(env.log, agent),
       });
@@ -146,7 +159,7 @@ export class SimulatedBackend implements Backend {
     else if (first !== server) {
       this.fail(new Error(`Both ${first} and ${server} commit for "${agent}" in epoch ${epoch}.`));
     }
-    this.onCommit?.(commit);
+    this.witness.committed?.(commit);
   }
 
   private diskOf(id: string): SimulatedDisk {

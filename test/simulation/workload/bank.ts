@@ -44,7 +44,7 @@ export class Account extends TaskShell {
 
 export async function bankScene(stage: Stage): Promise<Scene> {
   const { cluster, dice } = stage;
-  const names = Array.from({ length: dice.pick([3, 5, 20]) }, (_, i) => `account-${i}`);
+  const names = Array.from({ length: dice.pick([3, 3, 4, 5, 20]) }, (_, i) => `account-${i}`);
   const accounts = await Promise.all(
     names.map((name) => cluster.client.startTask(Account, name, stage.anyPolicy())),
   );

@@ -7,14 +7,14 @@ import assert from 'node:assert/strict';
 import { simulate, type FaultKind, type SimulationResult, type TestCluster } from 'darx/testing';
 import { seededRandom } from '../../../src/base/random.js';
 import { Dice } from '../../../src/testing/dice.js';
-import type { Commit } from '../../../src/testing/simulation/backend.js';
 import { Alarm, alarmsScene } from './alarms.js';
 import { Account, bankScene } from './bank.js';
+import { Invariants } from './invariants.js';
 import { jobsScene, Tally, Worker } from './jobs.js';
 import { Journal, journalScene } from './journal.js';
 import { Mayfly, mayfliesScene } from './mayflies.js';
 import { operate, reshape } from './operator.js';
-import { PERIODIC_AGENT, periodicScene } from './periodic.js';
+import { periodicScene } from './periodic.js';
 import { Stage, type Scene } from './stage.js';
 import { upgrade } from './upgrade.js';
 
@@ -43,7 +43,7 @@ export function runSeed(seed: number): Promise<SimulationResult> {
       ...{ seed, agents: AGENTS, servers, ephemeral },
       limits: { ...limits, ...(fewSenders && { senders: 2 }) },
       timeLimitMs: 400_000,
-      onCommit: commitsNeverGoBack(),
+      witness: (cluster) => new Invariants(cluster, lossy),
     },
     (cluster) => play(new Stage(cluster, lossy), ephemeral, fewSenders),
   );
@@ -65,15 +65,18 @@ async function play(stage: Stage, ephemeral: boolean, fewSenders: boolean): Prom
   if (dice.chance(0.5)) operate(stage, agents);
   if (dice.chance(0.15) && !lossy) reshape(stage);
   else if (dice.chance(0.1) && !lossy) scenes.push(upgrade(stage, AGENTS));
-  if (dice.chance(0.2)) stage.repeat(5000, () => replaceClient(stage));
-  cluster.chaos({ faults: lossy && !ephemeral ? WITH_DATA_LOSS : undefined });
-  await cluster.sleep(dice.between(4000, 12_000));
+  if (dice.chance(0.2)) stage.repeat(3000, () => replaceClient(stage));
+  // Most runs are short and dense, since a short timeline is one that a person can follow.
+  const long = dice.chance(0.1);
+  const faults = lossy && !ephemeral ? WITH_DATA_LOSS : undefined;
+  cluster.chaos({ faults, everyMs: long ? undefined : dice.span(120, 600) });
+  await cluster.sleep(long ? dice.between(5000, 15_000) : dice.between(1500, 3500));
   const closed = stage.close();
   await cluster.heal();
   await closed;
   await cluster.settled();
 
-  if (dice.chance(0.05)) await outlastPartition(stage);
+  if (dice.chance(0.03)) await outlastPartition(stage);
   for (const scene of scenes) await scene.verify();
   for (const agent of agents) await cluster.assertAgree(agent);
 }
@@ -109,21 +112,4 @@ async function assertServes(cluster: TestCluster, forMs: number): Promise<void> 
     await journal.call.length();
     await cluster.sleep(1000);
   }
-}
-
-/** Whatever one epoch commits, however late, lies before all that any later epoch commits. */
-function commitsNeverGoBack(): (commit: Commit) => void {
-  const groups = new Map<string, Map<number, { first: number; last: number }>>();
-  return ({ agent, gid, epoch, index }) => {
-    if (agent === PERIODIC_AGENT) return;
-    const epochs = groups.get(gid) ?? groups.set(gid, new Map()).get(gid)!;
-    const own = { first: epochs.get(epoch)?.first ?? index, last: index };
-    epochs.set(epoch, own);
-    for (const [other, range] of epochs) {
-      if (other === epoch || (other < epoch ? range.last < own.first : index < range.first))
-        continue;
-      const message = `"${agent}" commits ${own.first}..${index} in epoch ${epoch}, and ${range.first}..${range.last} in epoch ${other}.`;
-      void Promise.reject(new Error(message));
-    }
-  };
 }

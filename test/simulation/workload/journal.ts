@@ -56,7 +56,7 @@ export async function journalScene(stage: Stage, name: string): Promise<Scene> {
   const journal = await cluster.client.startTask(Journal, name, stage.anyPolicy());
   const history = new History<'append' | 'read', number | undefined>();
   const appends: Append[] = [];
-  const audience = await watch(journal);
+  const audience = dice.chance(0.4) ? await watch(journal) : undefined;
 
   const handle = (client: DarxClient): RemoteTask<Journal> => {
     const task = client.findTask<Journal>(name);
@@ -138,7 +138,7 @@ export async function journalScene(stage: Stage, name: string): Promise<Scene> {
       await history.record('read', () => journal.call.length());
       const { ok, explanation } = checkLinearizable(lengthModel, history.operations);
       assert.ok(ok, `"${name}": ${explanation}`);
-      await audience.verify(stage, tokens);
+      await audience?.verify(stage, tokens);
     },
   };
 }

@@ -44,7 +44,7 @@ export function reshape(stage: Stage): void {
     await request(cluster.client.drain(id, { signal: abort.signal }));
     await insist(stage, () => cluster.client.undrain(id));
   };
-  stage.repeat(4000, () => {
+  stage.repeat(2500, () => {
     if (dice.chance(0.5)) return drain(server());
     const grows = cluster.servers.length < 6 && dice.chance(0.4);
     return despiteDisk(grows ? cluster.addServer() : cluster.restart(server(), { newPort: true }));
@@ -81,7 +81,7 @@ export function operate(stage: Stage, agents: string[]): void {
   // Most changes go to one agent, so that they meet each other.
   const favourite = dice.pick(agents);
   for (let operators = dice.between(1, 3); operators > 0; operators--) {
-    stage.repeat(dice.span(200, 2000), () => {
+    stage.repeat(dice.span(100, 1500), () => {
       const task = cluster.client.findTask(dice.chance(0.6) ? favourite : dice.pick(agents));
       return request(dice.pick(changes)(task));
     });
