@@ -112,7 +112,7 @@ export type ClientNotice =
   | [op: 'abandon', transfer: number]
   | [op: 'unwatch', watch: number];
 
-/** `expired` comes with the watermark, and `blocked` with the reason in words. */
+/** `expired` comes with the watermark, `full` with the refused serial, and `blocked` with the reason. */
 export type Closure = Refusal | 'moved' | 'blocked';
 
 export type ServerNotice =

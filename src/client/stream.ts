@@ -151,7 +151,7 @@ export class Stream implements PortOwner {
       const text = `The mailbox of agent "${name}" is full. Send more slowly, or resume it if it is suspended.`;
       // A control that was merely behind the refused message may still find room.
       for (const item of refused) {
-        if (item === refused[0] || item.message[2] !== CONTROL)
+        if (item.message[0] === detail || item.message[2] !== CONTROL)
           this.fail(item, 'MAILBOX_FULL', text);
       }
     } else if (why === 'gone' && source.isAgent) {

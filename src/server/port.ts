@@ -62,7 +62,7 @@ export class Port implements Caller, Dependant {
       else {
         this.refused = true;
         const { watermark } = leader.agent.ledger.sessionsOf(this.sender);
-        leader.afterCommit(() => this.close(refusal, watermark));
+        leader.afterCommit(() => this.close(refusal, refusal === 'full' ? message[0] : watermark));
       }
     }
   }

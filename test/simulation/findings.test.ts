@@ -57,22 +57,17 @@ describe('findings of the simulation', () => {
     'lets no view that was held up on its way to the name service revive one either',
     async (cluster) => {
       const { client } = cluster;
-      // Each start is cut off from the name service at another moment of its founding.
-      for (let cutAtMs = 0; cutAtMs < 10; cutAtMs++) {
-        const starts = ['a', 'b', 'c'].map((name) =>
-          client.startTask(Journal, name, { replicas: 1 }),
-        );
-        await cluster.sleep(cutAtMs);
-        const mend = await cluster.partition('s3', 'names', { oneWay: true });
-        const tasks = Promise.all(starts).then((all) =>
-          Promise.all(all.map((task) => task.terminate())),
-        );
-        await Promise.race([tasks, cluster.sleep(3000)]);
-        await mend();
-        await tasks;
-        await cluster.sleep(1000);
-        expect(await client.listTasks(), `cut after ${cutAtMs} ms`).to.eql([]);
-      }
+      // The disk holds s3 up in mid-founding, so that the cut comes just before its view goes out.
+      await cluster.slowDisk('s3', 100);
+      const starts = ['a', 'b', 'c'].map((name) =>
+        client.startTask(Journal, name, { replicas: 1 }),
+      );
+      await cluster.sleep(50);
+      await cluster.isolate('s3');
+      for (const task of await Promise.all(starts)) await task.terminate();
+      await cluster.heal();
+      await cluster.sleep(5000);
+      expect(await client.listTasks()).to.eql([]);
     },
   );
 
@@ -91,6 +86,23 @@ describe('findings of the simulation', () => {
     await killed;
     expect((await journal.status()).replicants.map(({ server }) => server)).to.not.include(doomed);
   });
+
+  story(
+    'resumes an agent though a call just ahead found the mailbox full and timed out',
+    async (cluster) => {
+      const journal = await cluster.client.startTask(Journal, 'journal');
+      await journal.suspend();
+      await journal.send.append('fills the mailbox');
+      const impatient = journal
+        .with({ timeoutMs: 1 })
+        .call.append('is refused')
+        .catch(() => {});
+      await journal.resume();
+      await impatient;
+      expect(await journal.call.length()).to.equal(1);
+    },
+    { limits: { mailboxMessages: 1 }, varyLimits: false, latencyMs: 5 },
+  );
 
   story('comes to rest with more pinned servers than replicas', async (cluster) => {
     const journal = await cluster.client.startTask(Journal, 'journal', { replicas: 1 });

@@ -54,13 +54,15 @@ export async function alarmsScene(stage: Stage): Promise<Scene> {
       });
       await cluster.settled({ tasks: [alarm] });
       const { settings } = await alarm.readState();
+      // A clock that is set back between a timer's firing and its turn makes it look early.
+      const skewed = cluster.timeline.some(({ what }) => what.startsWith('skew'));
       for (const [token, fate] of fates) {
         const setting = settings.get(token);
         assert.ok(allowedRuns(fate).includes(setting ? 1 : 0), `alarm ${token} was ${fate.kind}`);
         if (!setting) continue;
         const { rings, wanted, early } = setting;
         assert.equal(rings, wanted, `alarm ${token} rang ${rings} times, not ${wanted}`);
-        assert.ok(!early, `alarm ${token} rang early`);
+        assert.ok(!early || skewed, `alarm ${token} rang early`);
       }
     },
   };

@@ -91,8 +91,10 @@ async function outlastPartition({ cluster, dice }: Stage): Promise<void> {
   const journal = cluster.client.findTask<Journal>('journal');
   const { leader, replicants, minInSync } = await journal.status();
   const backups = replicants.filter(({ server }) => server !== leader);
+  const voters = replicants.filter(({ updateEveryMs }) => !updateEveryMs).length;
   const quorum = replicants.filter(({ strategy }) => strategy === 'quorum').length;
-  if (backups.length < minInSync || (quorum > 0 && quorum < 3)) return;
+  // The group must be able to do without one of the two.
+  if (voters <= minInSync || (quorum > 0 && voters < 3)) return;
   const [from, to] = dice.shuffled([leader, dice.pick(backups).server]);
   const mend = await cluster.partition(from!, to!, { oneWay: dice.chance(0.7) });
   await cluster.sleep(8000);
