@@ -62,9 +62,12 @@ describe('findings of the simulation', () => {
       const starts = ['a', 'b', 'c'].map((name) =>
         client.startTask(Journal, name, { replicas: 1 }),
       );
-      await cluster.sleep(50);
+      await cluster.sleep(90);
       await cluster.isolate('s3');
+      // All but the name server notice at once, so the stream that holds the view stays open.
+      for (const other of ['client', 's1', 's2']) await cluster.breakStreams('s3', other);
       for (const task of await Promise.all(starts)) await task.terminate();
+      await cluster.sleep(100);
       await cluster.heal();
       await cluster.sleep(5000);
       expect(await client.listTasks()).to.eql([]);

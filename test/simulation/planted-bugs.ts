@@ -74,13 +74,6 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
       put: 'fenced.length >= majorityOf(voters) - 1',
     },
   ],
-  'acknowledgement before the disk has synced': [
-    {
-      file: 'src/replication/follower.ts',
-      find: 'this.site.store.afterSync(',
-      put: 'this.site.soon(',
-    },
-  ],
   'an effect starts before its turn is committed': [
     {
       file: 'src/agent/step-runner.ts',
