@@ -5,6 +5,11 @@ import { INLINE_RANGE, Tag } from './format.js';
 const recentStrings = new Array<string>(4096).fill('');
 const RECENT_LENGTH = 16;
 
+/** What `toString` calls. It takes any Uint8Array, which spares making a Buffer for each string. */
+const { utf8Slice } = Buffer.prototype as {
+  utf8Slice(this: Uint8Array, start: number, end: number): string;
+};
+
 const float = new DataView(new ArrayBuffer(8));
 
 export function malformed(why: string): DarxError {
@@ -79,7 +84,7 @@ export class Reader {
       case Tag.nan:
         return NaN;
       case Tag.utf8:
-        return this.bytes().toString('utf8');
+        return this.utf8(this.uint());
       case Tag.utf16:
         return this.bytes().toString('utf16le');
       case Tag.positiveBigint:
@@ -89,6 +94,11 @@ export class Reader {
       default:
         throw malformed(`tag ${tag} is unknown`);
     }
+  }
+
+  private utf8(length: number): string {
+    const start = this.skip(length);
+    return utf8Slice.call(this.input, start, start + length);
   }
 
   private magnitude(): bigint {

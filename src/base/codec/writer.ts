@@ -104,7 +104,7 @@ export class Writer {
   }
 
   string(value: string): void {
-    if (value.length < INLINE_RANGE && this.shortAscii(value)) return;
+    if (value.length < 0x80 && this.shortAscii(value)) return;
     if ((value as string & { isWellFormed(): boolean }).isWellFormed()) {
       this.text(Tag.utf8, value, 'utf8');
     } else {
@@ -113,10 +113,14 @@ export class Writer {
   }
 
   private shortAscii(value: string): boolean {
-    this.reserve(INLINE_RANGE);
+    this.reserve(2 + value.length);
     const { buffer } = this;
     let end = this.length;
-    buffer[end++] = Tag.shortAscii + value.length;
+    if (value.length < INLINE_RANGE) buffer[end++] = Tag.shortAscii + value.length;
+    else {
+      buffer[end++] = Tag.utf8;
+      buffer[end++] = value.length;
+    }
     for (let i = 0; i < value.length; i++) {
       const code = value.charCodeAt(i);
       if (code > 0x7f) return false;
