@@ -13,7 +13,7 @@ import type { WaitOptions } from './options.js';
 import type { Receiver } from './receiver.js';
 import { ResponseList, type MemberResponse } from './responses.js';
 import type { Address } from './view.js';
-import { Condition, onAbort, timerFor } from './waiting.js';
+import { Condition, onAbort, pause, timerFor } from './waiting.js';
 
 /** Answers a request. What it returns or throws goes to the caller. */
 export type RequestHandler<Request, Reply> = (
@@ -276,7 +276,17 @@ export class MessageDispatcher<Request = unknown, Reply = unknown> {
       if (id === undefined) return;
       bytes = encode({ id, error: encodeError(error) }, what);
     }
-    // A caller whose response cannot be sent has gone, sees this member go, or times out.
-    await connection.send({ lane: 'response', destination: sender, bytes }).catch(() => {});
+    await this.respond(sender, bytes, connection);
+  }
+
+  /** The caller may wait without end while both are members, and it ignores a repeat. */
+  private async respond(caller: Address, bytes: Uint8Array, connection: Connection) {
+    while (!connection.failure && connection.members.includes(caller)) {
+      try {
+        return await connection.send({ lane: 'response', destination: caller, bytes });
+      } catch {
+        if (!connection.failure) await pause(this.channel.group.darx, BLOCK_LIMITS.retryMs);
+      }
+    }
   }
 }

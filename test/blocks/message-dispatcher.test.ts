@@ -146,6 +146,19 @@ describe('MessageDispatcher', () => {
   );
 
   it(
+    'delivers responses that were made during a long outage',
+    simulated(async (cluster) => {
+      const { a, asked } = await trio(cluster);
+      const cast = a.castMessage(1, { timeoutMs: Infinity });
+      await cluster.until(() => asked.length === 3);
+      await Promise.all(cluster.servers.map((id) => cluster.crash(id)));
+      await cluster.sleep(40_000);
+      await cluster.heal();
+      expect((await cast).values()).to.eql(['a', 'b', 'c']);
+    }),
+  );
+
+  it(
     'connects again while every slot is taken',
     simulated(async (cluster) => {
       const a = await join(cluster, 'a', () => gate().opened, { concurrency: 1 });
