@@ -65,7 +65,9 @@ export class Reconfiguration {
 
   noteStray(server: string): void {
     (this.strays ??= new Set()).add(server);
-    this.leader.changed();
+    // No copy is dismissed before this epoch's first commit.
+    if (this.leader.committed) this.wake();
+    else this.leader.afterCommit(this.wake);
   }
 
   /** A feed has moved on. */
