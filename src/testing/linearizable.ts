@@ -56,6 +56,8 @@ interface Position<State> {
   last?: { operation: Operation; from: Position<State> };
 }
 
+type Visits = Map<unknown, bigint[]>;
+
 /** One more guess in a row is tried only after going back this many known operations. */
 const GUESS_COST = 8;
 
@@ -99,7 +101,8 @@ class Search<State, Input, Output> {
   private readonly known: Operation<Input, Output>[];
   /** `twin` is the bit of the latest earlier one with the same input. */
   private readonly unknown: { operation: Operation<Input, Output>; bit: bigint; twin: bigint }[];
-  private readonly visited = new Map<string, bigint[]>();
+  /** By the known operations placed and then by state: the sets of guesses that have led there. */
+  private readonly visited = new Map<string, Visits>();
   /** Positions to go on from, by cost. */
   private readonly pending: Position<State>[][] = [];
   private cheapest = Infinity;
@@ -111,7 +114,7 @@ class Search<State, Input, Output> {
   ) {
     const sorted = operations.toSorted((a, b) => a.start - b.start);
     this.known = sorted.filter(({ end }) => end !== undefined);
-    const latest = new Map<string, bigint>();
+    const latest = new Map<unknown, bigint>();
     this.unknown = sorted
       .filter(({ end }) => end === undefined)
       .map((operation, i) => {
@@ -122,6 +125,7 @@ class Search<State, Input, Output> {
       });
     const state = model.init();
     this.furthest = { state, first: 0, beyond: 0n, placed: 0, guessed: 0n, guessesInRow: 0 };
+    this.isNew(this.visitsAt(0, 0n), state, 0n);
     this.reach(this.furthest);
   }
 
@@ -160,25 +164,38 @@ class Search<State, Input, Output> {
       let { first } = from;
       let beyond = from.beyond | (1n << BigInt(i - first));
       for (; beyond & 1n; beyond >>= 1n) first++;
+      if (!this.isNew(this.visitsAt(first, beyond), state, from.guessed)) continue;
       const [placed, last] = [from.placed + 1, { operation, from }];
       this.reach({ ...from, state, first, beyond, placed, guessesInRow: 0, last });
     }
+    const visits = this.visitsAt(from.first, from.beyond);
     for (const { operation, bit, twin } of this.unknown) {
       if (operation.start > horizon) break;
       if ((from.guessed & (bit | twin)) !== twin) continue;
       const [legal, state] = this.model.step(from.state, operation.input, undefined);
-      if (!legal) continue;
-      const [guessed, guessesInRow] = [from.guessed | bit, from.guessesInRow + 1];
+      const guessed = from.guessed | bit;
+      if (!legal || !this.isNew(visits, state, guessed)) continue;
+      const guessesInRow = from.guessesInRow + 1;
       this.reach({ ...from, state, guessed, guessesInRow, last: { operation, from } });
     }
   }
 
+  private visitsAt(first: number, beyond: bigint): Visits {
+    const key = `${first} ${beyond.toString(32)}`;
+    return this.visited.get(key) ?? this.visited.set(key, new Map()).get(key)!;
+  }
+
+  /** Notes the visit, unless an earlier one came with only some of these guesses. */
+  private isNew(visits: Visits, state: State, guessed: bigint): boolean {
+    const key = fingerprint(state);
+    const ways = visits.get(key);
+    if (ways?.some((way) => (way & guessed) === way)) return false;
+    if (!ways?.push(guessed)) visits.set(key, [guessed]);
+    return true;
+  }
+
   private reach(position: Position<State>): void {
-    const { first, beyond, state, guessed, placed, guessesInRow } = position;
-    const key = `${first} ${beyond.toString(32)} ${fingerprint(state)}`;
-    const ways = this.visited.get(key);
-    if (ways?.some((way) => (way & guessed) === way)) return;
-    if (!ways?.push(guessed)) this.visited.set(key, [guessed]);
+    const { placed, guessesInRow } = position;
     if (placed > this.furthest.placed) this.furthest = position;
     const cost = this.known.length - placed + guessesInRow * GUESS_COST;
     (this.pending[cost] ??= []).push(position);
@@ -207,9 +224,9 @@ function linearizable(): Linearizability<never, never> {
 }
 
 /** Values with the same fingerprint are equal. */
-function fingerprint(value: unknown): string {
+function fingerprint(value: unknown): unknown {
   if (typeof value === 'object' && value !== null) return serialize(value).toString('latin1');
-  return `${typeof value} ${String(value)}`;
+  return typeof value === 'string' ? `"${value}` : value;
 }
 
 function show(value: unknown): string {
