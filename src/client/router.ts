@@ -1,6 +1,7 @@
 /** Finds servers and leaders, and tries again while they are out of reach. */
 import type { StartRequest } from '../agent/start-options.js';
 import { hasCode } from '../base/assert.js';
+import { Batcher } from '../base/batcher.js';
 import { decodeError } from '../base/codec.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
@@ -32,6 +33,7 @@ export interface Persistence {
 
 export class Router {
   readonly scope: Scope;
+  readonly batcher: Batcher;
   lastTransfer = 0;
   lastWatch = 0;
   private addresses: string[];
@@ -45,6 +47,7 @@ export class Router {
     private readonly seeds: string[],
   ) {
     this.scope = new Scope(env.clock);
+    this.batcher = new Batcher(this.scope);
     this.addresses = seeds;
   }
 

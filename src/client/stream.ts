@@ -227,7 +227,7 @@ export class Stream implements PortOwner {
   private flushSoon(): void {
     if (this.flushDue) return;
     this.flushDue = true;
-    this.source.router.scope.defer(this.flush);
+    this.source.router.batcher.soon(this.flush);
   }
 
   private readonly flush = (): void => {

@@ -9,6 +9,7 @@ import type { Journal } from '../agent/leadership.js';
 import type { Timer } from '../base/clock.js';
 import { Queue } from '../base/queue.js';
 import { Scope } from '../base/scope.js';
+import { Dependants } from './dependants.js';
 import type { Feed, FeedOwner } from './feed.js';
 import { objectionTo } from './handover.js';
 import { Reconfiguration } from './reconfiguration.js';
@@ -17,16 +18,6 @@ import type { Replicant } from './replicant.js';
 import { Roster } from './roster.js';
 import type { Site } from './site.js';
 import type { View } from './view.js';
-
-/** A port, a subscriber or a mirror. */
-export interface Dependant {
-  /** The tail should keep what follows this entry. */
-  readonly cursor?: number;
-  committed?(): void;
-  /** The group cannot commit for now. */
-  blocked?(reason: string): void;
-  stopped(): void;
-}
 
 export interface Accession {
   view: View;
@@ -58,7 +49,7 @@ export class Leader implements Journal, FeedOwner {
   readonly roster: Roster;
   readonly reconfiguration: Reconfiguration;
   readonly executor: Executor;
-  readonly dependants = new Set<Dependant>();
+  readonly dependants = new Dependants();
   /** The last entry known to be committed: 0 until this epoch's first is. */
   committed = 0;
   stable = 0;
@@ -69,7 +60,7 @@ export class Leader implements Journal, FeedOwner {
   /** An empty message that ends where the last batch does. */
   latest!: DarxMessage;
   private readonly firstIndex: number;
-  private readonly keepsTailUntil: number;
+  private keepsTail: boolean;
   private readonly pending = new Queue<Pending>();
   private pendingBytes = 0;
   private callbacks: (() => void)[] = [];
@@ -92,7 +83,13 @@ export class Leader implements Journal, FeedOwner {
     this.epoch = view.epoch;
     this.scope = new Scope(site.env.clock);
     this.firstIndex = agent.ledger.index + 1;
-    this.keepsTailUntil = this.scope.monotonic() + (agent.ledger.index > 0 ? RECONNECT_MS : 0);
+    this.keepsTail = replicant.tail.bytes > 0;
+    if (this.keepsTail) {
+      this.scope.after(RECONNECT_MS, () => {
+        this.keepsTail = false;
+        this.advance();
+      });
+    }
     this.roster = new Roster(site, this, view);
     this.reconfiguration = new Reconfiguration(site, this);
     this.append([Op.Epoch, this.epoch, rollback]);
@@ -178,7 +175,7 @@ export class Leader implements Journal, FeedOwner {
       this.synced = index;
       if (this.site.store.durable && !this.stopped) this.acknowledged();
     });
-    this.watchdog ??= this.scope.after(STALL_MS, () => this.watch());
+    this.keepWatch();
     this.flushSoon();
   }
 
@@ -192,7 +189,8 @@ export class Leader implements Journal, FeedOwner {
 
   acknowledged(): void {
     this.advance();
-    this.roster.each('progress');
+    // Only a handover waits on a strategy.
+    if (this.executor.held) this.roster.each('progress');
     this.reconfiguration.progress();
   }
 
@@ -222,7 +220,7 @@ export class Leader implements Journal, FeedOwner {
     this.replicant.seal();
     this.reconfiguration.stop();
     this.roster.close();
-    for (const dependant of [...this.dependants]) dependant.stopped();
+    this.dependants.stopped();
   }
 
   private flushSoon(): void {
@@ -266,16 +264,15 @@ export class Leader implements Journal, FeedOwner {
         if (this.stopped) return;
       }
     }
-    if (advanced) for (const dependant of this.dependants) dependant.committed?.();
-    this.trim();
+    if (advanced) this.dependants.committed();
+    if (this.committed > this.stable) this.trim();
   }
 
   private trim(): void {
     const { tail } = this.replicant;
-    let stable = this.committed;
+    let stable = Math.min(this.committed, this.dependants.cursor);
     for (const { cursor } of this.roster.feeds.values()) stable = Math.min(stable, cursor);
-    for (const { cursor = Infinity } of this.dependants) stable = Math.min(stable, cursor);
-    if (this.scope.monotonic() < this.keepsTailUntil) stable = 0;
+    if (this.keepsTail) stable = 0;
     const before = tail.bytes;
     this.stable = stable;
     tail.trim(stable, this.committed, this.site.env.limits.tailBytes);
@@ -286,7 +283,8 @@ export class Leader implements Journal, FeedOwner {
   /** Runs now and then while anything is owed, and so never for an idle agent. */
   private watch(): void {
     this.watchdog = undefined;
-    this.review();
+    const ailing = [...this.roster.feeds.values()].some((feed) => !feed.caughtUp);
+    if (ailing || this.reconfiguration.busy) this.review();
     if (this.stopped) return;
     const oldest = this.pending.at(0);
     const waitedMs = oldest ? this.scope.monotonic() - oldest.since : 0;
@@ -299,15 +297,12 @@ export class Leader implements Journal, FeedOwner {
     }
     if (waitedMs >= STALL_MS) {
       this.blocked = this.roster.obstacle();
-      for (const dependant of [...this.dependants])
-        if (this.blocked) dependant.blocked?.(this.blocked);
+      if (this.blocked) this.dependants.blocked(this.blocked);
     }
-    if (oldest || this.reconfiguration.busy || this.scope.monotonic() < this.keepsTailUntil) {
-      this.watchdog ??= this.scope.after(STALL_MS, () => this.watch());
-    }
+    if (oldest || this.reconfiguration.busy) this.keepWatch();
   }
 
-  /** Has `watch` run, for a change of view that is under way. */
+  /** Has `watch` run in a while. */
   keepWatch(): void {
     this.watchdog ??= this.scope.after(STALL_MS, () => this.watch());
   }

@@ -6,6 +6,7 @@ import { Link } from '../transport/link.js';
 import type { Pipe } from '../transport/network.js';
 import { BackupDesk } from './backup-desk.js';
 import { answerClient } from './client-requests.js';
+import { Intake } from './intake.js';
 import { Port } from './port.js';
 import type { Station } from './station.js';
 import { Watcher } from './watcher.js';
@@ -19,6 +20,7 @@ export class ClientSession {
   readonly link: Link;
   readonly backups: BackupDesk;
   readonly ports = new Map<number, Port>();
+  private readonly intake: Intake;
   private readonly watchers = new Map<number, Watcher>();
 
   constructor(
@@ -26,6 +28,7 @@ export class ClientSession {
     pipe: Pipe,
   ) {
     this.backups = new BackupDesk(station);
+    this.intake = new Intake(station.scope);
     this.link = new Link(station.env, pipe, 'to-client', {
       notice: (notice) => this.receive(notice as ClientNotice),
       request: (op, body) => answerClient(this, op, body),
@@ -62,10 +65,11 @@ export class ClientSession {
   private receive(notice: ClientNotice): void {
     switch (notice[0]) {
       case 'submit': {
-        const [, port, ack, messages] = notice;
+        const [, id, ack, messages] = notice;
         if (!Number.isSafeInteger(ack) || !messages.every(isMessage))
           throw new Error('a bad message');
-        return this.ports.get(port)?.submit(ack, messages);
+        const port = this.ports.get(id);
+        return port && messages.length > 0 ? this.intake.add(port, ack, messages) : undefined;
       }
       case 'open': {
         const [, id, gid, sender] = notice;

@@ -3,7 +3,8 @@ import { knownExtras, sizeOfReply } from '../agent/entry.js';
 import type { Caller } from '../agent/mailbox.js';
 import type { Closure } from '../client/protocol.js';
 import type { Group } from '../replication/group.js';
-import type { Dependant, Leader } from '../replication/leader.js';
+import type { Dependant } from '../replication/dependants.js';
+import type { Leader } from '../replication/leader.js';
 import type { ClientSession } from './client-session.js';
 
 /** How long messages wait here for a takeover that is under way. */

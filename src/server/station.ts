@@ -5,6 +5,7 @@ import type { Post } from '../agent/leadership.js';
 import type { Ledger } from '../agent/ledger.js';
 import { Pacer } from '../agent/pacer.js';
 import type { TaskType } from '../agent/task-type.js';
+import { Batcher } from '../base/batcher.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
 import { randomId } from '../base/random.js';
@@ -80,7 +81,7 @@ export class Station implements Site {
   readonly sessions = new Set<ClientSession>();
   /** Whether the name service has shown this run as the holder of its id. */
   private registered = false;
-  private due: (() => void)[] = [];
+  private readonly batcher: Batcher;
   private excuses = 0;
   private lastFeed = 0;
 
@@ -91,6 +92,7 @@ export class Station implements Site {
     ({ network: this.network, store: this.store, probe: this.probe } = parts);
     ({ env: this.env, types: this.types, agentLog: this.agentLog } = habitat);
     this.counters = this.recorder = new Recorder(env, id, randomId(env.random));
+    this.batcher = new Batcher(this.scope);
     this.pacer = new Pacer(env.clock);
     this.transfers = new Gate(env.limits.transfers);
     this.views = new Directory(env, names, cluster, {
@@ -124,7 +126,7 @@ export class Station implements Site {
   }
 
   soon(callback: () => void): void {
-    if (this.due.push(callback) === 1) this.scope.defer(this.runDue);
+    this.batcher.soon(callback);
   }
 
   note(kind: GroupEvent, agent: string, message: string): void {
@@ -158,12 +160,6 @@ export class Station implements Site {
     for (const { link } of this.sessions) link.close();
     this.peers.close();
   }
-
-  private readonly runDue = (): void => {
-    const { due } = this;
-    this.due = [];
-    for (const callback of due) if (!this.scope.closed) callback();
-  };
 
   private announceBusy(ms: number): void {
     for (const link of this.peers.allLinks()) link.announceBusy(ms);

@@ -4,7 +4,8 @@ import type { TrackedState } from '../agent/state/tracked-state.js';
 import { DarxError } from '../base/errors.js';
 import { unpack } from '../base/pack.js';
 import type { MirrorUpdate } from '../client/protocol.js';
-import type { Dependant, Leader } from '../replication/leader.js';
+import type { Dependant } from '../replication/dependants.js';
+import type { Leader } from '../replication/leader.js';
 import type { Position } from '../replication/view.js';
 
 const ANSWER_BYTES = 1024 * 1024;
