@@ -5,18 +5,17 @@ import { cpus, totalmem } from 'node:os';
 import { parseArgs } from 'node:util';
 import { chart } from './chart.js';
 import { Results } from './results.js';
-import { crowd, etcdPauses, pauses, soak } from './scenarios/faults.js';
-import { agents, history, start, state } from './scenarios/scale.js';
+import { crowd, etcdPauses, pauses } from './scenarios/faults.js';
+import { agents, soak, start, state } from './scenarios/scale.js';
 import { disk, map, memory } from './scenarios/speed.js';
 
-const USUAL = { memory, disk, map, etcdPauses, pauses, crowd, start, agents, state, history };
-const SCENARIOS = { ...USUAL, soak };
+const SCENARIOS = { memory, disk, map, etcdPauses, pauses, crowd, start, agents, state, soak };
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: { runs: { type: 'string', default: '5' }, chart: { type: 'string' } },
 });
-const chosen = positionals.length > 0 ? positionals : Object.keys(USUAL);
+const chosen = positionals.length > 0 ? positionals : Object.keys(SCENARIOS);
 const runs = Number(values.runs);
 if (!(runs >= 1) || chosen.some((name) => !Object.hasOwn(SCENARIOS, name))) {
   console.error(`Give --runs a number, and any of: ${Object.keys(SCENARIOS).join(', ')}.`);

@@ -188,6 +188,16 @@ describe('a replication group', () => {
     );
   }
 
+  story('replies only once every replicant has synced', {}, async ({ cluster, tally }) => {
+    for (const server of cluster.servers) {
+      await cluster.slowDisk(server, 700);
+      const began = cluster.clock.monotonic();
+      await tally.call.add(1);
+      expect(cluster.clock.monotonic() - began, server).to.be.at.least(700);
+      await cluster.slowDisk(server, 0);
+    }
+  });
+
   story('costs no traffic when idle', { varyLimits: false }, async ({ cluster }) => {
     await Promise.all(
       Array.from({ length: 20 }, (_, i) => cluster.client.startTask(Tally, `t${i}`)),

@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
+import { until } from '../cli/support.js';
 import { Witness } from '../cluster/fixtures/witness.js';
 import { refused } from '../support/failure.js';
 import { embedded } from './embedded.js';
@@ -66,7 +67,8 @@ describe('a server and its data folder', () => {
     const { events } = (await site.server('a')).stats();
     const { message } = events.find(({ kind }) => kind === 'damage')!;
     expect(message).to.include(path('a')).and.include('agent "w"');
-    await task.replicateTo('a');
+    const healed = ({ server, inSync }) => server === 'a' && inSync;
+    await until(async () => (await task.status()).replicants.some(healed));
     await task.setLeaderAt('a');
     expect((await task.readState()).bulk.get(1)).to.equal('the right text');
   });

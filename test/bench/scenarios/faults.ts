@@ -1,6 +1,6 @@
 /** What callers notice when a leader fails or leaves. darx keeps its data on disk, as by default. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { each, longestPause, throughput, timed, until } from '../measure.js';
+import { each, longestPause, timed, until } from '../measure.js';
 import { launchDarx } from '../subjects/darx.js';
 import { launchEtcd } from '../subjects/etcd.js';
 
@@ -69,15 +69,4 @@ export async function crowd(results, runs, keep) {
     await darx.stop();
     await etcd?.stop();
   }
-}
-
-/** Ten minutes at full load, with no fault. */
-export async function soak(results, _, keep) {
-  const darx = keep(await launchDarx({ disk: true }));
-  const subjects = [await darx.subject(), await darx.subject({ strategy: 'active' })];
-  const rates = await Promise.all(subjects.map((subject) => throughput(subject, 600_000, 128)));
-  for (const subject of subjects) await subject.verify();
-  results.add('writes/s, for 10 minutes', rates[0] + rates[1]);
-  results.add('false takeovers in 10 minutes', await darx.eventCount('takeover'));
-  results.add('false suspicions in 10 minutes', await darx.eventCount('suspect'));
 }

@@ -1,6 +1,6 @@
 /** How time and memory grow. Memory is a server's heap and buffers after a full collection. */
 import { setTimeout as sleep } from 'node:timers/promises';
-import { each, payload, timed } from '../measure.js';
+import { each, payload, throughput, timed } from '../measure.js';
 import { launchDarx } from '../subjects/darx.js';
 import { launchEtcd } from '../subjects/etcd.js';
 
@@ -49,17 +49,22 @@ export async function state(results, _, keep) {
   }
 }
 
-export async function history(results, _, keep) {
+/** Full load with no fault, for ten minutes and ten million writes at least. */
+export async function soak(results, _, keep) {
   const darx = keep(await launchDarx({ disk: true }));
-  const subject = await darx.subject();
+  const subjects = [await darx.subject(), await darx.subject({ strategy: 'active' })];
+  const write = (i) => subjects[i % 2].write();
   let [done, seconds] = [0, 0];
   for (const total of [1e6, 1e7]) {
-    seconds += (await timed(() => each(total - done, () => subject.write()))) / 1000;
+    seconds += (await timed(() => each(total - done, write))) / 1000;
     done = total;
     results.add(`s, ${total / 1e6} million writes`, seconds);
     results.add(`MB, after ${total / 1e6} million writes`, (await most(darx)) / 1e6);
   }
-  await subject.verify();
+  await throughput({ write }, Math.max(0, 600 - seconds) * 1000);
+  for (const subject of subjects) await subject.verify();
+  results.add('false takeovers in 10 minutes', await darx.eventCount('takeover'));
+  results.add('false suspicions in 10 minutes', await darx.eventCount('suspect'));
 }
 
 export async function start(results, runs, keep) {
