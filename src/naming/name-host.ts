@@ -105,7 +105,8 @@ export class NameHost {
       this.warnedOfClient = true;
       return pipe.close();
     }
-    const link = new Link(this.env, pipe, 'peer', {
+    // Hanging up on a server that merely stalls would cost it a fresh copy of every view.
+    const link = new Link(this.env, pipe, 'to-client', {
       request: (op) => {
         if (op === GREETING) return GREETING;
         throw new DarxError('UNSUPPORTED', 'This is the address of a name server.');

@@ -39,10 +39,19 @@ export class Candidacy {
     if (dueAt >= this.dueAt) return;
     this.withdraw();
     this.dueAt = dueAt;
-    this.timer = this.site.env.clock.after(dueAt - now, () => {
-      this.withdraw();
-      this.stand(cause);
-    });
+    const { env, views } = this.site;
+    const yieldsUntil = dueAt > now ? dueAt + LONGEST_WAIT_MS : 0;
+    const stand = (): void => {
+      if (views.rush && env.clock.monotonic() < yieldsUntil) {
+        this.timer = env.clock.after(RANK_MS * 3, stand);
+      } else {
+        this.withdraw();
+        // Reviews queue, so the view or the link may have changed without one yet.
+        const current = views.get(view.name);
+        if (current?.epoch === view.epoch && this.causeIn(view) === cause) this.stand(cause);
+      }
+    };
+    this.timer = env.clock.after(dueAt - now, stand);
   }
 
   noteVacancy(epoch: number): void {

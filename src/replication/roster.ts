@@ -141,6 +141,8 @@ export class Roster {
     const { members, goal, name } = this.view;
     const missing = members.filter((one) => !isPeriodic(one.strategy) && this.isUnreachable(one));
     if (missing.length === 0) return undefined;
+    const queued = this.proposal !== undefined && this.site.views.rush;
+    if (queued) return undefined;
     const left = members.filter((member) => this.isInSync(member)).length;
     const why =
       left < goal.minInSync

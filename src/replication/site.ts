@@ -11,6 +11,11 @@ import type { Probe } from './probe.js';
 import type { View } from './view.js';
 
 export interface Views {
+  /**
+   * Whether views are changing by the hundred, as after the loss of a server with many agents. What
+   * is slow then is waiting its turn, and a retry or a rival would only add to the queue.
+   */
+  readonly rush: boolean;
   /** The latest that this server has seen. */
   get(name: string): View | undefined;
   /**

@@ -142,8 +142,9 @@ export abstract class ReplicationStrategy implements StrategySpec {
 
   /** Ends all activity of this strategy. Its replicants stay as they are. */
   stop(): void {
-    const error = new DarxError('CLOSED', 'The strategy has stopped.');
-    for (const { reject } of this.waiters.splice(0)) reject(error);
+    for (const { reject } of this.waiters.splice(0)) {
+      reject(new DarxError('CLOSED', 'The strategy has stopped.'));
+    }
   }
 
   /** Stops, and lets go of every replicant. */

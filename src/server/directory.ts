@@ -22,6 +22,9 @@ export const HEIR_PREFIX = 'heir/';
 /** Takes the place of the cluster's id in a name service that is back from an old copy. */
 export const STALE = 'stale';
 
+/** This many changes within this time make a rush, which lasts as long again. */
+const RUSH_CHANGES = 100;
+const RUSH_MS = 1000;
 const CATCH_UP_MS = 200;
 const WATCH_LAG_MS = 1000;
 const MOST_ENDED = 10_000;
@@ -69,6 +72,10 @@ export class Directory implements Views, NameWatcher {
   /** The revisions at which names were last freed. Up to `blindUntil` any name may have been. */
   private readonly ended = new Map<string, number>();
   private blindUntil = 0;
+  /** Changes of existing views since `countedAt`. */
+  private changes = 0;
+  private countedAt = 0;
+  private rushUntil = 0;
   private onLoaded!: () => void;
 
   constructor(
@@ -79,6 +86,10 @@ export class Directory implements Views, NameWatcher {
   ) {
     this.scope = new Scope(env.clock);
     this.loaded = new Promise((resolve) => (this.onLoaded = resolve));
+  }
+
+  get rush(): boolean {
+    return this.scope.monotonic() < this.rushUntil;
   }
 
   get(name: string): View | undefined {
@@ -273,8 +284,16 @@ export class Directory implements Views, NameWatcher {
     const view = value && !isReservation(value) ? decodeView(value, revision) : undefined;
     if (view) this.views.set(name, view);
     else this.views.delete(name);
+    if (view && old && ++this.changes === RUSH_CHANGES) this.gaugeRush();
     if (view || old) this.events.view(name, view, old);
     for (const wake of this.waiters.get(name) ?? []) wake();
+  }
+
+  private gaugeRush(): void {
+    const now = this.scope.monotonic();
+    if (now - this.countedAt < RUSH_MS) this.rushUntil = now + RUSH_MS;
+    this.countedAt = now;
+    this.changes = 0;
   }
 
   private setServer(id: string, value: Uint8Array | undefined): void {

@@ -14,7 +14,8 @@ const MOST_WAITING = 100_000;
 export class Intake {
   private readonly queue = new Queue<[port: Port, ack: number, messages: Message[]]>();
   private waiting = 0;
-  private room = WAVE;
+  /** What the present wave may still take, if one has begun. */
+  private room: number | undefined;
 
   constructor(private readonly clock: Clock) {}
 
@@ -25,7 +26,11 @@ export class Intake {
   }
 
   private take(): void {
-    if (this.room === WAVE && this.waiting > 0) this.clock.defer(this.rest);
+    if (this.room === undefined) {
+      // A crowd goes in large waves, since each round of the event loop is then slow.
+      this.room = Math.max(WAVE, this.waiting >> 1);
+      this.clock.defer(this.rest);
+    }
     for (let next; (this.room > 0 || this.waiting > MOST_WAITING) && (next = this.queue.at(0));) {
       const [port, ack, all] = next;
       const messages = all.length > this.room && this.room > 0 ? all.splice(0, this.room) : all;
@@ -38,12 +43,12 @@ export class Intake {
 
   /** A wave takes three rounds of the event loop to be sealed, framed and written. */
   private readonly rest = (): void => {
-    if (this.waiting === 0) this.room = WAVE;
+    if (this.waiting === 0) this.room = undefined;
     else this.clock.defer(() => this.clock.defer(this.next));
   };
 
   private readonly next = (): void => {
-    this.room = WAVE;
+    this.room = undefined;
     this.take();
   };
 }

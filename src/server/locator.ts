@@ -11,6 +11,8 @@ import type { Station } from './station.js';
 
 /** A client that waits this long has tried several times, and is owed a closer look. */
 const LONGEST_WAIT_MS = 500;
+const LEAST_AWAY_MS = 200;
+const RUSH_WAIT_MS = 5000;
 const POLL_MS = 1000;
 /** With more agents than this, looking for the nearest name would cost too much. */
 const MOST_SUGGESTED_FROM = 10_000;
@@ -25,7 +27,7 @@ export class Locator {
   /** `known` is the life of the agent that the asker has dealt with, if that matters to it. */
   async locate(name: string, after: number, waitMs: number, known?: string): Promise<Route> {
     const { views, peers, scope } = this.station;
-    const deadline = scope.monotonic() + Math.min(waitMs, LONGEST_WAIT_MS);
+    const began = scope.monotonic();
     for (;;) {
       const cached = views.get(name);
       const trusted = cached && (!known || cached.gid === known);
@@ -34,7 +36,10 @@ export class Locator {
       const away = view.dormant || peers.state(leader) === 'down';
       const address = away ? undefined : views.servers.get(leader)?.address;
       if (address && epoch > after) return { gid, epoch, address };
-      const leftMs = deadline - scope.monotonic();
+      // With the leader away only a new view can help, so asking again sooner would gain nothing.
+      const patienceMs = !away ? waitMs : Math.max(waitMs, LEAST_AWAY_MS);
+      const limitMs = views.rush && away ? RUSH_WAIT_MS : Math.min(patienceMs, LONGEST_WAIT_MS);
+      const leftMs = began + limitMs - scope.monotonic();
       if (leftMs >= 1) await views.nextChange(name, leftMs);
       else {
         const trouble = waitMs >= LONGEST_WAIT_MS ? await this.diagnose(view) : undefined;

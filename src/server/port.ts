@@ -8,7 +8,7 @@ import type { Leader } from '../replication/leader.js';
 import type { ClientSession } from './client-session.js';
 
 /** How long messages wait here for a takeover that is under way. */
-const RECOVERY_WAIT_MS = 500;
+const RECOVERY_WAIT_MS = 900;
 
 /** One sender's way to one leader. It takes messages in order, and none after a refusal. */
 export class Port implements Caller, Dependant {
