@@ -3,7 +3,7 @@ import type { Clock } from '../base/clock.js';
 import { Queue } from '../base/queue.js';
 import type { Port } from './port.js';
 
-const WAVE = 128;
+const WAVE = 64;
 /** A client that keeps to its windows never gets here. One that does not is served at once. */
 const MOST_WAITING = 100_000;
 
