@@ -45,8 +45,6 @@ interface Run {
 }
 
 export class Executor implements TurnHost {
-  /** Messages taken since this replicant began to lead. */
-  taken = 0;
   /** While set, no further turn starts. */
   held = false;
   /** Whether a turn is running, or about to. */
@@ -97,7 +95,6 @@ export class Executor implements TurnHost {
       this.accept(caller, ack, message);
       this.pump();
     }
-    this.taken++;
     return undefined;
   }
 

@@ -18,6 +18,8 @@ export class Reconfiguration {
   ending = false;
   /** What rebalancing is doing to the group. A new goal ends it. */
   move: Relocation | undefined;
+  /** The joiners, and members' servers whose data is being replaced. */
+  private awaited: string[] = [];
   private swapping = false;
   /** Servers that hold a copy and are no members. Until the group is whole, it may be needed. */
   private strays: Set<string> | undefined;
@@ -72,9 +74,9 @@ export class Reconfiguration {
 
   /** A feed has moved on. */
   progress(): void {
-    const { proposal, joiners, feeds } = this.leader.roster;
+    const { proposal, feeds } = this.leader.roster;
     if (proposal) this.swapIfCovered();
-    else if (joiners.some((server) => feeds.get(server)!.caughtUp)) this.plan();
+    else if (this.awaited.some((server) => feeds.get(server)?.caughtUp)) this.plan();
   }
 
   plan(): void {
@@ -100,6 +102,7 @@ export class Reconfiguration {
     const { view } = roster;
     if (this.ending) return void this.swap(null);
     const next = plan(site, roster, goal, this.move);
+    this.awaited = next.joiners;
     let joiners = next.joiners.filter((server) => !memberAt(view, server));
     if (joiners.length === 0) site.transfers.leave(this.wake);
     else if (!site.transfers.enter(this.wake)) joiners = [];

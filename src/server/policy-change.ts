@@ -99,11 +99,10 @@ class Planner {
 
   after(change: Change): Goal {
     const next = { ...this.goal, ...this.changed(change) };
-    const periodic = (server: string): boolean =>
-      isPeriodic(strategyAt(next, server, this.view.leader));
-    const inSync = isPeriodic(next.strategy)
-      ? 1 + next.pins.filter(([server]) => server !== this.view.leader && !periodic(server)).length
-      : next.replicas - next.pins.filter(([server]) => periodic(server)).length;
+    // The leader is in sync whatever its pin says, but the lead can move, so it gets no credit.
+    const periodic = next.pins.filter(([, strategy]) => isPeriodic(strategy ?? next.strategy));
+    const places = isPeriodic(next.strategy) ? next.pins.length : next.replicas;
+    const inSync = Math.max(1, places - periodic.length);
     if (inSync < next.minInSync)
       this.refuse(`that leaves ${inSync} in sync, and minInSync is ${next.minInSync}`);
     if (change.kind === 'lead')

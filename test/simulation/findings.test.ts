@@ -1,7 +1,8 @@
 /** What the simulation has found, each told as a story, since a seed's run changes with the code. */
 import { expect } from 'chai';
-import type { RemoteTask } from 'darx';
+import { PassiveReplicationStrategy, type RemoteTask } from 'darx';
 import { simulate, type SimulationOptions, type TestCluster } from 'darx/testing';
+import { refused } from '../support/failure.js';
 import { Journal } from './workload/journal.js';
 
 function story(
@@ -119,4 +120,34 @@ describe('findings of the simulation', () => {
     const stats = await cluster.client.stats();
     expect(stats.reduce((sum, { eventCounts }) => sum + (eventCounts.heal ?? 0), 0)).to.be.below(4);
   });
+
+  story('keeps places for minInSync, whoever leads', async (cluster) => {
+    const options = { replicas: 2, minInSync: 2 };
+    const journal = await cluster.client.startTask(Journal, 'journal', options);
+    const [leader] = await lineUp(cluster, journal);
+    const periodic = new PassiveReplicationStrategy({ updateEveryMs: 100 });
+    await refused(journal.switchReplicationStrategy(periodic, leader), 'CONFLICT', /minInSync/);
+  });
+
+  story(
+    'takes an older copy back into a quorum when it needs several rounds to catch up',
+    async (cluster) => {
+      const journal = await cluster.client.startTask(Journal, 'journal', { strategy: 'quorum' });
+      const [, backup] = await lineUp(cluster, journal);
+      // A mirror that is behind makes the leader keep its tail, so no snapshot is sent.
+      const reader = await cluster.connect();
+      await reader.findTask('journal').mirror();
+      await cluster.pause(reader);
+      await cluster.crash(backup);
+      const copy = await cluster.copyDisk(backup);
+      await cluster.restart(backup);
+      await cluster.crash(backup);
+      for (let i = 0; i < 10; i++) await journal.call.append(`entry ${i}`);
+      await cluster.sleep(3000);
+      await cluster.restart(backup, { disk: copy });
+      await cluster.sleep(1000);
+      expect((await cluster.replicantsOf(journal))[backup]).to.include({ member: true });
+    },
+    { limits: { feedBytes: 1 }, varyLimits: false },
+  );
 });
