@@ -25,6 +25,8 @@ export interface TaskSummary {
   strategy: StrategyName | 'adaptive';
   /** Declared or observed; known for adaptive agents, and in a status for any that declared one. */
   criticality?: number;
+  /** Servers that `killReplicantAt` has emptied, if any. Healing leaves them out. */
+  excluded?: string[];
   /** Why the agent has this policy, in words. */
   reason: string;
 }

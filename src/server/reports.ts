@@ -22,6 +22,7 @@ function summaryOf(view: View, inSync: (member: Member) => boolean): TaskSummary
     minInSync: goal.minInSync,
     strategy: goal.adaptive ? 'adaptive' : goal.strategy.type,
     ...(goal.criticality !== null && { criticality: goal.criticality }),
+    ...(goal.banned.length > 0 && { excluded: goal.banned }),
     reason: goal.reason,
   };
 }

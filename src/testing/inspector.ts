@@ -135,7 +135,10 @@ export class Inspector {
     busy = false,
   ): Promise<string | undefined> {
     const copies = await this.replicants(task.name);
-    const fit = servers.filter(({ draining, types }) => !draining && types.includes(task.type));
+    const fit = servers.filter(
+      ({ id, draining, types }) =>
+        !draining && types.includes(task.type) && !task.excluded?.includes(id),
+    );
     const wanted = Math.min(task.replicas, fit.length);
     const whole = task.replicants.filter(({ server }) => copies.get(server)?.member).length;
     if (whole < wanted) return `only ${whole} of ${wanted} replicants are in place`;

@@ -150,4 +150,35 @@ describe('findings of the simulation', () => {
     },
     { limits: { feedBytes: 1 }, varyLimits: false },
   );
+
+  story(
+    'settles short of a replicant if the only spare server was emptied by hand',
+    async (cluster) => {
+      const journal = await cluster.client.startTask(Journal, 'journal');
+      const [, emptied, dead] = await lineUp(cluster, journal);
+      await journal.killReplicantAt(emptied);
+      await cluster.crash(dead);
+      await cluster.settled();
+      expect(await journal.status()).to.deep.include({ replicas: 2, excluded: [emptied] });
+    },
+  );
+
+  story(
+    'does not balance leaders onto a server that another member cannot hear',
+    async (cluster) => {
+      const names = Array.from({ length: 18 }, (_, i) => `journal ${i}`);
+      await Promise.all(names.map((name) => cluster.client.startTask(Journal, name)));
+      for (const server of ['s2', 's3']) await cluster.crash(server);
+      await cluster.settled();
+      await cluster.heal();
+      await cluster.settled();
+      await cluster.partition('s2', 's3');
+      const takeovers = async () => {
+        await cluster.sleep(40_000);
+        const stats = await cluster.client.stats();
+        return stats.reduce((sum, { eventCounts }) => sum + (eventCounts.takeover ?? 0), 0);
+      };
+      expect(await takeovers()).to.equal(await takeovers());
+    },
+  );
 });

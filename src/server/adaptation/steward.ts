@@ -1,8 +1,10 @@
 /** A server's side of adaptation: it meters the agents that it leads, and acts on advice. */
 import { DarxError } from '../../base/errors.js';
+import { within } from '../../base/scope.js';
 import type { Group } from '../../replication/group.js';
 import { handOver, successors } from '../../replication/handover.js';
 import type { Leader } from '../../replication/leader.js';
+import { ask } from '../../replication/peer-protocol.js';
 import { memberAt, type View } from '../../replication/view.js';
 import type { Station } from '../station.js';
 import { FailureLog } from './failure-log.js';
@@ -109,11 +111,24 @@ export class Steward {
   private async handOver(group: Group, leader: Leader, to: string): Promise<boolean> {
     const { station } = this;
     const { name, epoch } = leader.roster.view;
+    if (!(await this.isHeardByAll(leader.roster.view, to))) return false;
     const free = !leader.stopped && !leader.executor.busy && !leader.reconfiguration.goal.leaderPin;
     if (!free || !successors(station, leader).includes(to)) return false;
     if (!(await succeeds(handOver(station, group, to)))) return false;
     if (group.view?.epoch === epoch) await station.views.nextChange(name, SUCCESSOR_WAIT_MS);
     return true;
+  }
+
+  /** A member that cannot hear the new leader would depose it, and the move would come again. */
+  private async isHeardByAll({ gid, members }: View, leader: string): Promise<boolean> {
+    const { id, peers, scope } = this.station;
+    const polls = members.map(async ({ server }) => {
+      if (server === id || server === leader) return true;
+      const link = peers.link(server);
+      const answer = link && within(scope, SUCCESSOR_WAIT_MS, ask(link, 'poll', { gid, leader }));
+      return (await answer?.catch(() => undefined))?.hearsLeader;
+    });
+    return (await Promise.all(polls)).every(Boolean);
   }
 }
 
