@@ -174,11 +174,12 @@ describe('findings of the simulation', () => {
       await cluster.settled();
       await cluster.partition('s2', 's3');
       const takeovers = async () => {
-        await cluster.sleep(40_000);
         const stats = await cluster.client.stats();
         return stats.reduce((sum, { eventCounts }) => sum + (eventCounts.takeover ?? 0), 0);
       };
-      expect(await takeovers()).to.equal(await takeovers());
+      const before = await takeovers();
+      await cluster.sleep(40_000);
+      expect(await takeovers()).to.equal(before);
     },
   );
 });

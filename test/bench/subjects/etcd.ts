@@ -7,12 +7,19 @@ import { payload } from '../measure.js';
 /** Under a fault a put is tried anew this soon, so that the pause is etcd's and not a timeout's. */
 const RETRY_MS = 100;
 
+/** etcd3's own policy shuns a member for 5 s after a few errors, which is not etcd's pause either. */
+const PLAIN = { execute: (call) => call({}) };
+
 export async function launchEtcd() {
   const cluster = await EtcdCluster.start({ members: 3 });
   const clients = new Map(
     cluster.members.map((member) => [
       member,
-      new Etcd3({ hosts: member.address, grpcOptions: { 'grpc.enable_http_proxy': 0 } }),
+      new Etcd3({
+        hosts: member.address,
+        grpcOptions: { 'grpc.enable_http_proxy': 0 },
+        faultHandling: { host: () => PLAIN, global: PLAIN },
+      }),
     ]),
   );
   const put = (member, caller) => clients.get(member).put(`key ${caller}`).value(payload());
