@@ -172,7 +172,7 @@ describe('findings of the simulation', () => {
       await cluster.settled();
       await cluster.heal();
       await cluster.settled();
-      await cluster.partition('s2', 's3');
+      await cluster.partition('s3', 's2', { oneWay: true });
       const takeovers = async () => {
         const stats = await cluster.client.stats();
         return stats.reduce((sum, { eventCounts }) => sum + (eventCounts.takeover ?? 0), 0);
