@@ -1,4 +1,4 @@
-/** A moment at which a test can crash a server. */
+/** A moment in a server's work at which `crashAt` can kill it. docs/testing.md describes each. */
 export type CrashPoint =
   | 'before-handler'
   | 'after-handler'

@@ -6,6 +6,9 @@ import type {
   LogOptions,
   TaskClass,
 } from '../index.js';
+import type { CrashPoint } from '../replication/probe.js';
+
+export type { CrashPoint };
 
 /** Classes, or the path of an agents module. The `'process'` back end takes only a path. */
 export type Agents = readonly TaskClass[] | string;
@@ -67,15 +70,6 @@ export interface RestartOptions {
   /** Comes back at another address. */
   newPort?: boolean;
 }
-
-/** A moment in a server's work at which `crashAt` can kill it. docs/testing.md describes each. */
-export type CrashPoint =
-  | 'before-handler'
-  | 'after-handler'
-  | 'partial-replication'
-  | 'before-reply'
-  | 'mid-takeover'
-  | 'mid-transfer';
 
 /** A crash that waits for a server to reach its point. It happens once. */
 export interface Trap {
