@@ -1,22 +1,23 @@
 /**
- * A data folder holds `format`, a line of text, and the rows in `rows.mdb`. The format is written
- * last, so a folder that has it and lacks its rows has lost them. Other files are locks.
+ * A data folder holds `format`, a line of text, and the rows in `rows.mdb` and `journal`. The format
+ * is written last, so a folder that has it and lacks its rows has lost them. Other files are locks.
  */
-import { closeSync, existsSync, fsyncSync, mkdirSync, openSync } from 'node:fs';
-import { readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { openDatabase } from './database.js';
 import { type FolderLock, lockFolder } from './folder-lock.js';
 import { findFlaw } from './page-check.js';
-import { type Contents, readRows, type RowDatabase } from './rows.js';
+import { RowFiles } from './row-files.js';
+import type { Contents, RowDatabase } from './rows.js';
+import { syncFile, syncFolder } from './sync.js';
 
 /** Covers the layout of rows and all that servers and the name server keep in them. */
 export const FORMAT_VERSION = 1;
 
 export interface OpenFolder {
-  db: RowDatabase;
+  files: RowFiles;
   lock: FolderLock;
   contents: Contents;
 }
@@ -25,6 +26,7 @@ export interface OpenFolder {
 export async function openFolder(folder: string): Promise<OpenFolder> {
   let lock: FolderLock | undefined;
   let db: RowDatabase | undefined;
+  let files: RowFiles | undefined;
   try {
     const firstMade = mkdirSync(folder, { recursive: true, mode: 0o700 });
     // Before the lock too, since a folder of a newer format is not even ours to lock.
@@ -36,19 +38,21 @@ export async function openFolder(folder: string): Promise<OpenFolder> {
     const flaw = hasRows ? findFlaw(path) : formatted && 'is missing or empty';
     if (flaw) throw damaged(folder, `rows.mdb ${flaw}`);
     db = openDatabase(path);
-    const contents = readFolder(folder, db);
+    const [read, contents] = readFolder(folder, db);
+    files = read;
     if (!formatted) finishCreation(folder, path, firstMade);
-    return { db, lock, contents };
+    await files.startJournal();
+    return { files, lock, contents };
   } catch (error) {
-    await db?.close();
+    await (files ? files.close(true) : db?.close());
     await lock?.release();
     throw error instanceof DarxError ? error : folderError(folder, 'open', error);
   }
 }
 
-export function readFolder(folder: string, db: RowDatabase): Contents {
+function readFolder(folder: string, db: RowDatabase): [RowFiles, Contents] {
   try {
-    return readRows(db);
+    return RowFiles.read(db, join(folder, 'journal'));
   } catch (error) {
     throw damaged(folder, messageOf(error), error);
   }
@@ -92,26 +96,12 @@ function checkFormat(folder: string): boolean {
 function finishCreation(folder: string, rowsPath: string, firstMade: string | undefined): void {
   const draft = join(folder, 'format.new');
   writeFileSync(draft, `darx ${FORMAT_VERSION}\n`, { flush: true });
-  sync(rowsPath, 'r+');
+  syncFile(rowsPath);
   syncFolder(folder);
   renameSync(draft, join(folder, 'format'));
   syncFolder(folder);
   // A new folder lasts only once the folder above it is synced.
   for (let made = folder; firstMade && made.length >= firstMade.length; made = dirname(made)) {
     syncFolder(dirname(made));
-  }
-}
-
-function syncFolder(folder: string): void {
-  // Windows cannot sync a folder.
-  if (process.platform !== 'win32') sync(folder, 'r');
-}
-
-function sync(path: string, flags: string): void {
-  const file = openSync(path, flags);
-  try {
-    fsyncSync(file);
-  } finally {
-    closeSync(file);
   }
 }

@@ -1,12 +1,13 @@
 /**
- * Group commit on LMDB. Writes gather until the end of the event loop's turn, or for as long as the
- * commit before them takes, and then go to disk as one synced transaction on another thread. Only
- * one commit is ever under way: if it fails, no later write can have overtaken it.
+ * Group commit. Writes gather until the end of the event loop's turn, or for as long as the commit
+ * before them takes, and then go to disk together on another thread. Only one commit is ever under
+ * way: if it fails, no later write can have overtaken it.
  */
 import { resolve } from 'node:path';
+import { invariant } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
-import { folderError, type OpenFolder, openFolder, readFolder } from './data-folder.js';
-import { type Contents, encodeRows, type Piece, rowId } from './rows.js';
+import { folderError, type OpenFolder, openFolder } from './data-folder.js';
+import { type Contents, type Piece, rowId, type Writes } from './rows.js';
 import type { Store, StoredSpace } from './store.js';
 
 /**
@@ -25,20 +26,19 @@ export async function openDiskStore(folder: string): Promise<Store> {
 class Commit {
   /** Removals of damaged pieces, which come before the writes. */
   readonly purges: Piece[] = [];
-  /** The last write to each row. A removal has no value. */
-  readonly writes = new Map<string, Uint8Array | undefined>();
+  readonly writes: Writes = new Map();
   readonly callbacks: (() => void)[] = [];
 }
 
 class DiskStore implements Store {
   readonly durable = true;
   onFailure: Store['onFailure'];
-  private readonly db: OpenFolder['db'];
+  private readonly files: OpenFolder['files'];
   private readonly lock: OpenFolder['lock'];
   /** What opening read, until somebody takes it. */
   private loaded: StoredSpace[] | undefined;
   private readonly damaged: Contents['damaged'];
-  private readonly pieceCounts: Contents['pieceCounts'];
+
   private gathering: Commit | undefined;
   private underWay: Commit | undefined;
   private failed = false;
@@ -47,17 +47,17 @@ class DiskStore implements Store {
 
   constructor(
     readonly folder: string,
-    { db, lock, contents }: OpenFolder,
+    { files, lock, contents }: OpenFolder,
   ) {
-    this.db = db;
+    this.files = files;
     this.lock = lock;
     this.loaded = contents.spaces;
     this.damaged = contents.damaged;
-    this.pieceCounts = contents.pieceCounts;
   }
 
   *load(): Iterable<StoredSpace> {
-    const spaces = (this.loaded ?? readFolder(this.folder, this.db).spaces).reverse();
+    invariant(this.loaded, 'a store is read once, before any write');
+    const spaces = this.loaded.reverse();
     this.loaded = undefined;
     // Each space is let go of as it is handed over, so that its bytes can be freed once decoded.
     while (spaces.length > 0) yield spaces.pop()!;
@@ -85,7 +85,7 @@ class DiskStore implements Store {
 
   private async shutDown(): Promise<void> {
     if (this.gathering || this.underWay) await new Promise<void>((idle) => (this.onIdle = idle));
-    await this.db.close();
+    await this.files.close(this.failed);
     await this.lock.release();
   }
 
@@ -106,28 +106,11 @@ class DiskStore implements Store {
   }
 
   private readonly commit = (): void => {
-    this.underWay = this.gathering!;
+    const { writes, purges } = (this.underWay = this.gathering!);
     this.gathering = undefined;
-    this.transact(this.underWay).then(this.finish, this.fail);
-  };
-
-  private async transact({ purges, writes }: Commit): Promise<void> {
-    // All that can throw comes first, because LMDB commits the part of a batch before a throw.
-    const pieces = purges.concat(encodeRows(writes, this.pieceCounts));
+    this.files.commit(writes, purges).then(this.finish, this.fail);
     writes.clear();
-    try {
-      await this.db.batch(() => {
-        for (const { key, value } of pieces) {
-          if (value) void this.db.put(key, value);
-          else void this.db.remove(key);
-        }
-      });
-    } catch (error) {
-      // The cause is in a second promise, which would otherwise be an unhandled rejection.
-      await (error as { commitError?: Promise<never> }).commitError;
-      throw error;
-    }
-  }
+  };
 
   private readonly finish = (): void => {
     try {

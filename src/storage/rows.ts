@@ -16,6 +16,9 @@ import type { StoredSpace } from './store.js';
 
 export type RowDatabase = RootDatabase<Buffer, Buffer>;
 
+/** The last write to each row, by id. A removal has no value. */
+export type Writes = Map<string, Uint8Array | undefined>;
+
 /** A write to LMDB. A removal has no value. */
 export interface Piece {
   key: Buffer;
@@ -42,10 +45,7 @@ export function rowId(space: string, key: string): string {
 }
 
 /** The writes that set or remove these rows. Brings `pieceCounts` up to date. */
-export function encodeRows(
-  rows: Map<string, Uint8Array | undefined>,
-  pieceCounts: Contents['pieceCounts'],
-): Piece[] {
+export function encodeRows(rows: Writes, pieceCounts: Contents['pieceCounts']): Piece[] {
   const pieces: Piece[] = [];
   for (const [id, bytes] of rows) {
     const count = bytes ? Math.ceil(bytes.length / PIECE_BYTES) || 1 : 0;

@@ -20,7 +20,7 @@ export interface Store {
   readonly folder?: string;
   /** Called once if a write fails. No later `afterSync` callback runs. */
   onFailure: ((error: DarxError) => void) | undefined;
-  /** Reads everything. For use at start, before any write. */
+  /** Reads everything: once, and before any write. */
   load(): Iterable<StoredSpace>;
   /** The store may keep `value` until it is written, so the caller must not change it. */
   put(space: string, key: string, value: Uint8Array): void;

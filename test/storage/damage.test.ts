@@ -20,6 +20,11 @@ describe('A damaged disk store', () => {
     writeFileSync(file(), data);
   }
 
+  async function reopened(store) {
+    await store.close();
+    return contentsOf(await folder.open());
+  }
+
   async function expectRefusal(): Promise<void> {
     const error = await failure(folder.open(), 'STORAGE_DAMAGED');
     expect(error.message).to.include(folder.path).and.include('Move it away');
@@ -41,8 +46,7 @@ describe('A damaged disk store', () => {
     store = await folder.open();
     expect(contentsOf(store)).to.eql({ 'agent!': { large }, ...sound });
     store.remove('agent', 'large');
-    await synced(store);
-    expect(contentsOf(store)).to.eql(sound);
+    expect(await reopened(store)).to.eql(sound);
   });
 
   it('serves no part of a large row with a changed piece, which can be written anew', async () => {
@@ -50,8 +54,7 @@ describe('A damaged disk store', () => {
     const store = await folder.open();
     expect(contentsOf(store)).to.eql({ 'agent!': { first: 'precious' }, ...sound });
     store.put('agent', 'large', bytes(large));
-    await synced(store);
-    expect(contentsOf(store)).to.eql({ agent: { first: 'precious', large }, ...sound });
+    expect(await reopened(store)).to.eql({ agent: { first: 'precious', large }, ...sound });
   });
 
   it('reports the space of a changed key', async () => {
@@ -92,9 +95,10 @@ describe('A damaged disk store', () => {
       if (i % 50 === 0) await synced(original);
     }
     original.remove('agent', 'large');
-    await synced(original);
-    const expected = contentsOf(original);
     await original.close();
+    const again = await folder.open();
+    const expected = contentsOf(again);
+    await again.close();
     const whole = readFileSync(file());
     let refusals = 0;
     for (let round = 0; round < 60; round++) {

@@ -87,7 +87,11 @@ describe('The disk store', () => {
         await synced(store);
       }
     }
-    expect(statSync(join(folder.path, 'rows.mdb')).size).to.be.below(4 * rowBytes);
+    // A removal frees its pages only at the next checkpoint, which may be a journal's length away.
+    const [rows, journal] = ['rows.mdb', 'journal'].map(
+      (name) => statSync(join(folder.path, name)).size,
+    );
+    expect(rows).to.be.below(4 * rowBytes + journal);
   });
 
   it('refuses a newer format and leaves its folder as it is', async () => {

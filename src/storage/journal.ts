@@ -1,0 +1,145 @@
+/**
+ * The commits since the last checkpoint. LMDB syncs twice for a commit, and rewrites a page for each
+ * row that it changes. Here a commit is one synced write into a file that never changes its size.
+ * A checkpoint moves the rows to LMDB and starts a new lap, from the top of the file.
+ *
+ * A disk writes a sector whole or not at all, so each sector has a checksum of its own. That tells a
+ * commit which a crash cut short, and which nobody was told of, from one that has been damaged since.
+ *
+ *     sector   CRC-32 of all that follows | lap | the commit's first sector | its length | bytes
+ *     commit   packed [row id, value or nil] pairs, from the start of a page on
+ */
+import { close, constants, fdatasync, openSync, readFileSync, write } from 'node:fs';
+import { rmSync, writeFileSync } from 'node:fs';
+import { promisify } from 'node:util';
+import { crc32 } from 'node:zlib';
+import { pack, unpack } from '../base/pack.js';
+import type { Writes } from './rows.js';
+
+const SECTOR_BYTES = 512;
+/** A commit shares no page with an earlier one, which a crash in mid-write could then harm. */
+const PAGE_SECTORS = 8;
+const SECTORS = 4096;
+const AT = { lap: 4, first: 10, length: 12, bytes: 16 };
+const ROOM = SECTOR_BYTES - AT.bytes;
+
+/** Elsewhere the flag is missing, or leaves the data in the drive's cache. */
+const SYNCING_WRITES = process.platform === 'linux' ? constants.O_DSYNC : 0;
+
+const [writeAt, sync] = [promisify(write), promisify(fdatasync)];
+
+export class Journal {
+  readonly sectors = SECTORS;
+  private next = 0;
+
+  private constructor(private readonly file: number) {}
+
+  /** Writes a blank journal. Returns nothing if there is no room for one. */
+  static create(path: string): Journal | undefined {
+    const blank = Buffer.alloc(SECTORS * SECTOR_BYTES, frame(0, 0, new Uint8Array()));
+    try {
+      writeFileSync(path, blank, { mode: 0o600, flush: true });
+      return new Journal(openSync(path, constants.O_WRONLY | SYNCING_WRITES));
+    } catch {
+      rmSync(path, { force: true });
+      return undefined;
+    }
+  }
+
+  /** Resolves once the writes are synced. Returns nothing if they do not fit in this lap. */
+  append(lap: number, writes: Writes): Promise<void> | undefined {
+    const first = this.next;
+    const room = (SECTORS - first) * ROOM;
+    let least = 0;
+    for (const value of writes.values()) least += value?.length ?? 0;
+    if (least > room) return undefined;
+    const commit = pack(Array.from(writes, ([id, value]) => [id, value ?? null]));
+    if (commit.length > room) return undefined;
+    this.next = endOf(first, commit.length);
+    return this.write(frame(lap, first, commit), first * SECTOR_BYTES);
+  }
+
+  /** For when a checkpoint has made all its commits needless. */
+  rewind(): void {
+    this.next = 0;
+  }
+
+  close(): Promise<void> {
+    return promisify(close)(this.file);
+  }
+
+  private async write(bytes: Buffer, position: number): Promise<void> {
+    for (let done = 0; done < bytes.length;) {
+      const left = bytes.length - done;
+      done += (await writeAt(this.file, bytes, done, left, position + done)).bytesWritten;
+    }
+    if (!SYNCING_WRITES) await sync(this.file);
+  }
+}
+
+/** The last write to each row in the whole commits of `lap`. Throws if one may have been lost. */
+export function readJournal(path: string, lap: number, sectors: number): Writes {
+  const file = readFileSync(path);
+  if (file.length !== sectors * SECTOR_BYTES) throw new Error('its journal is cut short');
+  const writes: Writes = new Map();
+  let first = 0;
+  for (let commit; first < sectors && (commit = commitAt(file, lap, first));) {
+    for (const [id, value] of unpack<[string, Uint8Array | null][]>(commit)) {
+      writes.set(id, value ?? undefined);
+    }
+    first = endOf(first, commit.length);
+  }
+  for (let number = 0; number < sectors; number++) {
+    const head = headOf(file, number);
+    if (head && head.lap > lap) throw new Error('rows.mdb is older than the journal');
+    if (head?.lap === lap && head.first > first) throw new Error('its journal has a gap');
+  }
+  return writes;
+}
+
+/** Nothing if the commit that would start there was never written, or only in part. */
+function commitAt(file: Buffer, lap: number, first: number): Buffer | undefined {
+  const parts: Buffer[] = [];
+  let length = 1;
+  for (let number = first; parts.length * ROOM < length; number++) {
+    const head = headOf(file, number);
+    if (!head) throw new Error(`sector ${number} of its journal fails its checksum`);
+    if (head.lap !== lap || head.first !== first) return undefined;
+    length = head.length;
+    parts.push(sectorOf(file, number).subarray(AT.bytes));
+  }
+  return Buffer.concat(parts, length);
+}
+
+function headOf(file: Buffer, number: number) {
+  const sector = sectorOf(file, number);
+  if (sector.readUInt32LE(0) !== crc32(sector.subarray(AT.lap))) return undefined;
+  return {
+    lap: sector.readUIntLE(AT.lap, 6),
+    first: sector.readUInt16LE(AT.first),
+    length: sector.readUInt32LE(AT.length),
+  };
+}
+
+function frame(lap: number, first: number, commit: Uint8Array): Buffer {
+  const count = Math.ceil(commit.length / ROOM) || 1;
+  const framed = Buffer.allocUnsafe(count * SECTOR_BYTES).fill(0, (count - 1) * SECTOR_BYTES);
+  for (let number = 0; number < count; number++) {
+    const sector = sectorOf(framed, number);
+    sector.writeUIntLE(lap, AT.lap, 6);
+    sector.writeUInt16LE(first, AT.first);
+    sector.writeUInt32LE(commit.length, AT.length);
+    sector.set(commit.subarray(number * ROOM, (number + 1) * ROOM), AT.bytes);
+    sector.writeUInt32LE(crc32(sector.subarray(AT.lap)), 0);
+  }
+  return framed;
+}
+
+function sectorOf(file: Buffer, number: number): Buffer {
+  return file.subarray(number * SECTOR_BYTES, (number + 1) * SECTOR_BYTES);
+}
+
+/** Where the commit after this one starts. */
+function endOf(first: number, length: number): number {
+  return first + PAGE_SECTORS * Math.ceil(length / ROOM / PAGE_SECTORS);
+}

@@ -1,0 +1,135 @@
+import { copyFileSync, existsSync, mkdirSync, readFileSync, rmSync } from 'node:fs';
+import { truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect } from 'chai';
+import { seededRandom } from '../../src/base/random.js';
+import { contentsOf, synced, useFolder } from './helpers.js';
+
+const SECTOR = 512;
+
+describe("The disk store's journal", () => {
+  const folder = useFolder();
+  let store;
+  let crashes;
+
+  const live = (name) => join(folder.path, 'live', name);
+  const commit = (rows) => {
+    for (const [key, text] of Object.entries(rows)) {
+      if (text === undefined) store.remove('s', key);
+      else store.put('s', key, Buffer.from(text));
+    }
+    return synced(store);
+  };
+
+  /** The folder as a crash would leave it now, with `change` made to the bytes of its journal. */
+  function crash(change = (_journal) => {}) {
+    const path = join(folder.path, `crash ${crashes++}`);
+    mkdirSync(path);
+    for (const name of ['format', 'rows.mdb']) copyFileSync(live(name), join(path, name));
+    const journal = readFileSync(live('journal'));
+    change(journal);
+    writeFileSync(join(path, 'journal'), journal);
+    return path;
+  }
+
+  async function rowsIn(path) {
+    const opened = await folder.open(path);
+    const { s = {} } = contentsOf(opened);
+    await opened.close();
+    return s;
+  }
+
+  async function expectRefusal(path, why) {
+    const error = await folder.open(path).catch((refusal) => refusal);
+    expect(error.code).to.equal('STORAGE_DAMAGED');
+    expect(error.message).to.include(path).and.include(why);
+  }
+
+  beforeEach(async () => {
+    crashes = 0;
+    store = await folder.open(live(''));
+  });
+
+  it('alone holds a small commit, which a start after a crash takes over for good', async () => {
+    await commit({ kept: 'precious', gone: 'x' });
+    await commit({ gone: undefined });
+    expect(readFileSync(live('rows.mdb')).includes('precious')).to.equal(false);
+    const path = crash();
+    expect(await rowsIn(path)).to.eql({ kept: 'precious' });
+    expect(existsSync(join(path, 'journal'))).to.equal(false);
+    expect(await rowsIn(path)).to.eql({ kept: 'precious' });
+  });
+
+  it('has all that was synced after a crash in any lap', async () => {
+    const random = seededRandom('laps');
+    const pick = (...choices) => choices[Math.floor(random() * choices.length)];
+    const model = {};
+    for (let step = 1; step <= 200; step++) {
+      const key = pick('a', 'b', 'c', 'd');
+      const size = step % 70 === 0 ? 2_100_000 : pick(-1, 0, 480, 490, 3960, 70_000, 300_000);
+      if (size < 0) delete model[key];
+      else model[key] = `${step},`.padEnd(size, key).slice(0, size);
+      await commit({ [key]: model[key] });
+      if (step % 10 === 0) expect(await rowsIn(crash()), `step ${step}`).to.eql(model);
+    }
+  });
+
+  it('drops the whole of a commit of which any sector did not reach the disk', async () => {
+    await commit({ a: 'old', b: 'old' });
+    const before = readFileSync(live('journal'));
+    await commit({ a: 'new', b: 'n'.repeat(1200) });
+    for (const sector of [8, 9, 10]) {
+      const at = sector * SECTOR;
+      const path = crash((journal) => before.copy(journal, at, at, at + SECTOR));
+      expect(await rowsIn(path)).to.eql({ a: 'old', b: 'old' });
+    }
+    expect((await rowsIn(crash())).a).to.equal('new');
+  });
+
+  it('is refused if a commit has changed or is wiped, be it the last', async () => {
+    await commit({ a: 'first' });
+    await commit({ a: 'l'.repeat(600) });
+    for (const at of [20, 8 * SECTOR + 5, 9 * SECTOR + 30]) {
+      await expectRefusal(
+        crash((journal) => (journal[at] ^= 1)),
+        'fails its checksum',
+      );
+    }
+    await expectRefusal(
+      crash((journal) => journal.fill(0, 8 * SECTOR, 16 * SECTOR)),
+      'fails its checksum',
+    );
+  });
+
+  it('does not mind damage to a sector that holds no commit', async () => {
+    await commit({ a: 'first' });
+    expect(await rowsIn(crash((journal) => journal.fill(7, 20 * SECTOR)))).to.eql({ a: 'first' });
+  });
+
+  it('is refused if the disk has lost a commit before the last', async () => {
+    const blank = readFileSync(live('journal'));
+    await commit({ a: 'first' });
+    await commit({ b: 'second' });
+    await expectRefusal(
+      crash((journal) => blank.copy(journal, 0, 0, SECTOR)),
+      'a gap',
+    );
+  });
+
+  it('is refused if it is cut short or missing', async () => {
+    await commit({ a: 'first' });
+    const path = crash();
+    truncateSync(join(path, 'journal'), 8 * SECTOR);
+    await expectRefusal(path, 'cut short');
+    rmSync(join(path, 'journal'));
+    await expectRefusal(path, 'missing');
+  });
+
+  it('is refused beside an older rows.mdb', async () => {
+    const path = crash();
+    await commit({ large: 'x'.repeat(3_000_000) });
+    await commit({ a: 'later' });
+    copyFileSync(live('journal'), join(path, 'journal'));
+    await expectRefusal(path, 'older');
+  });
+});
