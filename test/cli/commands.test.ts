@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 import { main } from '../../src/cli/main.js';
 import { connect, type DarxClient, type TaskStatus } from '../../src/index.js';
-import { COUNTER, until, workbench } from './support.js';
+import { until } from '../support/until.js';
+import { COUNTER, workbench } from './support.js';
 
 const NOTES = `import { TaskShell } from 'darx';
 export class Notes extends TaskShell {

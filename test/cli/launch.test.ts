@@ -5,7 +5,8 @@ import { createServer, type AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import type { Ready } from '../../src/cli/launcher/report.js';
 import { connect, type DarxClient } from '../../src/index.js';
-import { BIN, COUNTER, isAlive, until, workbench, writeFiles } from './support.js';
+import { until } from '../support/until.js';
+import { BIN, COUNTER, isAlive, workbench, writeFiles } from './support.js';
 
 const pidsOf = ({ names, servers }: Ready) => [names!, ...servers].map(({ pid }) => pid!);
 

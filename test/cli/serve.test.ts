@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import { connect, type DarxClient } from '../../src/index.js';
-import { COUNTER, until, workbench } from './support.js';
+import { until } from '../support/until.js';
+import { COUNTER, workbench } from './support.js';
 
 const CARELESS = `import { DarxError, TaskShell } from 'darx';
 export class Careless extends TaskShell {

@@ -4,9 +4,9 @@ import { execFileSync, spawn, type ChildProcess } from 'node:child_process';
 import * as fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import type { Ready } from '../../src/cli/launcher/report.js';
+import { until } from '../support/until.js';
 
 export const ROOT = resolve(fileURLToPath(import.meta.url), '../../..');
 export const BIN = join(ROOT, 'dist/cli/bin.js');
@@ -146,15 +146,6 @@ export function writeFiles(folder: string, files: Record<string, string | Uint8A
     fs.mkdirSync(dirname(join(folder, name)), { recursive: true });
     fs.writeFileSync(join(folder, name), content);
   }
-}
-
-/** Waits for a truthy value. It gives up just before mocha would. */
-export async function until<T>(look: () => T | Promise<T>): Promise<NonNullable<T>> {
-  for (const deadline = Date.now() + 55_000; Date.now() < deadline; await sleep(20)) {
-    const value = await look();
-    if (value) return value;
-  }
-  return expect.fail(`Waited in vain for ${look}`);
 }
 
 /** A zombie is dead: where nothing collects orphans, it stays in the table of processes. */

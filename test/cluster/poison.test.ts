@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 import { connect } from 'darx';
-import { COUNTER, until, workbench } from '../cli/support.js';
+import { COUNTER, workbench } from '../cli/support.js';
 import { refused } from '../support/failure.js';
+import { until } from '../support/until.js';
 
 const VANDAL = `import { TaskShell } from 'darx';
 export class Vandal extends TaskShell {

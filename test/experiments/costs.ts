@@ -10,7 +10,8 @@ import type { View } from '../../src/replication/view.js';
 import { assess } from '../../src/server/adaptation/assessment.js';
 import { adaptiveSettings } from '../../src/server/adaptive-options.js';
 import { grpcNetwork } from '../../src/transport/grpc-network.js';
-import { patientEnv as env, until } from '../naming/helpers.js';
+import { patientEnv as env } from '../naming/helpers.js';
+import { until } from '../support/until.js';
 
 async function microseconds(work: () => unknown): Promise<number> {
   const before = process.cpuUsage();

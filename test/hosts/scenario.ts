@@ -5,6 +5,7 @@ import { connect } from 'darx';
 import { checkLinearizable, History } from 'darx/testing';
 import type { Counter } from '../../agents/counter.js';
 import { seededRandom } from '../../src/base/random.js';
+import { until } from '../support/until.js';
 import { buildNetwork, CLIENTS, HOSTS, partition, type Cut } from './network.js';
 import { addressOf, makeCertificates, startEtcd, startServer } from './services.js';
 
@@ -32,11 +33,8 @@ const FAULTS: [string, (victim: string, others: string[]) => Cut[]][] = [
 const [folder, rounds = '10', seed = '1'] = process.argv.slice(2);
 const random = seededRandom(seed);
 
-async function until(what: string, holds: () => boolean | Promise<boolean>): Promise<void> {
-  for (const deadline = Date.now() + PATIENCE_MS; !(await holds()); await sleep(50)) {
-    assert(Date.now() < deadline, `Waited in vain for ${what}.`);
-  }
-}
+const waitFor = (goal: string, holds: () => boolean | Promise<boolean>) =>
+  until(holds, { goal, timeoutMs: PATIENCE_MS, everyMs: 50 });
 
 buildNetwork(folder!);
 const tls = makeCertificates(folder!);
@@ -48,7 +46,10 @@ const clients = await Promise.all(
   HOSTS.map((host) => connect(addressOf(host), { tls, timeoutMs: PATIENCE_MS })),
 );
 const darx = clients[0]!;
-await until('three servers', async () => (await darx.servers()).filter(({ up }) => up).length > 2);
+await waitFor(
+  'three servers',
+  async () => (await darx.servers()).filter(({ up }) => up).length > 2,
+);
 const tasks = await Promise.all(
   STRATEGIES.map((strategy) => darx.startTask<Counter>('Counter', strategy, { strategy })),
 );
@@ -68,8 +69,8 @@ const load = callers.map(async (caller) => {
 
 async function recovery(): Promise<void> {
   const before = callers.map(({ answers }) => answers);
-  await until('every caller', () => callers.every(({ answers }, i) => answers > before[i]! + 5));
-  await until('whole groups', async () => {
+  await waitFor('every caller', () => callers.every(({ answers }, i) => answers > before[i]! + 5));
+  await waitFor('whole groups', async () => {
     const statuses = await Promise.all(tasks.map((task) => task.status()));
     return statuses.every(({ replicants }) => replicants.filter(({ inSync }) => inSync).length > 2);
   });

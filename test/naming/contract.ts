@@ -2,7 +2,8 @@
 import { expect } from 'chai';
 import { RECORD_BYTES } from '../../src/naming/calls.js';
 import type { NameService } from '../../src/naming/name-service.js';
-import { bytes, Copy, failure, text, until } from './helpers.js';
+import { until } from '../support/until.js';
+import { bytes, Copy, failure, text } from './helpers.js';
 
 /** `connect` opens one more client of a service that is empty at the start of each test. */
 export function nameServiceContract(connect: () => Promise<NameService>): void {

@@ -9,19 +9,10 @@ import type { NameService } from '../../src/naming/name-service.js';
 import { openNameService } from '../../src/naming/open.js';
 import { createCertificates } from '../../src/transport/certificates.js';
 import { describeWithEtcd, EtcdCluster, type EtcdMember } from '../support/etcd.js';
+import { until } from '../support/until.js';
 import { nameServiceContract } from './contract.js';
 import { MemoryNetwork } from './fakes.js';
-import {
-  bytes,
-  Copy,
-  env,
-  failure,
-  hastyEnv,
-  patientEnv,
-  persist,
-  text,
-  until,
-} from './helpers.js';
+import { bytes, Copy, env, failure, hastyEnv, patientEnv, persist, text } from './helpers.js';
 
 describeWithEtcd('The name service on etcd', () => {
   let cluster: EtcdCluster;

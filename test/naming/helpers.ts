@@ -6,6 +6,7 @@ import { DEFAULT_LIMITS } from '../../src/base/limits.js';
 import { silentLog } from '../../src/base/logger.js';
 import { seededRandom } from '../../src/base/random.js';
 import type { NameRecord, NameService, NameWatcher } from '../../src/naming/name-service.js';
+import { until } from '../support/until.js';
 
 export const env: Env = {
   clock: systemClock,
@@ -33,13 +34,8 @@ export const bytes = (text: string): Uint8Array => Buffer.from(text);
 export const text = (value: Uint8Array | undefined): string | undefined =>
   value && Buffer.from(value).toString();
 
-export async function until(condition: () => unknown): Promise<void> {
-  const deadline = performance.now() + 50_000;
-  while (!(await condition())) {
-    if (performance.now() > deadline) throw new Error(`Never came true: ${condition}`);
-    await new Promise((resolve) => setTimeout(resolve, 5));
-  }
-}
+// For test/storage.
+export { until };
 
 export async function failure(promise: Promise<unknown>, code: ErrorCode): Promise<DarxError> {
   const error: unknown = await promise.then(

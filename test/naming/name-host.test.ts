@@ -3,9 +3,10 @@ import { DarxError } from '../../src/base/errors.js';
 import { NameClient } from '../../src/naming/name-client.js';
 import { NameHost, UNREAD_BYTES } from '../../src/naming/name-host.js';
 import { Link, type Notice } from '../../src/transport/link.js';
+import { until } from '../support/until.js';
 import { nameServiceContract } from './contract.js';
 import { HeldStore, MemoryNetwork } from './fakes.js';
-import { bytes, Copy, env, failure, hastyEnv, persist, text, until } from './helpers.js';
+import { bytes, Copy, env, failure, hastyEnv, persist, text } from './helpers.js';
 
 describe('NameHost and NameClient', () => {
   let network: MemoryNetwork;

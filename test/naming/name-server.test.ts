@@ -4,9 +4,10 @@ import { openNameService } from '../../src/naming/open.js';
 import { grpcNetwork } from '../../src/transport/grpc-network.js';
 import type { SecurityOptions } from '../../src/transport/security.js';
 import { useFolder } from '../storage/helpers.js';
+import { until } from '../support/until.js';
 import { nameServiceContract } from './contract.js';
 import { MemoryNetwork } from './fakes.js';
-import { bytes, Copy, env, failure, patientEnv, text, until } from './helpers.js';
+import { bytes, Copy, env, failure, patientEnv, text } from './helpers.js';
 
 describe('NameServer', () => {
   let server: NameServer;

@@ -1,9 +1,9 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { until } from '../cli/support.js';
 import { Witness } from '../cluster/fixtures/witness.js';
 import { refused } from '../support/failure.js';
+import { until } from '../support/until.js';
 import { embedded } from './embedded.js';
 
 describe('a server and its data folder', () => {

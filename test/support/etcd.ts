@@ -5,7 +5,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { type AddressInfo, connect, createServer, type Server, type Socket } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { until } from './until.js';
 
 /** `describe` for tests that need etcd. Without it they are skipped, or in CI they fail. */
 export function describeWithEtcd(title: string, body: (this: Mocha.Suite) => void): void {
@@ -142,16 +142,15 @@ export class EtcdCluster {
   }
 
   /** Waits until the members that run, and are neither paused nor cut off, agree on one of them. */
-  async leader(): Promise<EtcdMember> {
-    for (const deadline = Date.now() + 50_000; Date.now() < deadline; await sleep(20)) {
+  leader(): Promise<EtcdMember> {
+    const look = async () => {
       const well = this.members.filter(
         (member) => member.started && !member.paused && member !== this.severed,
       );
       const ids = await Promise.all(well.map((member) => member.leaderId()));
-      const leader = well.find((member) => ids.every((id) => id === member.id));
-      if (leader) return leader;
-    }
-    throw new Error('etcd elects no leader.');
+      return well.find((member) => ids.every((id) => id === member.id));
+    };
+    return until(look, { goal: 'etcd to elect a leader', everyMs: 20 });
   }
 
   /** Parts a member from the others, but not from clients. `undefined` heals. Needs `severable`. */

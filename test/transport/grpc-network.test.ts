@@ -9,7 +9,8 @@ import { expect } from 'chai';
 import { FIXED_LIMITS } from '../../src/base/limits.js';
 import { parseAddress } from '../../src/transport/address.js';
 import { PIPE_METHOD, WINDOW_BYTES } from '../../src/transport/protocol.js';
-import { failure, until, useNetwork } from './support.js';
+import { until } from '../support/until.js';
+import { failure, useNetwork } from './support.js';
 
 const MiB = 1024 * 1024;
 const openSockets = () =>

@@ -4,7 +4,7 @@ import { expect } from 'chai';
 import { silentLog } from '../../src/base/logger.js';
 import { parseAddress } from '../../src/transport/address.js';
 import { Port, type StrangerLimits } from '../../src/transport/port.js';
-import { until } from './support.js';
+import { until } from '../support/until.js';
 
 describe('a port', () => {
   let port: Port;

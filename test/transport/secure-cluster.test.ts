@@ -3,7 +3,8 @@ import { pack, unpack } from '../../src/base/pack.js';
 import { connect, DarxServer, NameServer, TaskShell } from '../../src/index.js';
 import { createCertificates } from '../../src/transport/certificates.js';
 import type { SecurityOptions, TlsOptions } from '../../src/transport/security.js';
-import { failure, until, useNetwork, useNewHome } from './support.js';
+import { until } from '../support/until.js';
+import { failure, useNetwork, useNewHome } from './support.js';
 
 class Counter extends TaskShell {
   state = { count: 0 };

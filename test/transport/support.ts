@@ -7,14 +7,7 @@ import { silentLog, type Log } from '../../src/base/logger.js';
 import { grpcNetwork } from '../../src/transport/grpc-network.js';
 import type { Access, Pipe } from '../../src/transport/network.js';
 import type { SecurityOptions } from '../../src/transport/security.js';
-
-export async function until(condition: () => unknown): Promise<void> {
-  const deadline = Date.now() + 50_000;
-  while (!condition()) {
-    if (Date.now() > deadline) throw new Error(`Never came true: ${condition}`);
-    await new Promise((resolve) => setTimeout(resolve, 2));
-  }
-}
+import { until } from '../support/until.js';
 
 /** The error with which `action` fails, which must have `code` and be one line. */
 export async function failure(code: ErrorCode, action: () => unknown): Promise<DarxError> {
