@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import { TestCluster } from 'darx/testing';
 import { Assistant } from '../../agents/assistant.js';
+import { failureOf } from '../support/failure.js';
 import { startModel, toolCall } from './model.js';
 
 // The model is reached over real HTTP, which a simulation cannot wait for.
@@ -12,7 +13,7 @@ describe('the assistant', () => {
   after(() => cluster.stop());
 
   it('does not start without an endpoint', async () => {
-    const error = await cluster.client.startTask(Assistant, 'lost').catch((error) => error);
+    const error = await failureOf(cluster.client.startTask(Assistant, 'lost'));
     expect(error.name).to.equal('ZodError');
   });
 
@@ -20,7 +21,7 @@ describe('the assistant', () => {
     const answers = [429, toolCall('remember', { topic: 'a', text: 'b' }), 400];
     model = await startModel(() => answers.shift()!);
     const assistant = await cluster.client.startTask(Assistant, 'bot', { input: model.settings });
-    const error = await assistant.call.ask('Hello?').catch((error) => error);
+    const error = await failureOf(assistant.call.ask('Hello?'));
     expect(error.message).to.match(/said 400/);
     expect(model.requests.map(({ step }) => step)).to.deep.equal([1, 1, 2]);
     expect(await assistant.readState()).to.deep.include({ messages: [], notes: new Map() });

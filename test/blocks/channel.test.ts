@@ -8,7 +8,8 @@ import {
   type Receiver,
 } from '../../src/blocks/index.js';
 import type { TestCluster } from '../../src/testing/index.js';
-import { expectFailure, failureOf, gate, MiB, range, recorder, simulated } from './support.js';
+import { failureOf, refused } from '../support/failure.js';
+import { gate, MiB, range, recorder, simulated } from './support.js';
 
 async function join(cluster: TestCluster, id: string, receiver: Receiver, more?: ChannelOptions) {
   const options = { memberName: id, ...more };
@@ -60,10 +61,10 @@ describe('Channel', () => {
       await b.close();
       const [lost] = await Promise.all([failureOf(a.send(1, { to: b.address })), a.send(2)]);
       expect(lost).to.include({ code: 'UNAVAILABLE', outcome: 'not-handled' });
-      await expectFailure(a.send(1, { to: undefined }), 'INVALID_ARGUMENT');
-      await expectFailure(a.send(new Uint8Array(9 * MiB)), 'TOO_LARGE');
-      await expectFailure(a.send(Symbol()), 'NOT_REPLICABLE');
-      await expectFailure(b.send(1), 'CLOSED');
+      await refused(a.send(1, { to: undefined }), 'INVALID_ARGUMENT');
+      await refused(a.send(new Uint8Array(9 * MiB)), 'TOO_LARGE');
+      await refused(a.send(Symbol()), 'NOT_REPLICABLE');
+      await refused(b.send(1), 'CLOSED');
     }),
   );
 
@@ -122,7 +123,7 @@ describe('Channel', () => {
       await a.send('behind its back');
       await cluster.resume('b');
       await cluster.until(() => !b.connected);
-      await expectFailure(b.send(1), 'UNAVAILABLE', /connect\(\)/);
+      await refused(b.send(1), 'UNAVAILABLE', /connect\(\)/);
 
       await Promise.all([b.connect(), b.connect()]);
       expect(b.address).not.to.equal(before);
@@ -130,7 +131,7 @@ describe('Channel', () => {
       expect(seen.log.filter((line) => line.includes(':'))).to.eql(['b: back']);
       await Promise.all([b.disconnect(), b.connect()]);
       await b.close();
-      await expectFailure(b.connect(), 'CLOSED');
+      await refused(b.connect(), 'CLOSED');
       const cycle = ['connected', 'disconnected undefined'];
       expect(heard).to.eql(['disconnected UNAVAILABLE', ...cycle, ...cycle, 'closed']);
     }),
@@ -185,7 +186,7 @@ describe('Channel', () => {
         const stop = new AbortController();
         const options = { signal: stop.signal };
         const held = range(16).map(() => failureOf(a.send(new Uint8Array(4 * MiB), options)));
-        await expectFailure(a.send(1), 'LIMIT_EXCEEDED', /Await each send/);
+        await refused(a.send(1), 'LIMIT_EXCEEDED', /Await each send/);
         stop.abort();
         await Promise.all(held);
         await Promise.all([a.send(1), cluster.sleep(1000).then(() => b.close())]);

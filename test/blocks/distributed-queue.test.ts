@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 import { DistributedQueue } from '../../src/blocks/index.js';
 import type { TestCluster } from '../../src/testing/index.js';
-import { expectFailure, failureOf, MiB, range, simulated } from './support.js';
+import { failureOf, refused } from '../support/failure.js';
+import { MiB, range, simulated } from './support.js';
 
 async function pair(cluster: TestCluster) {
   const a = await DistributedQueue.open(cluster.client, 'jobs');
@@ -112,7 +113,7 @@ describe('DistributedQueue', () => {
       const again = (await a.take())!;
       expect(again).to.include({ item: 1, attempt: 2 });
       await again.release();
-      await expectFailure(again.ack(), 'CONFLICT');
+      await refused(again.ack(), 'CONFLICT');
       expect(await a.take()).to.include({ item: 1, attempt: 3 });
     }),
   );
@@ -127,7 +128,7 @@ describe('DistributedQueue', () => {
       await cluster.until(() => a.size === 1);
       await cluster.resume('b');
       const fresh = b.take();
-      await expectFailure(stale.ack(), 'CONFLICT', /excluded/);
+      await refused(stale.ack(), 'CONFLICT', /excluded/);
       await (await fresh)!.ack();
       expect([b.size, b.unacknowledged]).to.eql([0, 0]);
     }),
@@ -140,9 +141,7 @@ describe('DistributedQueue', () => {
       await queue.addAll(['done', 'undone']);
       const [done, undone] = [(await queue.take())!, (await queue.take())!];
       await Promise.all(cluster.servers.map((id) => cluster.crash(id)));
-      await Promise.all(
-        [done.ack(), undone.release()].map((one) => expectFailure(one, 'UNAVAILABLE')),
-      );
+      await Promise.all([done.ack(), undone.release()].map((one) => refused(one, 'UNAVAILABLE')));
       await cluster.heal();
       await cluster.until(() => queue.unacknowledged === 0);
       expect(queue.contents()).to.eql(['undone']);
@@ -165,7 +164,7 @@ describe('DistributedQueue', () => {
       expect(await wait).to.include({ code: 'CLOSED' });
       await a.sync();
       expect(a.contents()).to.eql(['x', 'y']);
-      await expectFailure(() => b.size, 'CLOSED');
+      await refused(() => b.size, 'CLOSED');
     }),
   );
 
@@ -173,12 +172,12 @@ describe('DistributedQueue', () => {
     'refuses what cannot be an item, and adds none of the rest',
     simulated(async ({ client }) => {
       const queue = await DistributedQueue.open(client, 'jobs');
-      await expectFailure(queue.addAll([1, undefined]), 'INVALID_ARGUMENT', /Add null/);
-      await expectFailure(queue.addAll('abc'), 'INVALID_ARGUMENT', /use add/);
-      await expectFailure(queue.addAll(Array(3).fill(new Uint8Array(3 * MiB))), 'TOO_LARGE');
-      await expectFailure(queue.remove(100 as never), 'INVALID_ARGUMENT', /timeoutMs/);
-      await expectFailure(queue.remove({ timeoutMs: -1 }), 'INVALID_ARGUMENT');
-      await expectFailure(queue.take({ signal: AbortSignal.abort() }), 'ABORTED');
+      await refused(queue.addAll([1, undefined]), 'INVALID_ARGUMENT', /Add null/);
+      await refused(queue.addAll('abc'), 'INVALID_ARGUMENT', /use add/);
+      await refused(queue.addAll(Array(3).fill(new Uint8Array(3 * MiB))), 'TOO_LARGE');
+      await refused(queue.remove(100 as never), 'INVALID_ARGUMENT', /timeoutMs/);
+      await refused(queue.remove({ timeoutMs: -1 }), 'INVALID_ARGUMENT');
+      await refused(queue.take({ signal: AbortSignal.abort() }), 'ABORTED');
       expect(await queue.remove()).to.equal(undefined);
     }),
   );

@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 import { Channel, memberNameOf, ReplicatedTree } from '../../src/blocks/index.js';
 import type { TestCluster } from '../../src/testing/index.js';
-import { expectFailure, recorder, simulated } from './support.js';
+import { refused } from '../support/failure.js';
+import { recorder, simulated } from './support.js';
 
 async function pair(cluster: TestCluster, failureTimeoutMs?: number) {
   const seen = recorder();
@@ -103,8 +104,8 @@ describe('membership of a block', () => {
       await client.findTask(room.agentName).terminate();
       expect(await tree.closed).to.include({ code: 'UNKNOWN_AGENT' });
       expect(await closed).to.include({ code: 'UNKNOWN_AGENT' });
-      await expectFailure(() => tree.exists('/'), 'CLOSED');
-      await expectFailure(room.send(1), 'CLOSED');
+      await refused(() => tree.exists('/'), 'CLOSED');
+      await refused(room.send(1), 'CLOSED');
     }),
   );
 
@@ -116,7 +117,7 @@ describe('membership of a block', () => {
       const room = await Channel.join(client, 'room');
       await client.close();
       expect(await tree.closed).to.equal(undefined);
-      await expectFailure(room.send(1), 'CLOSED');
+      await refused(room.send(1), 'CLOSED');
     }),
   );
 
@@ -130,9 +131,9 @@ describe('membership of a block', () => {
       expect(status).to.include({ name: 'darx.tree.config', strategy: 'active', replicas: 2 });
 
       const open = (name: string, bad: object) => ReplicatedTree.open(client, name, bad);
-      await expectFailure(open('', {}), 'INVALID_ARGUMENT', /name of a tree/);
-      await expectFailure(open('t', { failureTimeoutMs: 1 }), 'INVALID_ARGUMENT', /250/);
-      await expectFailure(open('t', { timeout: 1 }), 'INVALID_ARGUMENT', /no option "timeout"/);
+      await refused(open('', {}), 'INVALID_ARGUMENT', /name of a tree/);
+      await refused(open('t', { failureTimeoutMs: 1 }), 'INVALID_ARGUMENT', /250/);
+      await refused(open('t', { timeout: 1 }), 'INVALID_ARGUMENT', /no option "timeout"/);
     }),
   );
 });

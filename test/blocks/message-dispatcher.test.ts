@@ -6,7 +6,8 @@ import {
   type ResponseList,
 } from '../../src/blocks/index.js';
 import type { TestCluster } from '../../src/testing/index.js';
-import { expectFailure, failureOf, gate, MiB, range, simulated } from './support.js';
+import { failureOf, refused } from '../support/failure.js';
+import { gate, MiB, range, simulated } from './support.js';
 
 type Handler = RequestHandler<unknown, unknown>;
 
@@ -96,10 +97,10 @@ describe('MessageDispatcher', () => {
       const { a, b } = await trio(cluster);
       expect(await a.sendMessage(b.address, 1)).to.equal('b');
       expect(await failureOf(a.sendMessage(b.address, 'fail b'))).to.be.instanceOf(TypeError);
-      await expectFailure(a.sendMessage(b.address, 1, { timeoutMs: 100 }), 'TIMEOUT');
+      await refused(a.sendMessage(b.address, 1, { timeoutMs: 100 }), 'TIMEOUT');
       const odd = await join(cluster, 'd', ({ payload }) => payload || new Uint8Array(9 * MiB));
-      await expectFailure(a.sendMessage(odd.address, 0), 'TOO_LARGE');
-      await expectFailure(a.sendMessage((await join(cluster, 'e')).address, 1), 'UNSUPPORTED');
+      await refused(a.sendMessage(odd.address, 0), 'TOO_LARGE');
+      await refused(a.sendMessage((await join(cluster, 'e')).address, 1), 'UNSUPPORTED');
     }),
   );
 
@@ -109,10 +110,10 @@ describe('MessageDispatcher', () => {
       const { a } = await trio(cluster);
       const stop = new AbortController();
       cluster.clock.after(100, () => stop.abort());
-      await expectFailure(a.castMessage(1, { signal: stop.signal }), 'ABORTED');
-      await expectFailure(a.castMessage(1, { mode: 'most' as never }), 'INVALID_ARGUMENT');
-      await Promise.all([expectFailure(a.castMessage(1), 'CLOSED'), a.close()]);
-      await expectFailure(a.castMessage(1), 'CLOSED');
+      await refused(a.castMessage(1, { signal: stop.signal }), 'ABORTED');
+      await refused(a.castMessage(1, { mode: 'most' as never }), 'INVALID_ARGUMENT');
+      await Promise.all([refused(a.castMessage(1), 'CLOSED'), a.close()]);
+      await refused(a.castMessage(1), 'CLOSED');
     }),
   );
 

@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 import { DistributedReplicantManager } from '../../src/blocks/index.js';
 import type { TestCluster } from '../../src/testing/index.js';
-import { expectFailure, simulated } from './support.js';
+import { refused } from '../support/failure.js';
+import { simulated } from './support.js';
 
 async function nodes(cluster: TestCluster) {
   const join = async (id: string) =>
@@ -91,8 +92,8 @@ describe('DistributedReplicantManager', () => {
       await a.close();
       await b.add('cron', 2);
       expect(b.fencingToken('cron')).to.be.above(token);
-      await expectFailure(() => a.isMasterReplica('cron'), 'CLOSED');
-      await expectFailure(b.add(7 as never, 1), 'INVALID_ARGUMENT');
+      await refused(() => a.isMasterReplica('cron'), 'CLOSED');
+      await refused(b.add(7 as never, 1), 'INVALID_ARGUMENT');
     }),
   );
 });

@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import { ReplicatedTree, type TreeListener } from '../../src/blocks/index.js';
-import { expectFailure, MiB, range, simulated } from './support.js';
+import { refused } from '../support/failure.js';
+import { MiB, range, simulated } from './support.js';
 
 function logTo(log: string[]): TreeListener {
   return {
@@ -126,20 +127,20 @@ describe('ReplicatedTree', () => {
     simulated(async ({ client }) => {
       const tree = await ReplicatedTree.open(client, 'config');
       for (const path of ['', 'a', '/a/', '//', '/a//b', '/a/..', '/.', '/x'.repeat(513), 7]) {
-        await expectFailure(tree.put(path as string), 'INVALID_ARGUMENT', /as a path/);
-        await expectFailure(() => tree.exists(path as string), 'INVALID_ARGUMENT');
+        await refused(tree.put(path as string), 'INVALID_ARGUMENT', /as a path/);
+        await refused(() => tree.exists(path as string), 'INVALID_ARGUMENT');
       }
       await tree.put('/.hidden/...');
-      await expectFailure(tree.put('/a', 'k' as never), 'INVALID_ARGUMENT', /a key and a value/);
-      await expectFailure(tree.remove('/.hidden', undefined as never), 'INVALID_ARGUMENT');
-      await expectFailure(tree.put('/a', 'k', { f() {} }), 'NOT_REPLICABLE', /key "k" of \/a/);
-      await expectFailure(tree.put('/a', 'k', new Uint8Array(9 * MiB)), 'TOO_LARGE');
+      await refused(tree.put('/a', 'k' as never), 'INVALID_ARGUMENT', /a key and a value/);
+      await refused(tree.remove('/.hidden', undefined as never), 'INVALID_ARGUMENT');
+      await refused(tree.put('/a', 'k', { f() {} }), 'NOT_REPLICABLE', /key "k" of \/a/);
+      await refused(tree.put('/a', 'k', new Uint8Array(9 * MiB)), 'TOO_LARGE');
       expect(tree.children('/')).to.eql(['.hidden']);
 
       const written = tree.put('/last');
       await Promise.all([tree.close(), tree.close(), written]);
-      await expectFailure(() => tree.get('/a', 'k'), 'CLOSED', /tree "config"/);
-      await expectFailure(tree.put('/a'), 'CLOSED');
+      await refused(() => tree.get('/a', 'k'), 'CLOSED', /tree "config"/);
+      await refused(tree.put('/a'), 'CLOSED');
       expect((await ReplicatedTree.open(client, 'config')).exists('/last')).to.equal(true);
     }),
   );

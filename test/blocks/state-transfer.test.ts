@@ -5,7 +5,8 @@ import { pipeline } from 'node:stream/promises';
 import { expect } from 'chai';
 import { Channel, ReceiverAdapter, type Message, type Receiver } from '../../src/blocks/index.js';
 import type { TestCluster } from '../../src/testing/index.js';
-import { expectFailure, failureOf, gate, MiB, range, simulated } from './support.js';
+import { failureOf, refused } from '../support/failure.js';
+import { gate, MiB, range, simulated } from './support.js';
 
 class History extends ReceiverAdapter {
   items: unknown[] = [];
@@ -148,7 +149,7 @@ describe('state transfer', () => {
     simulated(async (cluster) => {
       await join(cluster, 'a', new Stuck());
       const joining = join(cluster, 'b', new History(), { stateTimeoutMs: 2000 });
-      await expectFailure(joining, 'TIMEOUT', /stateTimeoutMs/);
+      await refused(joining, 'TIMEOUT', /stateTimeoutMs/);
     }),
   );
 });

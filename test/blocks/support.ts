@@ -2,9 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
-import { expect } from 'chai';
 import { memberNameOf, type Receiver } from '../../src/blocks/index.js';
-import { DarxError } from '../../src/index.js';
 import { simulate, type SimulationOptions, type TestCluster } from '../../src/testing/index.js';
 
 export const MiB = 1024 * 1024;
@@ -16,27 +14,6 @@ export function simulated(
 ): () => Promise<void> {
   const defaults = { agents: [], varyLimits: false, latencyMs: 1 };
   return async () => void (await simulate({ ...defaults, ...options }, scenario));
-}
-
-/** The error of something that must fail, at once or later. */
-export async function failureOf(action: Promise<unknown> | (() => unknown)): Promise<DarxError> {
-  try {
-    await (typeof action === 'function' ? action() : action);
-  } catch (error) {
-    return error as DarxError;
-  }
-  throw new Error('It did not fail.');
-}
-
-export async function expectFailure(
-  action: Promise<unknown> | (() => unknown),
-  code: DarxError['code'],
-  message = /./,
-): Promise<void> {
-  const error = await failureOf(action);
-  expect(error).to.be.instanceOf(DarxError);
-  expect(error.code, error.message).to.equal(code);
-  expect(error.message).to.match(message);
 }
 
 export function range(length: number): number[] {

@@ -2,8 +2,9 @@
 import { expect } from 'chai';
 import { RECORD_BYTES } from '../../src/naming/calls.js';
 import type { NameService } from '../../src/naming/name-service.js';
+import { refused } from '../support/failure.js';
 import { until } from '../support/until.js';
-import { bytes, Copy, failure, text } from './helpers.js';
+import { bytes, Copy, text } from './helpers.js';
 
 /** `connect` opens one more client of a service that is empty at the start of each test. */
 export function nameServiceContract(connect: () => Promise<NameService>): void {
@@ -96,9 +97,9 @@ export function nameServiceContract(connect: () => Promise<NameService>): void {
   it('refuses a bad call, and serves the others of its batch', async () => {
     const [good] = await Promise.all([
       names.swap('k', 0, bytes('fine')),
-      failure(names.get('\ud800'), 'INVALID_ARGUMENT'),
-      failure(names.swap('k', -1, undefined), 'INVALID_ARGUMENT'),
-      failure(names.swap('k', 0, new Uint8Array(RECORD_BYTES)), 'TOO_LARGE'),
+      refused(names.get('\ud800'), 'INVALID_ARGUMENT'),
+      refused(names.swap('k', -1, undefined), 'INVALID_ARGUMENT'),
+      refused(names.swap('k', 0, new Uint8Array(RECORD_BYTES)), 'TOO_LARGE'),
     ]);
     expect(good.swapped).to.equal(true);
   });
@@ -146,10 +147,10 @@ export function nameServiceContract(connect: () => Promise<NameService>): void {
   });
 
   it('rejects calls from the moment it is closed', async () => {
-    const waiting = failure(names.get('k'), 'CLOSED');
+    const waiting = refused(names.get('k'), 'CLOSED');
     await names.close();
     await waiting;
-    await failure(names.swap('k', 0, bytes('late')), 'CLOSED');
+    await refused(names.swap('k', 0, bytes('late')), 'CLOSED');
     expect(await (await open()).get('k')).to.equal(undefined);
   });
 }

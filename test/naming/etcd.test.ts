@@ -9,10 +9,11 @@ import type { NameService } from '../../src/naming/name-service.js';
 import { openNameService } from '../../src/naming/open.js';
 import { createCertificates } from '../../src/transport/certificates.js';
 import { describeWithEtcd, EtcdCluster, type EtcdMember } from '../support/etcd.js';
+import { refused } from '../support/failure.js';
 import { until } from '../support/until.js';
 import { nameServiceContract } from './contract.js';
 import { MemoryNetwork } from './fakes.js';
-import { bytes, Copy, env, failure, hastyEnv, patientEnv, persist, text } from './helpers.js';
+import { bytes, Copy, env, hastyEnv, patientEnv, persist, text } from './helpers.js';
 
 describeWithEtcd('The name service on etcd', () => {
   let cluster: EtcdCluster;
@@ -173,7 +174,7 @@ describeWithEtcd('The name service on etcd', () => {
 
     it('rejects while etcd is down, and comes back by itself', async () => {
       await member.kill();
-      const error = await failure(
+      const error = await refused(
         (await connect({}, cluster.url, hastyEnv)).get('k'),
         'UNAVAILABLE',
       );
@@ -240,7 +241,7 @@ describeWithEtcd('The name service on etcd', () => {
         { ...user, tls, prefix: '/theirs' },
         { ...user, tls: {} },
       ]) {
-        const error = await failure((await connect(options)).get('k'), 'UNAUTHENTICATED');
+        const error = await refused((await connect(options)).get('k'), 'UNAUTHENTICATED');
         expect(error.message)
           .to.include(cluster.members[0]!.address)
           .and.not.match(/sesame|secret/);
@@ -252,7 +253,7 @@ describeWithEtcd('The name service on etcd', () => {
       const swaps = Array.from({ length: 60 }, (_, i) =>
         names.swap(`k${i}`, 0, Buffer.alloc(5000)),
       );
-      await failure(names.swap('big', 0, Buffer.alloc(30_000)), 'TOO_LARGE');
+      await refused(names.swap('big', 0, Buffer.alloc(30_000)), 'TOO_LARGE');
       expect((await Promise.all(swaps)).every(({ swapped }) => swapped)).to.equal(true);
     });
   });

@@ -1,7 +1,6 @@
-import { expect } from 'chai';
 import { systemClock } from '../../src/base/clock.js';
 import type { Env } from '../../src/base/env.js';
-import { DarxError, type ErrorCode } from '../../src/base/errors.js';
+import type { DarxError } from '../../src/base/errors.js';
 import { DEFAULT_LIMITS } from '../../src/base/limits.js';
 import { silentLog } from '../../src/base/logger.js';
 import { seededRandom } from '../../src/base/random.js';
@@ -35,17 +34,8 @@ export const text = (value: Uint8Array | undefined): string | undefined =>
   value && Buffer.from(value).toString();
 
 // For test/storage.
+export { refused as failure } from '../support/failure.js';
 export { until };
-
-export async function failure(promise: Promise<unknown>, code: ErrorCode): Promise<DarxError> {
-  const error: unknown = await promise.then(
-    () => expect.fail(`Expected ${code}`),
-    (thrown: unknown) => thrown,
-  );
-  expect(error).to.be.instanceOf(DarxError);
-  expect((error as DarxError).code, (error as DarxError).message).to.equal(code);
-  return error as DarxError;
-}
 
 /** Repeats a call for as long as the service is out of reach, as a server does. */
 export async function persist<T>(call: () => Promise<T>): Promise<T> {

@@ -3,10 +3,11 @@ import { DarxError } from '../../src/base/errors.js';
 import { NameClient } from '../../src/naming/name-client.js';
 import { NameHost, UNREAD_BYTES } from '../../src/naming/name-host.js';
 import { Link, type Notice } from '../../src/transport/link.js';
+import { refused } from '../support/failure.js';
 import { until } from '../support/until.js';
 import { nameServiceContract } from './contract.js';
 import { HeldStore, MemoryNetwork } from './fakes.js';
-import { bytes, Copy, env, failure, hastyEnv, persist, text } from './helpers.js';
+import { bytes, Copy, env, hastyEnv, persist, text } from './helpers.js';
 
 describe('NameHost and NameClient', () => {
   let network: MemoryNetwork;
@@ -75,7 +76,7 @@ describe('NameHost and NameClient', () => {
   it('stops when its disk fails, and the swap that was under way is not acknowledged', async () => {
     const names = connect();
     store.hold();
-    const swap = failure(names.swap('k', 0, bytes('v')), 'UNAVAILABLE');
+    const swap = refused(names.swap('k', 0, bytes('v')), 'UNAVAILABLE');
     await until(() => store.pending > 0);
     const full = new DarxError('STORAGE_FAILED', 'The disk is full.');
     store.onFailure!(full);
@@ -88,11 +89,11 @@ describe('NameHost and NameClient', () => {
   it("refuses a damaged store and a server's store, and closes them", async () => {
     await host.stop();
     store.spaces.get('names')!.damaged = true;
-    await failure(start(), 'STORAGE_DAMAGED');
+    await refused(start(), 'STORAGE_DAMAGED');
     expect(store.closings).to.equal(2);
     store = new HeldStore();
     store.put('server', 'id', bytes('s1'));
-    expect((await failure(start(), 'CONFLICT')).message).to.include('belongs to a server');
+    expect((await refused(start(), 'CONFLICT')).message).to.include('belongs to a server');
     expect([...store.spaces.keys()]).to.eql(['server']);
   });
 
@@ -114,7 +115,7 @@ describe('NameHost and NameClient', () => {
   it('rejects while the name server is away, and comes back by itself', async () => {
     await host.stop();
     const names = connect(hastyEnv);
-    const error = await failure(names.swap('k', 0, bytes('v')), 'UNAVAILABLE');
+    const error = await refused(names.swap('k', 0, bytes('v')), 'UNAVAILABLE');
     expect(error.message).to.include('n:1').and.include('Nothing listens');
     await start();
     expect(await persist(() => names.get('k'))).to.equal(undefined);
@@ -122,14 +123,14 @@ describe('NameHost and NameClient', () => {
 
   it('rejects when the name server lives but its disk hangs', async () => {
     store.hold();
-    await failure(connect(hastyEnv).swap('k', 0, bytes('v')), 'UNAVAILABLE');
+    await refused(connect(hastyEnv).swap('k', 0, bytes('v')), 'UNAVAILABLE');
     expect(store.pending).to.be.above(0);
   });
 
   it('passes on a refusal with its own code, until it is mended', async () => {
     network.refusal = new DarxError('UNAUTHENTICATED', 'Wrong token.');
     const names = connect();
-    expect((await failure(names.get('k'), 'UNAUTHENTICATED')).message).to.include('Wrong token.');
+    expect((await refused(names.get('k'), 'UNAUTHENTICATED')).message).to.include('Wrong token.');
     network.refusal = undefined;
     expect((await persist(() => names.swap('k', 0, bytes('v')))).swapped).to.equal(true);
   });
@@ -137,7 +138,7 @@ describe('NameHost and NameClient', () => {
   it('says so when something else listens at the address', async () => {
     await host.stop();
     await network.listen('n:1', (pipe) => new Link(env, pipe, 'peer', {}));
-    const error = await failure(connect().get('k'), 'INCOMPATIBLE');
+    const error = await refused(connect().get('k'), 'INCOMPATIBLE');
     expect(error.message).to.include('not a darx name server');
   });
 

@@ -4,10 +4,11 @@ import { openNameService } from '../../src/naming/open.js';
 import { grpcNetwork } from '../../src/transport/grpc-network.js';
 import type { SecurityOptions } from '../../src/transport/security.js';
 import { useFolder } from '../storage/helpers.js';
+import { refused } from '../support/failure.js';
 import { until } from '../support/until.js';
 import { nameServiceContract } from './contract.js';
 import { MemoryNetwork } from './fakes.js';
-import { bytes, Copy, env, failure, patientEnv, text } from './helpers.js';
+import { bytes, Copy, env, patientEnv, text } from './helpers.js';
 
 describe('NameServer', () => {
   let server: NameServer;
@@ -56,22 +57,22 @@ describe('NameServer', () => {
   it("serves only those who have the servers' token", async () => {
     await start({ ephemeral: true, token: 'for clients', serverToken: 'for servers' });
     for (const security of [{}, { serverToken: 'for clients' }, { serverToken: 'wrong' }]) {
-      await failure((await connect(security)).swap('k', 0, bytes('v')), 'UNAUTHENTICATED');
+      await refused((await connect(security)).swap('k', 0, bytes('v')), 'UNAUTHENTICATED');
     }
     expect(await (await connect({ serverToken: 'for servers' })).get('k')).to.equal(undefined);
   });
 
   it('lets go of its folder if its port is taken, and refuses a folder in use', async () => {
     const { address } = await start({ ephemeral: true });
-    await failure(start({ data: folder.path, listen: address }), 'LISTEN_FAILED');
+    await refused(start({ data: folder.path, listen: address }), 'LISTEN_FAILED');
     await start();
-    await failure(start(), 'CONFLICT');
+    await refused(start(), 'CONFLICT');
   });
 
   it('refuses options that cannot work', async () => {
-    await failure(start({ data: folder.path, ephemeral: true }), 'INVALID_ARGUMENT');
-    await failure(start({ ephemeral: true, listen: undefined }), 'INVALID_ARGUMENT');
-    await failure(start({ ephemeral: true, listen: 'nonsense' }), 'INVALID_ARGUMENT');
+    await refused(start({ data: folder.path, ephemeral: true }), 'INVALID_ARGUMENT');
+    await refused(start({ ephemeral: true, listen: undefined }), 'INVALID_ARGUMENT');
+    await refused(start({ ephemeral: true, listen: 'nonsense' }), 'INVALID_ARGUMENT');
   });
 });
 
@@ -92,13 +93,13 @@ describe('openNameService', () => {
       'etcd://user:secret/x@127.0.0.1:1',
       'https://user:secret@127.0.0.1:1',
     ]) {
-      expect((await failure(open(url), 'INVALID_ARGUMENT')).message).to.not.include('secret');
+      expect((await refused(open(url), 'INVALID_ARGUMENT')).message).to.not.include('secret');
     }
   });
 
   it('refuses options for etcd that cannot work', async () => {
     for (const etcd of [{ prefix: '/other' }, { username: 'darx' }, { tls: { ca: 'ca.pem' } }]) {
-      await failure(open('etcd://127.0.0.1:1/prod', etcd), 'INVALID_ARGUMENT');
+      await refused(open('etcd://127.0.0.1:1/prod', etcd), 'INVALID_ARGUMENT');
     }
   });
 });

@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 import { PassiveReplicationStrategy } from 'darx';
 import type { TestCluster } from 'darx/testing';
-import { Worker, backupsOf, bytesIn, refusal, run } from '../server/adaptation/support.js';
+import { Worker, backupsOf, bytesIn, run } from '../server/adaptation/support.js';
+import { refused } from '../support/failure.js';
 
 const strategy = new PassiveReplicationStrategy({ updateEveryMs: 2000 });
 
@@ -91,7 +92,7 @@ describe('periodic passive replication', () => {
       const task = await getAhead(cluster);
       const leader = await cluster.leaderOf(task);
       await Promise.all([cluster.crash(leader), cluster.crash(passive!)]);
-      expect((await refusal(task.status())).message).to.include('--accept-loss');
+      expect((await refused(task.status())).message).to.include('--accept-loss');
       return { task, passive: passive! };
     }
 

@@ -6,10 +6,10 @@ import {
   Worker,
   backupsOf,
   keepCalling,
-  refusal,
   run,
   serversOf,
 } from '../server/adaptation/support.js';
+import { refused } from '../support/failure.js';
 
 const five = { servers: 5, limits: RARE_HEARTBEATS };
 const periodic: StrategySpec = { type: 'passive', updateEveryMs: 1000 };
@@ -167,7 +167,7 @@ describe('changes of policy by hand', () => {
         [() => task.switchReplicationStrategy('raft' as never), 'INVALID_ARGUMENT', 'strategy'],
       ];
       for (const [request, code, reason] of requests) {
-        const error = await refusal(request());
+        const error = await refused(request());
         expect(error.message).to.include(reason);
         expect(error.code).to.equal(code);
       }

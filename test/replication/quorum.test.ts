@@ -1,14 +1,8 @@
 import { expect } from 'chai';
 import { QuorumReplicationStrategy } from 'darx';
 import type { TestCluster } from 'darx/testing';
-import {
-  Worker,
-  backupsOf,
-  keepCalling,
-  refusal,
-  run,
-  serversOf,
-} from '../server/adaptation/support.js';
+import { Worker, backupsOf, keepCalling, run, serversOf } from '../server/adaptation/support.js';
+import { refused } from '../support/failure.js';
 
 const start = (cluster: TestCluster, replicas = 3) =>
   cluster.client.startTask(Worker, 'w', { replicas, strategy: new QuorumReplicationStrategy() });
@@ -44,7 +38,7 @@ describe('the quorum strategy', () => {
       // The name service hears both sides, so only the quorum's own rule holds the minority back.
       await cluster.partition(minority, [...majority, cluster.client]);
       const call = stranded.findTask<Worker>('w').with({ timeoutMs: 3000 }).call.add();
-      expect((await refusal(call)).code).to.be.oneOf(['TIMEOUT', 'UNAVAILABLE']);
+      expect((await refused(call)).code).to.be.oneOf(['TIMEOUT', 'UNAVAILABLE']);
       expect(await task.call.add()).to.equal(2);
       expect((await task.status()).leader).to.be.oneOf(majority);
     }));

@@ -1,12 +1,12 @@
 import { expect } from 'chai';
 import { TaskShell, type TaskSummary } from 'darx';
 import type { TestCluster } from 'darx/testing';
+import { refused } from '../support/failure.js';
 import {
   RARE_HEARTBEATS,
   Worker,
   bytesIn,
   keepCalling,
-  refusal,
   run,
   serversOf,
   startMany,
@@ -190,8 +190,8 @@ describe('taking a server out', () => {
   it('refuses to drain the only server that can hold an agent', () =>
     run({ servers: 1 }, async (cluster) => {
       await startMany(cluster, 1);
-      expect((await refusal(cluster.client.drain('s1'))).message).to.match(/"w0".*Add one first/);
-      expect((await refusal(cluster.client.drain('s9'))).code).to.equal('UNKNOWN_SERVER');
+      expect((await refused(cluster.client.drain('s1'))).message).to.match(/"w0".*Add one first/);
+      expect((await refused(cluster.client.drain('s9'))).code).to.equal('UNKNOWN_SERVER');
     }));
 
   for (const ephemeral of [false, true]) {

@@ -2,15 +2,10 @@ import { fileURLToPath } from 'node:url';
 import { expect } from 'chai';
 import { DarxError, type RemoteTask } from 'darx';
 import { simulate, TestCluster, type CrashPoint } from 'darx/testing';
+import { failureOf } from '../support/failure.js';
 import { Counter } from './agents.js';
 
 type Story = (cluster: TestCluster, hits: RemoteTask<Counter>) => Promise<void>;
-
-const failureOf = (promise: Promise<unknown>): Promise<DarxError> =>
-  promise.then(
-    () => expect.fail('it did not fail'),
-    (error: DarxError) => error,
-  );
 
 const stillWaits = (cluster: TestCluster, promise: Promise<unknown>): Promise<boolean> =>
   Promise.race([promise.then(() => false), cluster.sleep(100).then(() => true)]);

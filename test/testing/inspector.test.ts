@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import { systemClock } from '../../src/base/clock.js';
 import { Inspector } from '../../src/testing/inspector.js';
 import type { Roster } from '../../src/testing/roster.js';
+import { failureOf } from '../support/failure.js';
 
 /** A sound cluster never disagrees, so these servers only say what they hold. */
 function inspectorOf(...copies: { index: number; state: unknown }[]): Inspector {
@@ -19,13 +20,13 @@ function inspectorOf(...copies: { index: number; state: unknown }[]): Inspector 
 describe('assertAgree', () => {
   it('shows the states that differ at the same entry', async () => {
     const inspector = inspectorOf({ index: 4, state: [1] }, { index: 4, state: [2] });
-    const error = await inspector.assertAgree('a', {}).catch((thrown: unknown) => thrown);
+    const error = await failureOf(inspector.assertAgree('a', {}));
     expect(String(error)).to.include('differ at entry 4:\n  s1: [ 1 ]\n  s2: [ 2 ]');
   });
 
   it('does not pass while a replicant is behind', async () => {
     const inspector = inspectorOf({ index: 4, state: [1] }, { index: 3, state: [1] });
-    const error = await inspector.assertAgree('a', { timeoutMs: 20 }).catch((e: unknown) => e);
+    const error = await failureOf(inspector.assertAgree('a', { timeoutMs: 20 }));
     expect(String(error)).to.include('s2 is at (1, 3) and the leader at (1, 4)');
   });
 });

@@ -4,6 +4,7 @@ import { DarxError } from '../../src/base/errors.js';
 import { seededRandom } from '../../src/base/random.js';
 import { History } from '../../src/testing/history.js';
 import { checkLinearizable, type Model, type Operation } from '../../src/testing/linearizable.js';
+import { failureOf } from '../support/failure.js';
 
 type Access = { write?: number; key?: string };
 
@@ -172,6 +173,6 @@ describe('History', () => {
   it('throws any other error on', async () => {
     const thrown = new Error('from the handler');
     const recorded = new History().record('x', () => Promise.reject(thrown));
-    expect(await recorded.catch((error: unknown) => error)).to.equal(thrown);
+    expect(await failureOf(recorded)).to.equal(thrown);
   });
 });

@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { simulate, SimulationFailure, type TestCluster } from 'darx/testing';
+import { failureOf } from '../support/failure.js';
 import { Counter } from './agents.js';
 
 async function storm(cluster: TestCluster): Promise<void> {
@@ -12,10 +13,10 @@ async function storm(cluster: TestCluster): Promise<void> {
   await cluster.heal();
 }
 
-async function failureOf(run: Promise<unknown>): Promise<SimulationFailure> {
-  const error = await run.catch((thrown: unknown) => thrown);
+async function failedSeed(run: Promise<unknown>): Promise<SimulationFailure> {
+  const error = await failureOf<SimulationFailure>(run);
   expect(error).to.be.instanceOf(SimulationFailure);
-  return error as SimulationFailure;
+  return error;
 }
 
 const agents = [Counter];
@@ -32,7 +33,7 @@ describe('simulate', () => {
 
   it('runs seeds in a row, and stops at the first that fails with its timeline', async () => {
     const seen: number[] = [];
-    const failure = await failureOf(
+    const failure = await failedSeed(
       simulate({ agents, seed: 10, seeds: 5 }, async (cluster) => {
         seen.push(cluster.seed);
         await cluster.crash('s2');
@@ -51,7 +52,7 @@ describe('simulate', () => {
   });
 
   it('shows where in a handler the error that failed a seed was thrown', async () => {
-    const { cause } = await failureOf(
+    const { cause } = await failedSeed(
       simulate({ agents }, async ({ client }) =>
         (await client.startTask(Counter, 'c')).call.fail(),
       ),
@@ -66,13 +67,13 @@ describe('simulate', () => {
         cluster.clock.after(10, stray);
         await cluster.sleep(20);
       });
-      expect((await failureOf(run)).message).to.include('stray');
+      expect((await failedSeed(run)).message).to.include('stray');
     }
   });
 
   it('fails a scenario that is stuck', async () => {
     const run = simulate({ agents, timeLimitMs: 5000 }, () => new Promise(() => {}));
-    expect((await failureOf(run)).message).to.include('stuck');
+    expect((await failedSeed(run)).message).to.include('stuck');
   });
 
   it('lets promises settle before time moves on', () =>

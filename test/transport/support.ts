@@ -2,21 +2,17 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { DarxError, type ErrorCode } from '../../src/base/errors.js';
+import type { DarxError, ErrorCode } from '../../src/base/errors.js';
 import { silentLog, type Log } from '../../src/base/logger.js';
 import { grpcNetwork } from '../../src/transport/grpc-network.js';
 import type { Access, Pipe } from '../../src/transport/network.js';
 import type { SecurityOptions } from '../../src/transport/security.js';
+import { refused } from '../support/failure.js';
 import { until } from '../support/until.js';
 
 /** The error with which `action` fails, which must have `code` and be one line. */
 export async function failure(code: ErrorCode, action: () => unknown): Promise<DarxError> {
-  const error = await (async () => action())().then(
-    () => expect.fail(`Expected ${code}`),
-    (thrown: unknown) => thrown as DarxError,
-  );
-  expect(error).to.be.instanceOf(DarxError);
-  expect(error.code, error.message).to.equal(code);
+  const error = await refused(action, code);
   expect(error.message).not.to.include('\n');
   return error;
 }

@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { DarxError, TaskShell, type RemoteTask, type StartOptions, type TaskSummary } from 'darx';
+import { TaskShell, type RemoteTask, type StartOptions, type TaskSummary } from 'darx';
 import { simulate, type SimulationOptions, type TestCluster } from 'darx/testing';
 
 export class Worker extends TaskShell {
@@ -45,12 +45,6 @@ export function serversOf({ replicants }: TaskSummary): string[] {
 export async function backupsOf(task: Pick<RemoteTask, 'status'>): Promise<string[]> {
   const status = await task.status();
   return serversOf(status).filter((server) => server !== status.leader);
-}
-
-export async function refusal(promise: Promise<unknown>): Promise<DarxError> {
-  const error = await promise.catch((thrown: unknown) => thrown);
-  expect(error).to.be.instanceOf(DarxError);
-  return error as DarxError;
 }
 
 /** Calls without a break, and checks each reply. The result stops that, and gives the longest wait. */
