@@ -15,21 +15,15 @@ import type { TaskSummary } from '../client/status.js';
 import { NAMES } from './backends/backend.js';
 import type { TestCluster } from './cluster.js';
 import { Dice } from './dice.js';
+import { CRASH_POINTS } from './faults/traps.js';
 import { Inspector } from './inspector.js';
-import type { ChaosOptions, CrashPoint, DiskCopy, FaultKind } from './options.js';
+import type { ChaosOptions, DiskCopy, FaultKind } from './options.js';
 import type { Roster } from './roster.js';
 
-export const CRASH_POINTS: readonly CrashPoint[] = [
-  'before-handler',
-  'after-handler',
-  'partial-replication',
-  'before-reply',
-  'mid-takeover',
-  'mid-transfer',
-];
+export { CRASH_POINTS };
 
 /** How often each kind is drawn, before the seed has its say. */
-export const FAULT_WEIGHTS: Readonly<Record<FaultKind, number>> = {
+const FAULT_WEIGHTS: Readonly<Record<FaultKind, number>> = {
   crash: 4,
   'crash-point': 5,
   'crash-all': 1,

@@ -4,7 +4,8 @@ import { seededRandom } from '../base/random.js';
 import { sleep } from '../base/scope.js';
 import type { DarxClient, Limits } from '../index.js';
 import { NAMES, unsupported, type Backend } from './backends/backend.js';
-import { Chaos, CRASH_POINTS } from './chaos.js';
+import { Chaos } from './chaos.js';
+import type { Machine, Route } from './faults/conditions.js';
 import { breakWires } from './faults/wire.js';
 import { Inspector } from './inspector.js';
 import type {
@@ -180,17 +181,12 @@ export class TestCluster {
 
   /** Arms a trap: the first server to reach `point` crashes there. */
   async crashAt(point: CrashPoint, { task, server }: TrapOptions = {}): Promise<Trap> {
-    if (!CRASH_POINTS.includes(point)) {
-      const message = `There is no crash point "${point}". Use one of ${CRASH_POINTS.join(', ')}.`;
-      throw new DarxError('INVALID_ARGUMENT', message);
-    }
     const { roster } = this;
-    const trap = { point, agent: task && nameOf(task), server: server && roster.server(server).id };
-    let serial = 0;
-    const sprung = new Promise<string>((resolve) => (serial = roster.arm(trap, resolve)));
+    const id = server && roster.server(server).id;
+    const { serial, sprung } = roster.traps.arm(point, task && nameOf(task), id);
     await roster.publish();
     const disarm = (): Promise<void> => {
-      roster.disarm(serial);
+      roster.traps.disarm(serial);
       return roster.publish();
     };
     return { sprung, disarm };
@@ -306,14 +302,14 @@ export class TestCluster {
 
   /** Makes each disk commit of a server take `ms` longer. 0 ends that. */
   async slowDisk(server: string, ms: number): Promise<void> {
-    this.diskOf(server, `slow the disk of ${server} by ${ms} ms`).diskDelayMs = ms;
+    this.spoilDisk(server, `slow the disk of ${server} by ${ms} ms`).diskDelayMs = ms;
     await this.roster.publish();
   }
 
   /** Makes a server's writes fail, so that it stops at the next one. `'none'` mends the disk. */
   async failDisk(server: string, failure: 'full' | 'error' | 'none' = 'error'): Promise<void> {
-    const disk = this.diskOf(server, `disk failure of ${server}: ${failure}`);
-    disk.diskFailure = failure === 'none' ? undefined : failure;
+    const machine = this.spoilDisk(server, `disk failure of ${server}: ${failure}`);
+    machine.diskFailure = failure === 'none' ? undefined : failure;
     await this.roster.publish();
   }
 
@@ -340,7 +336,7 @@ export class TestCluster {
     const { conditions } = roster.backend.world;
     conditions.mendRoutes();
     conditions.mendMachines();
-    for (const { serial } of conditions.traps) roster.disarm(serial);
+    roster.traps.disarmAll();
     await roster.publish();
     for (const process of roster.all) process.resume();
     await Promise.all([...roster.servers.values()].map((server) => server.revive()));
@@ -356,15 +352,7 @@ export class TestCluster {
     condition: () => T | Promise<T>,
     options: WaitOptions = {},
   ): Promise<Exclude<T, false | null | undefined>> {
-    const look = async () => {
-      const found = (await condition()) as Exclude<T, false | null | undefined>;
-      return found ? { found } : { obstacle: `it is still ${String(found)}` };
-    };
-    return this.inspector.poll<Exclude<T, false | null | undefined>>(
-      String(condition),
-      look,
-      options,
-    );
+    return this.inspector.until(condition, options);
   }
 
   /**
@@ -423,7 +411,8 @@ export class TestCluster {
     return [targets].flat().map((target) => this.roster.find(target).id);
   }
 
-  private diskOf(server: string, what: string) {
+  /** Notes the fault, and gives the machine to set it on. */
+  private spoilDisk(server: string, what: string): Machine {
     if (this.roster.server(server).launch.ephemeral) {
       throw new DarxError('UNSUPPORTED', `${server} is ephemeral, so it has no disk to spoil.`);
     }
@@ -436,8 +425,8 @@ export class TestCluster {
     side: Target | readonly Target[],
     otherSide: Target | readonly Target[],
     oneWay: boolean,
-    spoiled: object,
-    mended: object,
+    spoiled: Partial<Route>,
+    mended: Partial<Route>,
   ): Promise<() => Promise<void>> {
     const { conditions } = this.roster.backend.world;
     const [from, to] = [this.idsOf(side), this.idsOf(otherSide)];
@@ -445,7 +434,7 @@ export class TestCluster {
     const routes = from.flatMap((a) =>
       to.flatMap((b) => [conditions.route(a, b), ...(oneWay ? [] : [conditions.route(b, a)])]),
     );
-    const set = async (line: string, change: object): Promise<void> => {
+    const set = async (line: string, change: Partial<Route>): Promise<void> => {
       this.note(line);
       for (const route of routes) Object.assign(route, change);
       await this.roster.publish();

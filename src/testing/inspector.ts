@@ -14,6 +14,8 @@ const LONGEST_POLL_MS = 250;
 /** Either what was waited for, or what still stands in its way. */
 type Finding<T> = { found: T } | { obstacle: string };
 
+type Truthy<T> = Exclude<T, false | null | undefined>;
+
 interface Rest extends WaitOptions {
   agents?: string[];
   /** Whether it will do that the groups are whole, though messages keep coming. */
@@ -24,21 +26,12 @@ interface Rest extends WaitOptions {
 export class Inspector {
   constructor(private readonly roster: Roster) {}
 
-  /** Looks again and again, less and less often. `goal` completes "waiting for". */
-  async poll<T>(goal: string, look: () => Promise<Finding<T>>, options: WaitOptions): Promise<T> {
-    const { world, patienceMs } = this.roster.backend;
-    const { timeoutMs = patienceMs } = options;
-    const beganAt = world.clock.monotonic();
-    let obstacle = 'there was no answer';
-    for (let waitedMs = 0; waitedMs <= timeoutMs; waitedMs = world.clock.monotonic() - beganAt) {
-      this.roster.assertOpen();
-      const finding = await within(world.clock, timeoutMs - waitedMs, look());
-      if (!finding) break;
-      if ('found' in finding) return finding.found;
-      obstacle = finding.obstacle;
-      await sleep(world.clock, Math.min(LONGEST_POLL_MS, FIRST_POLL_MS + waitedMs / 4));
-    }
-    throw new DarxError('TIMEOUT', `Waited ${timeoutMs} ms for ${goal}, but ${obstacle}.`);
+  until<T>(condition: () => T | Promise<T>, options: WaitOptions): Promise<Truthy<T>> {
+    const look = async (): Promise<Finding<Truthy<T>>> => {
+      const found = (await condition()) as Truthy<T>;
+      return found ? { found } : { obstacle: `it is still ${String(found)}` };
+    };
+    return this.poll(String(condition), look, options);
   }
 
   /** The copies on the servers that run. */
@@ -96,6 +89,27 @@ export class Inspector {
     } finally {
       await observer.crash(false);
     }
+  }
+
+  /** Looks again and again, less and less often. `goal` completes "waiting for". */
+  private async poll<T>(
+    goal: string,
+    look: () => Promise<Finding<T>>,
+    options: WaitOptions,
+  ): Promise<T> {
+    const { world, patienceMs } = this.roster.backend;
+    const { timeoutMs = patienceMs } = options;
+    const beganAt = world.clock.monotonic();
+    let obstacle = 'there was no answer';
+    for (let waitedMs = 0; waitedMs <= timeoutMs; waitedMs = world.clock.monotonic() - beganAt) {
+      this.roster.assertOpen();
+      const finding = await within(world.clock, timeoutMs - waitedMs, look());
+      if (!finding) break;
+      if ('found' in finding) return finding.found;
+      obstacle = finding.obstacle;
+      await sleep(world.clock, Math.min(LONGEST_POLL_MS, FIRST_POLL_MS + waitedMs / 4));
+    }
+    throw new DarxError('TIMEOUT', `Waited ${timeoutMs} ms for ${goal}, but ${obstacle}.`);
   }
 
   private async unrest(

@@ -3,7 +3,7 @@ import { DarxError } from '../base/errors.js';
 import { suggest } from '../base/suggest.js';
 import type { DarxClient } from '../client/client.js';
 import { NAMES, type Backend, type Ending, type Launch, type Life } from './backends/backend.js';
-import type { ArmedTrap } from './faults/conditions.js';
+import { Traps } from './faults/traps.js';
 import type { Target, TestClusterOptions, TestServerOptions, TimelineEntry } from './options.js';
 import { ClientProcess, logOptions, ServerProcess, type Process } from './processes.js';
 
@@ -15,15 +15,15 @@ export class Roster {
   readonly timeline: TimelineEntry[] = [];
   /** Failures that nobody was waiting to hear of. */
   readonly failures: unknown[] = [];
-  closed = false;
-  private readonly springs = new Map<number, (server: string) => void>();
+  readonly traps: Traps;
+  private closed = false;
   private readonly beganAt: number;
-  private lastTrap = 0;
 
   constructor(
     readonly backend: Backend,
     readonly options: TestClusterOptions,
   ) {
+    this.traps = new Traps(backend.world.conditions);
     this.beganAt = backend.world.clock.monotonic();
   }
 
@@ -40,6 +40,7 @@ export class Roster {
     return [...this.servers.values(), ...this.clients.values()];
   }
 
+  /** The latest life of each server, ended or not. */
   get lives(): Life[] {
     return [...this.servers.values()].flatMap(({ life }) => life ?? []);
   }
@@ -49,6 +50,7 @@ export class Roster {
     this.backend.note?.(what);
   }
 
+  /** Reports a failure that nobody awaits. */
   fail(error: unknown): void {
     if (this.closed) return;
     if (this.backend.fail) this.backend.fail(error);
@@ -104,6 +106,7 @@ export class Roster {
     return this.open(client, limits);
   }
 
+  /** Connects a client to the servers that have had an address. It need not be on the roster. */
   open(client: ClientProcess, limits?: Launch['limits']): Promise<DarxClient> {
     return client.open(
       this.hosts.map(({ launch }) => launch.listen).filter((address) => !address.endsWith(':0')),
@@ -115,20 +118,6 @@ export class Roster {
   async publish(): Promise<void> {
     this.backend.world.conditions.changed();
     await Promise.all(this.lives.map((life) => life.heed()));
-  }
-
-  /** `sprung` hears which server crashed. */
-  arm(trap: Omit<ArmedTrap, 'serial'>, sprung: (server: string) => void): number {
-    const serial = ++this.lastTrap;
-    this.backend.world.conditions.traps.push({ ...trap, serial });
-    this.springs.set(serial, sprung);
-    return serial;
-  }
-
-  disarm(serial: number): void {
-    const { conditions } = this.backend.world;
-    conditions.traps = conditions.traps.filter((trap) => trap.serial !== serial);
-    this.springs.delete(serial);
   }
 
   assertOpen(): void {
@@ -145,12 +134,10 @@ export class Roster {
   }
 
   private mourn({ id, serving }: ServerProcess, { trap, error }: Ending): void {
-    const armed = this.backend.world.conditions.traps.find(({ serial }) => serial === trap);
-    if (armed) {
-      this.note(`${id} crashes at ${armed.point}`);
-      this.backend.count?.(`crash at ${armed.point}`);
-      this.springs.get(armed.serial)?.(id);
-      this.disarm(armed.serial);
+    const sprung = trap === undefined ? undefined : this.traps.spring(trap, id);
+    if (sprung) {
+      this.note(`${id} crashes at ${sprung.point}`);
+      this.backend.count?.(`crash at ${sprung.point}`);
     }
     if (!error) return;
     this.note(`${id} ends: ${messageOf(error)}`);
