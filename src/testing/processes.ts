@@ -1,4 +1,3 @@
-import type { LogOptions } from '../base/logger.js';
 import { openClient, type DarxClient } from '../client/client.js';
 import type { Backend, Ending, Launch, Life } from './backends/backend.js';
 import { Sandbox } from './faults/sandbox.js';
@@ -11,13 +10,6 @@ export interface Process {
   crash(silent: boolean): Promise<void>;
   pause(): void;
   resume(): void;
-}
-
-/** A test cluster is silent unless the options or `DARX_LOG` say otherwise. */
-export function logOptions(log: LogOptions = {}): LogOptions {
-  const wanted = process.env.DARX_LOG;
-  const level = (['error', 'warn', 'info', 'debug'] as const).find((one) => one === wanted);
-  return { ...log, level: level ?? log.level ?? 'silent' };
 }
 
 /** A server or the name server, through all its lives. */

@@ -4,8 +4,9 @@ import { suggest } from '../base/suggest.js';
 import type { DarxClient } from '../client/client.js';
 import { NAMES, type Backend, type Ending, type Launch, type Life } from './backends/backend.js';
 import { Traps } from './faults/traps.js';
+import { logOptions } from './log-options.js';
 import type { Target, TestClusterOptions, TestServerOptions, TimelineEntry } from './options.js';
-import { ClientProcess, logOptions, ServerProcess, type Process } from './processes.js';
+import { ClientProcess, ServerProcess, type Process } from './processes.js';
 
 /** The processes of a cluster, and the record of what became of them. */
 export class Roster {

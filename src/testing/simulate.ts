@@ -6,7 +6,7 @@ import type { Limits } from '../base/limits.js';
 import { seededRandom } from '../base/random.js';
 import { TestCluster } from './cluster.js';
 import { Dice } from './dice.js';
-import { logOptions } from './processes.js';
+import { logOptions } from './log-options.js';
 import type { Agents, ClusterOptions, TimelineEntry, Traffic } from './options.js';
 import { borrowProcess, restoreStack } from './simulation/ambient.js';
 import { SimulatedBackend, type Witness } from './simulation/backend.js';

@@ -3,7 +3,7 @@ import type { Env } from '../../base/env.js';
 import type { ServerStats } from '../../client/status.js';
 import type { Network } from '../../transport/network.js';
 import type { Sandbox } from '../faults/sandbox.js';
-import type { World } from '../faults/wire.js';
+import type { World } from '../faults/world.js';
 import type { ReplicantState, TestClusterOptions, Traffic } from '../options.js';
 
 /** The id of the built-in name server. */

@@ -6,7 +6,7 @@ import { NameServer } from '../../naming/name-server.js';
 import type { Store } from '../../storage/store.js';
 import type { Network } from '../../transport/network.js';
 import { Conditions } from '../faults/conditions.js';
-import type { World } from '../faults/wire.js';
+import type { World } from '../faults/world.js';
 import { NAMES, type Launch } from './backend.js';
 import type { Boot } from './local-life.js';
 

@@ -9,7 +9,8 @@ import type { Store } from '../../storage/store.js';
 import type { Listener, Network, Pipe, PipeEvents } from '../../transport/network.js';
 import type { Machine } from './conditions.js';
 import { FaultyStore } from './faulty-store.js';
-import { Wire, type World } from './wire.js';
+import { Wire } from './wire.js';
+import type { World } from './world.js';
 
 export class Sandbox {
   alive = true;

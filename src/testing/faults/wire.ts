@@ -4,19 +4,10 @@
  * is mended. Frames are lost only when the stream breaks. The wire is outside the process that
  * dialled, so what a process wrote can arrive long after its death.
  */
-import type { Clock } from '../../base/clock.js';
 import { DarxError } from '../../base/errors.js';
 import type { Pipe, PipeEvents } from '../../transport/network.js';
-import type { Conditions, Route } from './conditions.js';
-
-/** What all the processes of a cluster share. */
-export interface World {
-  clock: Clock;
-  conditions: Conditions;
-  wires: Set<Wire>;
-  /** How long one step of a disk commit takes on a healthy disk. */
-  diskMs(): number;
-}
+import type { Route } from './conditions.js';
+import type { World } from './world.js';
 
 /** One direction of a wire. */
 class Lane {

@@ -11,7 +11,7 @@ import { NAMES, unsupported, type Backend, type Launch, type Life } from '../bac
 import { LocalLife, type Boot } from '../backends/local-life.js';
 import { Conditions } from '../faults/conditions.js';
 import { Sandbox } from '../faults/sandbox.js';
-import type { World } from '../faults/wire.js';
+import type { World } from '../faults/world.js';
 import type { Traffic } from '../options.js';
 import { SimulatedDisk } from './disk.js';
 import { SimulatedNetwork } from './network.js';

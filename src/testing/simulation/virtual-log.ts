@@ -3,8 +3,7 @@ import type { Logger } from 'winston';
 import type { Clock } from '../../base/clock.js';
 import { printable, silentLog, type Log, type LogOptions } from '../../base/logger.js';
 import type { Sandbox } from '../faults/sandbox.js';
-
-const LEVELS = ['error', 'warn', 'info', 'debug'] as const;
+import { LOG_LEVELS } from '../log-options.js';
 
 export function seconds(ms: number): string {
   return (ms / 1000).toFixed(4).padStart(9);
@@ -19,7 +18,7 @@ export function printLine(clock: Clock, level: string, source: string, message: 
 export function virtualLog(sandbox: Sandbox, most: LogOptions['level'] = 'info'): Log {
   if (most === 'silent') return silentLog;
   const log = { ...silentLog };
-  for (const level of LEVELS.slice(0, LEVELS.indexOf(most) + 1)) {
+  for (const level of LOG_LEVELS.slice(0, LOG_LEVELS.indexOf(most) + 1)) {
     log[level] = (message) => sandbox.alive && printLine(sandbox.clock, level, sandbox.id, message);
   }
   return log;
@@ -29,12 +28,11 @@ let template: Logger | undefined;
 
 /** A winston logger for `ctx.log` that writes straight to its process's log, through no stream. */
 export function agentLog(log: Log, agent: string): Logger {
-  template ??= (createRequire(import.meta.url)('winston') as typeof import('winston')).createLogger(
-    {
-      silent: true,
-    },
-  );
+  const winston = () => createRequire(import.meta.url)('winston') as typeof import('winston');
+  template ??= winston().createLogger({ silent: true });
   const write = ({ level, message }: { level: string; message: unknown }): void =>
-    void log[LEVELS.find((known) => known === level) ?? 'debug'](`${agent}: ${String(message)}`);
+    void log[LOG_LEVELS.find((known) => known === level) ?? 'debug'](
+      `${agent}: ${String(message)}`,
+    );
   return Object.create(template, { write: { value: write } }) as Logger;
 }
