@@ -38,7 +38,8 @@ const FAULT_WEIGHTS: Readonly<Record<FaultKind, number>> = {
   'lose-disk': 1,
 };
 const NEED_A_DISK: readonly FaultKind[] = ['crash-point', 'crash-all', 'slow-disk', 'fail-disk'];
-const CALM_MS = 10_000;
+/** How long a loss of data waits for the cluster to come to rest, before it is called off. */
+const REST_MS = 10_000;
 
 export class Chaos {
   private readonly dice: Dice;
@@ -51,7 +52,8 @@ export class Chaos {
   private readonly waiting = new Set<() => void>();
   private readonly episodes = new Set<Promise<void>>();
   private readonly oldDisks = new Map<string, DiskCopy>();
-  private calm: Promise<void> | undefined;
+  /** The loss of data that is under way. No other fault is drawn meanwhile. */
+  private losing: Promise<void> | undefined;
 
   constructor(
     private readonly cluster: TestCluster,
@@ -74,7 +76,7 @@ export class Chaos {
   /** Draws no more, and leaves the faults in force for `heal` to end. */
   async end(): Promise<void> {
     this.scope.close();
-    await this.calm;
+    await this.losing;
   }
 
   private mix(): FaultKind[] {
@@ -100,8 +102,8 @@ export class Chaos {
       const lossy = kind === 'lose-disk' || (this.ephemeral && ['crash', 'restart'].includes(kind));
       const fail = (error: unknown): void => this.roster.fail(error);
       if (lossy) {
-        this.calm = this.loseData().catch(fail);
-        void this.calm.then(() => this.next());
+        this.losing = this.loseData().catch(fail);
+        void this.losing.then(() => this.next());
         return;
       }
       const episode = this.episode(kind).catch(fail);
@@ -113,8 +115,8 @@ export class Chaos {
 
   private async episode(kind: FaultKind): Promise<void> {
     const { cluster, dice } = this;
-    const servers = this.ids(this.roster.servers);
-    const everyone = [...servers, ...this.ids(this.roster.clients)];
+    const servers = this.targets(this.roster.servers);
+    const everyone = [...servers, ...this.targets(this.roster.clients)];
     if (servers.length === 0) return;
     const [server, anyone] = [dice.pick(servers), dice.pick(everyone)];
     switch (kind) {
@@ -209,7 +211,7 @@ export class Chaos {
       for (const wake of this.waiting) wake();
       await cluster.sleep(1);
     }
-    const hosts = this.ids(this.roster.servers).filter((id) => id !== NAMES);
+    const hosts = this.targets(this.roster.servers).filter((id) => id !== NAMES);
     if (hosts.length === 0 || this.scope.closed) return;
     const server = dice.pick(hosts);
     const tasks = await this.atRest();
@@ -228,7 +230,7 @@ export class Chaos {
 
   private async atRest(): Promise<TaskSummary[] | undefined> {
     try {
-      return await new Inspector(this.roster).settled({ timeoutMs: CALM_MS, busy: true });
+      return await new Inspector(this.roster).settled({ timeoutMs: REST_MS, busy: true });
     } catch (error) {
       if (hasCode(error, 'TIMEOUT')) return undefined;
       throw error;
@@ -247,7 +249,8 @@ export class Chaos {
     });
   }
 
-  private ids(processes: Map<string, { state: string }>): string[] {
+  /** Those that chaos may touch: all but the spared, and clients that have crashed. */
+  private targets(processes: Map<string, { state: string }>): string[] {
     const spared = (id: string, state: string): boolean =>
       this.spared.has(id) || (state === 'down' && this.roster.clients.has(id));
     return [...processes].filter(([id, { state }]) => !spared(id, state)).map(([id]) => id);

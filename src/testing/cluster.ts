@@ -56,7 +56,7 @@ export class TestCluster {
   private readonly inspector: Inspector;
   private storm: Chaos | undefined;
   private storms = 0;
-  private copies = 0;
+  private diskCopies = 0;
   private stopped: Promise<void> | undefined;
 
   /** Resolves once every server serves. If one cannot start, all are stopped and it rejects. */
@@ -233,7 +233,7 @@ export class TestCluster {
     if (found.state !== 'down') {
       throw new DarxError('CONFLICT', `Cannot copy the disk of ${server} in use. Stop it first.`);
     }
-    const serial = ++this.copies;
+    const serial = ++this.diskCopies;
     this.note(`take copy ${serial} of the disk of ${server}`);
     await found.crash(false);
     await this.roster.backend.copyDisk(server, `copy ${serial}`);
@@ -256,7 +256,8 @@ export class TestCluster {
 
   /**
    * Lets nothing pass between two sides, or with `oneWay` from the first to the second. Processes on
-   * neither side still reach both. Resolves with a function that mends this partition.
+   * neither side still reach both. Resolves with a function that mends the routes between the two
+   * sides, even those that another partition has cut too.
    */
   partition(
     side: Target | readonly Target[],
@@ -273,7 +274,10 @@ export class TestCluster {
     return this.partition(inside, outside);
   }
 
-  /** Adds `ms` to every frame between two sides. Resolves with a function that takes it away. */
+  /**
+   * Adds `ms` to every frame between two sides, in place of any earlier delay there. Resolves with a
+   * function that takes it away.
+   */
   delay(
     side: Target | readonly Target[],
     otherSide: Target | readonly Target[],
@@ -373,15 +377,15 @@ export class TestCluster {
   async replicantsOf<State = unknown>(
     task: TaskName,
   ): Promise<Record<string, ReplicantState<State>>> {
-    const copies = await this.inspector.replicants(nameOf(task));
-    return Object.fromEntries(copies as Map<string, ReplicantState<State>>);
+    const replicants = await this.inspector.replicantsOf(nameOf(task));
+    return Object.fromEntries(replicants as Map<string, ReplicantState<State>>);
   }
 
   /** The state on each running member of an agent's group, by the server's id. */
   async statesOf<State = unknown>(task: TaskName): Promise<Record<string, State>> {
-    const copies = Object.entries(await this.replicantsOf<State>(task));
+    const replicants = Object.entries(await this.replicantsOf<State>(task));
     return Object.fromEntries(
-      copies.filter(([, { member }]) => member).map(([id, { state }]) => [id, state]),
+      replicants.filter(([, { member }]) => member).map(([id, { state }]) => [id, state]),
     );
   }
 

@@ -34,18 +34,18 @@ export class Inspector {
     return this.poll(String(condition), look, options);
   }
 
-  /** The copies on the servers that run. */
-  async replicants(agent: string): Promise<Map<string, ReplicantState>> {
+  /** The agent's replicants on the servers that run, by the server's id. */
+  async replicantsOf(agent: string): Promise<Map<string, ReplicantState>> {
     const running = this.roster.hosts.filter(({ state }) => state === 'running');
-    const copies = await Promise.all(running.map(({ life }) => life!.inspect(agent)));
-    return new Map(running.flatMap(({ id }, i) => (copies[i] ? [[id, copies[i]]] : [])));
+    const held = await Promise.all(running.map(({ life }) => life!.inspect(agent)));
+    return new Map(running.flatMap(({ id }, i) => (held[i] ? [[id, held[i]]] : [])));
   }
 
   leaderOf(agent: string, options: WaitOptions): Promise<string> {
     const look = async (): Promise<Finding<string>> => {
-      const copies = [...(await this.replicants(agent))];
-      const epoch = Math.max(...copies.map(([, copy]) => copy.epoch));
-      const leader = copies.find(([, copy]) => copy.role === 'leader' && copy.epoch === epoch);
+      const replicants = [...(await this.replicantsOf(agent))];
+      const epoch = Math.max(...replicants.map(([, one]) => one.epoch));
+      const leader = replicants.find(([, one]) => one.role === 'leader' && one.epoch === epoch);
       return leader ? { found: leader[0] } : { obstacle: 'no running server leads it' };
     };
     return this.poll(`a leader of "${agent}"`, look, options);
@@ -53,9 +53,9 @@ export class Inspector {
 
   async assertAgree(agent: string, options: WaitOptions): Promise<void> {
     const look = async (): Promise<Finding<[string, ReplicantState][]>> => {
-      const copies = await this.replicants(agent);
-      const obstacle = disunity(copies);
-      return obstacle ? { obstacle } : { found: [...copies].filter(([, copy]) => copy.member) };
+      const replicants = await this.replicantsOf(agent);
+      const obstacle = disunity(replicants);
+      return obstacle ? { obstacle } : { found: [...replicants].filter(([, one]) => one.member) };
     };
     const members = await this.poll(`the replicants of "${agent}" to catch up`, look, options);
     const [, first] = members[0]!;
@@ -65,15 +65,15 @@ export class Inspector {
     throw new Error([heading, ...lines].join('\n'));
   }
 
-  /** Uses a client of its own, which no fault is aimed at. */
+  /** Resolves with the cluster's agents. It uses a client of its own, which no fault is aimed at. */
   async settled(rest: Rest): Promise<TaskSummary[]> {
-    let observer = new ClientProcess(this.roster.backend, '(observer)');
+    let observer: ClientProcess | undefined;
     const look = async (): Promise<Finding<TaskSummary[]>> => {
       const starting = this.roster.hosts.find((host) => host.state === 'running' && !host.serving);
       if (starting) return { obstacle: `${starting.id} is still starting` };
       try {
-        if (!observer.client) {
-          observer = new ClientProcess(this.roster.backend, observer.id);
+        if (!observer?.client) {
+          observer = new ClientProcess(this.roster.backend, '(observer)');
           await this.roster.open(observer);
         }
         const tasks = await observer.client!.listTasks();
@@ -87,7 +87,7 @@ export class Inspector {
     try {
       return await this.poll('the cluster to settle', look, rest);
     } finally {
-      await observer.crash(false);
+      await observer?.crash(false);
     }
   }
 
@@ -112,6 +112,7 @@ export class Inspector {
     throw new DarxError('TIMEOUT', `Waited ${timeoutMs} ms for ${goal}, but ${obstacle}.`);
   }
 
+  /** What keeps the cluster from rest, if anything. */
   private async unrest(
     client: DarxClient,
     all: TaskSummary[],
@@ -126,7 +127,7 @@ export class Inspector {
     const tasks = agents ? all.filter(({ name }) => agents.includes(name)) : all;
     const missing = agents?.find((agent) => !tasks.some(({ name }) => name === agent));
     if (missing !== undefined) return `there is no agent "${missing}"`;
-    // The cheap look at each copy comes first, so that a status is asked only of a live leader.
+    // The cheap look at the replicants comes first, so that only a live leader is asked its status.
     for (const task of tasks) {
       const obstacle = await this.unrestOf(task, running, busy);
       if (obstacle) return `for "${task.name}" ${obstacle}`;
@@ -148,32 +149,32 @@ export class Inspector {
     servers: ServerStatus[],
     busy = false,
   ): Promise<string | undefined> {
-    const copies = await this.replicants(task.name);
+    const replicants = await this.replicantsOf(task.name);
     const fit = servers.filter(
       ({ id, draining, types }) =>
         !draining && types.includes(task.type) && !task.excluded?.includes(id),
     );
     const wanted = Math.min(task.replicas, fit.length);
-    const whole = task.replicants.filter(({ server }) => copies.get(server)?.member).length;
+    const whole = task.replicants.filter(({ server }) => replicants.get(server)?.member).length;
     if (whole < wanted) return `only ${whole} of ${wanted} replicants are in place`;
     // A quorum keeps a dead member until it has a server to put in its place.
-    const dead = task.replicants.find(({ server }) => !copies.has(server));
+    const dead = task.replicants.find(({ server }) => !replicants.has(server));
     if (dead && (dead.strategy !== 'quorum' || whole >= task.replicas)) {
       return `the view still lists ${dead.server}`;
     }
-    return disunity(copies, busy);
+    return disunity(replicants, busy);
   }
 }
 
-/** Why the copies are not all at the leader's last entry, if they are not. */
-function disunity(copies: Map<string, ReplicantState>, busy = false): string | undefined {
-  const leaders = [...copies.values()].filter(({ role }) => role === 'leader');
+/** Why the replicants are not all at the leader's last entry, if they are not. */
+function disunity(replicants: Map<string, ReplicantState>, busy = false): string | undefined {
+  const leaders = [...replicants.values()].filter(({ role }) => role === 'leader');
   if (leaders.length !== 1) return `${leaders.length} running servers lead it`;
   const { epoch, index } = leaders[0]!;
-  for (const [id, copy] of copies) {
-    if (copy.role === 'recovering' || copy.role === 'joiner') return `${id} is a ${copy.role}`;
-    if (copy.member && (copy.epoch !== epoch || (!busy && copy.index !== index))) {
-      return `${id} is at (${copy.epoch}, ${copy.index}) and the leader at (${epoch}, ${index})`;
+  for (const [id, one] of replicants) {
+    if (one.role === 'recovering' || one.role === 'joiner') return `${id} is a ${one.role}`;
+    if (one.member && (one.epoch !== epoch || (!busy && one.index !== index))) {
+      return `${id} is at (${one.epoch}, ${one.index}) and the leader at (${epoch}, ${index})`;
     }
   }
   return undefined;

@@ -55,7 +55,7 @@ export class ServerProcess implements Process {
   }
 
   async crash(silent: boolean): Promise<void> {
-    if (silent) this.life?.freeze();
+    if (silent) this.life?.crashSilently();
     else await this.life?.release();
   }
 

@@ -9,7 +9,7 @@ import type { ReplicantState, TestClusterOptions, Traffic } from '../options.js'
 /** The id of the built-in name server. */
 export const NAMES = 'names';
 
-export type BackendName = 'grpc' | 'process' | 'simulated';
+type BackendName = 'grpc' | 'process' | 'simulated';
 
 /** All that it takes to start one server, or the name server. */
 export interface Launch extends Pick<
@@ -36,7 +36,7 @@ export interface Life {
   /** Set by the cluster. Called once. */
   onEnd: ((ending: Ending) => void) | undefined;
   /** Dies without a word: its connections stay open until `release`. */
-  freeze(): void;
+  crashSilently(): void;
   /** Kills it, if need be, and resolves once its port and its disk are free. */
   release(): Promise<void>;
   stop(): Promise<void>;
@@ -67,6 +67,7 @@ export interface Backend {
   note?(what: string): void;
   /** Hears of a failure that nobody awaits. Without this, `stop()` rejects with it. */
   fail?(error: unknown): void;
+  /** Hears of what a simulation's `counts` add up. */
   count?(what: string): void;
   readonly traffic?: Traffic;
   close(): Promise<void>;

@@ -7,7 +7,7 @@ import { DarxError } from '../../base/errors.js';
 import type { Conditions } from '../faults/conditions.js';
 import type { ReplicantState } from '../options.js';
 import { unsupported, type Ending, type Life } from './backend.js';
-import { claimFile, type ChildLaunch, type Order, type Report } from './child-protocol.js';
+import { claimFile, type ChildLaunch, type Notice, type Order } from './child-protocol.js';
 
 const EXTENSION = extname(new URL(import.meta.url).pathname);
 
@@ -38,7 +38,7 @@ export class ChildLife implements Life {
       serialization: 'advanced',
     });
     this.pid = this.child.pid;
-    this.child.on('message', (report: Report) => this.hear(report));
+    this.child.on('message', (notice: Notice) => this.hear(notice));
     this.child.on('error', (error) => (this.failure ??= error));
     const exit = new Promise<void>((resolve) => {
       this.child.once('close', (code, signal) => resolve(this.mourn(signal ?? `code ${code}`)));
@@ -48,7 +48,7 @@ export class ChildLife implements Life {
     this.started = this.ask<string>({ op: 'start', start });
   }
 
-  freeze(): void {
+  crashSilently(): void {
     throw unsupported('process', 'crash a server silently', 'Pause it, or use another back end');
   }
 
@@ -102,12 +102,12 @@ export class ChildLife implements Life {
     });
   }
 
-  private hear(report: Report): void {
-    if ('failure' in report) {
-      this.failure = new DarxError(report.failure.code, report.failure.message);
+  private hear(notice: Notice): void {
+    if ('failure' in notice) {
+      this.failure = new DarxError(notice.failure.code, notice.failure.message);
     } else if (!this.failure) {
-      this.asked.get(report.answers)?.answer(report.result);
-      this.asked.delete(report.answers);
+      this.asked.get(notice.answers)?.answer(notice.result);
+      this.asked.delete(notice.answers);
     }
   }
 
@@ -117,7 +117,7 @@ export class ChildLife implements Life {
       const file = claimFile(this.start.claims, serial);
       return existsSync(file) && readFileSync(file, 'utf8') === String(this.pid);
     })?.serial;
-    // SIGKILL and SIGTERM are faults that a test may send by itself, with `pidOf`.
+    // A test may send SIGKILL by itself, with `pidOf`, or SIGTERM, which ends in code 0.
     if (!this.doomed && how !== 'SIGKILL' && how !== 'code 0') {
       const message = `The process of ${this.start.launch.id} ended with ${how}. See its output.`;
       this.failure ??= new DarxError('UNAVAILABLE', message);

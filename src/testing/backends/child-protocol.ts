@@ -17,7 +17,8 @@ export type Order =
   | { op: 'inspect'; agent: string }
   | { op: 'break'; one: string; other: string | undefined };
 
-export type Report =
+/** What a child says: the answer to the order of that serial, or why it is about to exit. */
+export type Notice =
   { answers: number; result: unknown } | { failure: { code: ErrorCode; message: string } };
 
 /** Whoever creates this file springs the trap, and writes its pid there. */

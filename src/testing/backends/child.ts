@@ -4,15 +4,15 @@ import { messageOf } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { Sandbox } from '../faults/sandbox.js';
 import { breakWires } from '../faults/wire.js';
-import { claimFile, type ChildLaunch, type Order, type Report } from './child-protocol.js';
+import { claimFile, type ChildLaunch, type Notice, type Order } from './child-protocol.js';
 import { LocalLife } from './local-life.js';
 import { realBoot, realWorld } from './real-boot.js';
 
 const world = realWorld();
 let life: LocalLife | undefined;
 
-function report(message: Report, then: () => void = () => {}): void {
-  process.send!(message, then);
+function tell(notice: Notice, then: () => void = () => {}): void {
+  process.send!(notice, then);
 }
 
 function start({ launch, data, claims }: ChildLaunch): Promise<string | undefined> {
@@ -30,7 +30,7 @@ function start({ launch, data, claims }: ChildLaunch): Promise<string | undefine
     const exit = () => void life!.release().then(() => process.exit(error ? 1 : 0));
     if (!error) return queueMicrotask(exit);
     const code = error instanceof DarxError ? error.code : 'INTERNAL';
-    report({ failure: { code, message: messageOf(error) } }, exit);
+    tell({ failure: { code, message: messageOf(error) } }, exit);
   };
   return life.started;
 }
@@ -49,7 +49,7 @@ function obey(order: Order): unknown {
 }
 
 process.on('message', async ({ serial, order }: { serial: number; order: Order }) => {
-  report({ answers: serial, result: await obey(order) });
+  tell({ answers: serial, result: await obey(order) });
 });
 process.on('SIGTERM', () => void (life ? life.stop() : process.exit()));
 process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));

@@ -7,7 +7,7 @@ import type { Ending, Life, Service } from './backend.js';
 export type Boot = (sandbox: Sandbox, probe: Probe, signal: AbortSignal) => Promise<Service>;
 
 /** What the owner of a life may want to hear of it. */
-export interface LifeWatcher {
+interface LifeWatcher {
   reached?(point: CrashPoint): void;
   /** Whether this process is the one to spring the trap. */
   claim?(trap: number): boolean;
@@ -43,7 +43,7 @@ export class LocalLife implements Life {
     this.started = Promise.race([this.booted, this.died]);
   }
 
-  freeze(): void {
+  crashSilently(): void {
     this.die({});
   }
 

@@ -16,6 +16,7 @@ class Lane {
 
   constructor(private readonly world: World) {}
 
+  /** Whether a frame would pass at once. */
   get clear(): boolean {
     return this.held.length === 0 && !this.route?.cut && !this.route?.delayMs;
   }
