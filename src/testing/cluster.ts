@@ -210,6 +210,9 @@ export class TestCluster {
     if (newPort && server === NAMES) {
       throw new DarxError('INVALID_ARGUMENT', 'Servers would not find "names" at another port.');
     }
+    if (disk === 'damaged' && !backend.damageDisk) {
+      throw unsupported(this.backend, 'damage a row on disk', 'Use simulate()');
+    }
     const how = typeof disk === 'string' ? disk : `copy ${disk.serial}`;
     const notes = [
       disk !== 'keep' && `disk: ${how}`,
@@ -219,7 +222,7 @@ export class TestCluster {
     this.note([`restart ${server}`, ...notes.filter(Boolean)].join(', '));
     await found.start(async () => {
       if (disk === 'wipe') await backend.wipeDisk(server);
-      else if (disk === 'damaged') backend.damageDisk(server);
+      else if (disk === 'damaged') backend.damageDisk!(server);
       else if (disk !== 'keep') await backend.copyDisk(how, server);
       if (agents) found.launch.agents = agents;
       if (newPort) found.launch.listen = backend.anyPort(server);

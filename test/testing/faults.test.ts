@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { expect } from 'chai';
 import { DarxError, type RemoteTask } from 'darx';
 import { simulate, TestCluster, type CrashPoint } from 'darx/testing';
-import { failureOf } from '../support/failure.js';
+import { failureOf, refused } from '../support/failure.js';
 import { Counter } from './agents.js';
 
 type Story = (cluster: TestCluster, hits: RemoteTask<Counter>) => Promise<void>;
@@ -185,6 +185,11 @@ for (const backend of ['grpc', 'process'] as const) {
     after(() => cluster?.stop());
 
     for (const title of onRealTime[backend]) it(title, () => tell(stories[title], cluster, title));
+
+    it('leaves a server running when it cannot damage its disk', async () => {
+      await refused(cluster.restart('s1', { disk: 'damaged' }), 'UNSUPPORTED', /Use simulate/);
+      expect(cluster.stateOf('s1')).to.equal('running');
+    });
 
     it('says that it cannot count traffic', () => {
       expect(() => cluster.traffic()).to.throw(DarxError, 'Use simulate()');

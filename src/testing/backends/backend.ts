@@ -62,7 +62,7 @@ export interface Backend {
   /** Disks go by a process's id, or by a copy's name. */
   copyDisk(from: string, to: string): Promise<void>;
   wipeDisk(id: string): Promise<void>;
-  damageDisk(id: string): void;
+  damageDisk?(id: string): void;
   /** Hears each line of the timeline. */
   note?(what: string): void;
   /** Hears of a failure that nobody awaits. Without this, `stop()` rejects with it. */

@@ -8,7 +8,7 @@ import { createLogger, silentLog } from '../../base/logger.js';
 import { seededRandom } from '../../base/random.js';
 import { grpcNetwork } from '../../transport/grpc-network.js';
 import { Sandbox } from '../faults/sandbox.js';
-import { unsupported, type Backend, type Launch, type Life } from './backend.js';
+import type { Backend, Launch, Life } from './backend.js';
 import { ChildLife } from './child-life.js';
 import { LocalLife } from './local-life.js';
 import { realBoot, realWorld } from './real-boot.js';
@@ -47,10 +47,6 @@ export class RealBackend implements Backend {
 
   wipeDisk(id: string): Promise<void> {
     return rm(this.diskOf(id), { recursive: true, force: true });
-  }
-
-  damageDisk(): void {
-    throw unsupported(this.name, 'damage a row on disk', 'Use simulate()');
   }
 
   close(): Promise<void> {
