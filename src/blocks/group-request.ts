@@ -8,6 +8,10 @@ export interface Audience {
   exclude: readonly Address[] | undefined;
 }
 
+/** `id` is absent if no response is wanted. */
+export type RequestEnvelope = Audience & { id: number | undefined; body: Uint8Array };
+export type ResponseEnvelope = { id: number } & ({ value: unknown } | { error: Uint8Array });
+
 export function isFor({ to, exclude }: Audience, member: Address): boolean {
   return (to?.includes(member) ?? true) && !exclude?.includes(member);
 }

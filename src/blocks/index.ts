@@ -15,7 +15,6 @@ export { MessageDispatcher } from './message-dispatcher.js';
 export type {
   CastOptions,
   DispatcherOptions,
-  RequestHandler,
   RequestOptions,
   ResponseMode,
 } from './message-dispatcher.js';
@@ -27,6 +26,7 @@ export { DistributedReplicantManager } from './replicant-manager.js';
 export type { ReplicantListener, ReplicantsChange } from './replicant-manager.js';
 export { ReplicatedTree } from './replicated-tree.js';
 export type { NodeData, TreeListener } from './replicated-tree.js';
+export type { RequestHandler } from './responder.js';
 export { ResponseList } from './responses.js';
 export type { MemberResponse } from './responses.js';
 export { memberNameOf } from './view.js';

@@ -1,24 +1,20 @@
 // Requests and responses are messages of a channel, in lanes of their own. A request takes its turn
 // among the receiver's messages. A response is handled as soon as it arrives, so that a handler can
 // wait for a request of its own.
-import { DarxError, decodeError, decodeValue, encodeError, type DarxClient } from '../index.js';
+import { DarxError, decodeError, decodeValue, type DarxClient } from '../index.js';
 import type { ChannelEvent } from './channel-agent.js';
 import { Channel, type ChannelOptions } from './channel.js';
 import { abortedError, check, checkOptions, checkTimeout, encode, show } from './checks.js';
 import type { Connection } from './connection.js';
-import { GroupRequest, isFor, type Audience } from './group-request.js';
+import { GroupRequest, type RequestEnvelope, type ResponseEnvelope } from './group-request.js';
 import { BLOCK_LIMITS } from './limits.js';
-import { decodeMessage, encodeMessage, type Message } from './message.js';
+import { encodeMessage } from './message.js';
 import type { WaitOptions } from './options.js';
 import type { Receiver } from './receiver.js';
+import { Responder, type RequestHandler } from './responder.js';
 import { ResponseList, type MemberResponse } from './responses.js';
 import type { Address } from './view.js';
-import { Condition, onAbort, pause, timerFor } from './waiting.js';
-
-/** Answers a request. What it returns or throws goes to the caller. */
-export type RequestHandler<Request, Reply> = (
-  message: Message<Request>,
-) => Reply | PromiseLike<Reply>;
+import { onAbort, timerFor } from './waiting.js';
 
 /** How many answers a request waits for. Errors count as answers. */
 export type ResponseMode = 'first' | 'majority' | 'all' | 'none';
@@ -47,10 +43,6 @@ export interface CastOptions<Reply> extends RequestOptions {
   filter?(response: MemberResponse<Reply>): boolean;
 }
 
-/** `id` is absent if no response is wanted. */
-type RequestEnvelope = Audience & { id: number | undefined; body: Uint8Array };
-type ResponseEnvelope = { id: number } & ({ value: unknown } | { error: Uint8Array });
-
 interface Outstanding<Reply> {
   /** Makes a change to the request, and ends the wait if that completes it. */
   update(change: (request: GroupRequest<Reply>) => void): void;
@@ -70,9 +62,7 @@ const MODES = ['first', 'majority', 'all', 'none'];
  */
 export class MessageDispatcher<Request = unknown, Reply = unknown> {
   private readonly outstanding = new Map<number, Outstanding<Reply>>();
-  private readonly slotFreed = new Condition();
   private readonly label: string;
-  private running = 0;
   private lastId = 0;
 
   /** Joins the channel of this name. Without a handler, this member answers with UNSUPPORTED. */
@@ -101,17 +91,18 @@ export class MessageDispatcher<Request = unknown, Reply = unknown> {
   private constructor(
     /** The channel underneath, for its view, its listeners and plain messages. */
     readonly channel: Channel,
-    private readonly handler: RequestHandler<Request, Reply> | undefined,
-    private readonly concurrency: number,
+    handler: RequestHandler<Request, Reply> | undefined,
+    concurrency: number,
   ) {
     this.label = channel.group.label;
+    const responder = new Responder(channel.group, handler, concurrency);
     channel.tap = {
       arrived: (event, connection) => this.arrived(event, connection),
-      request: (sender, bytes, connection) => this.admit(sender, bytes, connection),
+      request: (sender, bytes, connection) => responder.admit(sender, bytes, connection),
       ended: ({ code, message }) => {
         const error = new DarxError(code, message, { outcome: 'unknown' });
         for (const request of this.outstanding.values()) request.fail(error);
-        this.slotFreed.notify();
+        responder.wake();
       },
     };
   }
@@ -239,53 +230,6 @@ export class MessageDispatcher<Request = unknown, Reply = unknown> {
               : { member, status: 'value', value: response.value as Reply },
           );
         });
-      }
-    }
-  }
-
-  /** While no slot is free the inbox waits, and flow control passes that on to the callers. */
-  private async admit(sender: Address, bytes: Uint8Array, connection: Connection): Promise<void> {
-    const request = decodeValue(bytes) as RequestEnvelope;
-    if (!isFor(request, connection.address)) return;
-    await this.slotFreed.until(() => this.running < this.concurrency || !!connection.failure);
-    if (connection.failure) return;
-    this.running++;
-    void connection.inbox
-      .call(() => this.handle(sender, request, connection))!
-      .then(() => {
-        this.running--;
-        this.slotFreed.notify();
-      });
-  }
-
-  private async handle(sender: Address, request: RequestEnvelope, connection: Connection) {
-    const { id, to, body } = request;
-    const what = `a response of the ${this.label}`;
-    let bytes: Uint8Array;
-    try {
-      if (!this.handler) {
-        const message = `${connection.address} has no request handler. Exclude it from the request.`;
-        throw new DarxError('UNSUPPORTED', message);
-      }
-      const destination = to?.length === 1 ? to[0] : undefined;
-      const value = await this.handler(decodeMessage(body, sender, destination));
-      if (id === undefined) return;
-      bytes = encode({ id, value }, what);
-    } catch (error) {
-      if (id === undefined && this.handler) throw error;
-      if (id === undefined) return;
-      bytes = encode({ id, error: encodeError(error) }, what);
-    }
-    await this.respond(sender, bytes, connection);
-  }
-
-  /** The caller may wait without end while both are members, and it ignores a repeat. */
-  private async respond(caller: Address, bytes: Uint8Array, connection: Connection) {
-    while (!connection.failure && connection.members.includes(caller)) {
-      try {
-        return await connection.send({ lane: 'response', destination: caller, bytes });
-      } catch {
-        if (!connection.failure) await pause(this.channel.group.darx, BLOCK_LIMITS.retryMs);
       }
     }
   }
