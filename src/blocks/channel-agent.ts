@@ -19,7 +19,7 @@ import {
 import { BLOCK_LIMITS } from './limits.js';
 import type { Address } from './view.js';
 
-/** Which part of a member a message is for: its receiver, or its dispatcher. */
+/** The first two are for a member's receiver, and the others for its dispatcher. */
 export type Lane = 'regular' | 'oob' | 'request' | 'response';
 
 export interface Batch {
@@ -37,7 +37,7 @@ export interface BatchEvent extends Batch {
 
 export type StateChunk = { bytes: Uint8Array; last: boolean } | { error: Uint8Array };
 
-export type ChannelChange =
+type ChannelChange =
   | BatchEvent
   /** The slowest member has moved on, so a refused batch is worth another try. */
   | { kind: 'resume' }
@@ -47,7 +47,7 @@ export type ChannelChange =
 
 export type ChannelEvent = ChannelChange | GroupEvent;
 
-export interface StateRoles {
+interface StateRoles {
   provides: boolean;
   wants: boolean;
 }

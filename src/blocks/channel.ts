@@ -1,7 +1,8 @@
 import { DarxError, type DarxClient } from '../index.js';
 import { ChannelAgent } from './channel-agent.js';
-import { check, checkOptions, checkTimeout, closedError, isFatal, show } from './checks.js';
+import { check, checkOptions, checkTimeout, show } from './checks.js';
 import { Connection, type Tap } from './connection.js';
+import { closedError, isFatal } from './errors.js';
 import { BLOCK_LIMITS } from './limits.js';
 import { Listeners } from './listeners.js';
 import { openGroup, type Group } from './membership.js';
@@ -244,7 +245,7 @@ export class Channel<Payload = unknown> {
     this.joined = true;
     // The caller gets its channel before the receiver gets a message that it may want to answer.
     group.darx.clock.defer(() => connection.inbox.open());
-    this.listeners.tell([0], (listener) => listener.connected?.());
+    this.listeners.each((listener) => listener.connected?.());
   }
 
   private lost(error: DarxError): void {
@@ -274,7 +275,7 @@ export class Channel<Payload = unknown> {
   }
 
   private tell(what: 'disconnected' | 'closed', error: DarxError | undefined): void {
-    this.listeners.tell([error], (listener) => listener[what]?.(error));
+    this.listeners.each((listener) => listener[what]?.(error));
   }
 
   private notConnected(): DarxError {

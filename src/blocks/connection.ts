@@ -3,7 +3,8 @@
 import { Readable } from 'node:stream';
 import { DarxError, type Subscription } from '../index.js';
 import type { BatchEvent, ChannelAgent, ChannelEvent } from './channel-agent.js';
-import { check, isFatal } from './checks.js';
+import { check } from './checks.js';
+import { isFatal } from './errors.js';
 import { Inbox, type InboxItem, type Step } from './inbox.js';
 import { BLOCK_LIMITS, PATIENT_MS } from './limits.js';
 import { Membership, type Group } from './membership.js';
@@ -21,10 +22,10 @@ export interface Tap {
   arrived(event: ChannelEvent, connection: Connection): void;
   /** A request, in its turn. */
   request(sender: Address, bytes: Uint8Array, connection: Connection): unknown;
-  ended(error: DarxError, connection: Connection): void;
+  ended(error: DarxError): void;
 }
 
-export interface ConnectionOwner {
+interface ConnectionOwner {
   group: Group<ChannelAgent>;
   receiver: Receiver;
   tap: Tap | undefined;
@@ -45,6 +46,7 @@ export class Connection {
   private readonly arrivals = new Progress();
   private readonly delivered = new Condition();
   private subscription: Subscription | undefined;
+  /** How far the receiver has got in the channel, and how much of that the agent has been told. */
   private position = 0;
   private reported = 0;
   private reporting = false;
@@ -122,7 +124,7 @@ export class Connection {
     await this.membership.leave();
   }
 
-  end(error: DarxError): void {
+  private end(error: DarxError): void {
     if (this.failure) return;
     this.failure = error;
     this.membership.end();
@@ -132,7 +134,7 @@ export class Connection {
     this.transfer.stop(error);
     this.arrivals.end();
     this.delivered.notify();
-    this.owner.tap?.ended(error, this);
+    this.owner.tap?.ended(error);
   }
 
   /** A member that cannot follow the stream is as good as excluded. */
@@ -237,7 +239,7 @@ export class Connection {
     call.advance(this.address, this.reported).then(
       () => {
         this.reporting = false;
-        this.consumed(0);
+        this.consumed(this.position);
       },
       (error: unknown) => this.lose(error),
     );

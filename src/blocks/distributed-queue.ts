@@ -1,6 +1,7 @@
 import { DarxError, decodeValue, type DarxClient } from '../index.js';
 import { Block } from './block.js';
-import { check, checkCount, checkOptions, checkSize, encode, hasCode, show } from './checks.js';
+import { check, checkCount, checkOptions, checkSize, encode, show } from './checks.js';
+import { hasCode } from './errors.js';
 import { BLOCK_LIMITS, PATIENT_MS } from './limits.js';
 import { Listeners } from './listeners.js';
 import { openGroup, type Group } from './membership.js';
@@ -93,7 +94,7 @@ export class DistributedQueue<Item = unknown> extends Block {
     this.replica = new Replica(group, {
       apply: (state, event) => this.tell(applyToQueue(state, event)),
       reloaded: () => this.tell([{ what: 'reloaded' }]),
-      viewChanged: (view) => this.listeners.tell([view], (one) => one.viewChanged?.(view)),
+      viewChanged: (view) => this.listeners.each((one) => one.viewChanged?.(view)),
       closed: (error) => {
         this.listeners.clear();
         this.waits.stop(error);

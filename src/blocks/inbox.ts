@@ -62,7 +62,7 @@ export class Inbox {
     for (const item of this.items.splice(0)) this.pass(item);
   }
 
-  /** Runs a callback at once. Returns a promise, which never rejects, only if the callback did. */
+  /** Runs a callback at once. If it returns a promise, so does this, and that never rejects. */
   call(step: Step, report = this.report): Promise<unknown> | undefined {
     const callback: Callback = { inbox: this, running: true };
     const pending = callbacks.run(callback, guard, step, report);

@@ -2,7 +2,7 @@ import { check, show } from './checks.js';
 
 export type Report = (error: unknown) => void;
 
-/** Runs a user's callback, and reports what it throws. Returns a promise only if the callback did. */
+/** Runs a user's callback, and reports what it throws. Returns a promise only if it returned one. */
 export function guard(callback: () => unknown, report: Report): Promise<unknown> | undefined {
   try {
     const result = callback();
@@ -50,6 +50,11 @@ export class Listeners<Listener extends object> {
 
   clear(): void {
     this.all.clear();
+  }
+
+  /** Gives one notice to each listener. */
+  each(call: (listener: Listener) => unknown): void {
+    this.tell([undefined], call);
   }
 
   /** A listener that is added meanwhile hears none of these notices, and one that is removed no more. */

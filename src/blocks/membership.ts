@@ -77,8 +77,8 @@ export class Membership {
     return receipt;
   }
 
-  /** The latest serial of the agent. */
-  async latest(options: { timeoutMs?: number; signal?: AbortSignal } = {}): Promise<number> {
+  /** Sends a heartbeat, and resolves with the latest serial of the agent. */
+  async latest(options: { timeoutMs?: number } = {}): Promise<number> {
     const { member, serial } = await this.task.with(options).call.heartbeat(this.address);
     if (!member && this.joined && this.active) this.onExcluded();
     return serial;

@@ -4,8 +4,9 @@
 import { DarxError, decodeError, decodeValue, type DarxClient } from '../index.js';
 import type { ChannelEvent } from './channel-agent.js';
 import { Channel, type ChannelOptions } from './channel.js';
-import { abortedError, check, checkOptions, checkTimeout, encode, show } from './checks.js';
+import { check, checkOptions, checkTimeout, encode, show } from './checks.js';
 import type { Connection } from './connection.js';
+import { abortedError } from './errors.js';
 import { GroupRequest, type RequestEnvelope, type ResponseEnvelope } from './group-request.js';
 import { BLOCK_LIMITS } from './limits.js';
 import { encodeMessage } from './message.js';

@@ -2,7 +2,7 @@
 // next, and a round that flow control refuses is tried again, so the sender's order always holds.
 import { DarxError } from '../index.js';
 import { costOf, type Batch, type Lane, type SendReceipt } from './channel-agent.js';
-import { abortedError } from './checks.js';
+import { abortedError } from './errors.js';
 import type { Callback } from './inbox.js';
 import { BLOCK_LIMITS } from './limits.js';
 import type { Address } from './view.js';
@@ -22,7 +22,7 @@ interface Pending extends Outgoing {
   settle(outcome: Promise<void> | DarxError): void;
 }
 
-export interface Wire {
+interface OutboxOwner {
   label: string;
   send(batches: Batch[], blocking: boolean): Promise<SendReceipt>;
   /** Resolves once this member has got that far. */
@@ -40,10 +40,10 @@ export class Outbox {
   private newBlocker = false;
   private failure: DarxError | undefined;
 
-  constructor(private readonly wire: Wire) {}
+  constructor(private readonly owner: OutboxOwner) {}
 
   send(message: Outgoing, callback: Callback | undefined): Promise<void> {
-    const { label } = this.wire;
+    const { label } = this.owner;
     const { signal } = message;
     const aborted = (): DarxError => abortedError(`A send to the ${label}`, signal!);
     if (this.failure) throw this.failure;
@@ -131,7 +131,7 @@ export class Outbox {
   }
 
   private async sendRound(round: Pending[]): Promise<void> {
-    const { wire } = this;
+    const { owner } = this;
     const batches: Batch[] = [];
     for (const entry of round) {
       const { lane, destination, bytes } = entry;
@@ -139,18 +139,18 @@ export class Outbox {
       if (last && sameBatch(last, entry)) last.messages.push(bytes);
       else batches.push({ lane, destination, messages: [bytes] });
     }
-    const { verdict, serial, absent } = await wire.send(batches, this.blocking());
+    const { verdict, serial, absent } = await owner.send(batches, this.blocking());
     if (verdict === 'sent') {
-      const arrived = wire.arrived(serial);
+      const arrived = owner.arrived(serial);
       for (const { destination, settle } of round) {
-        settle(absent.includes(destination!) ? noMember(destination!, wire.label) : arrived);
+        settle(absent.includes(destination!) ? noMember(destination!, owner.label) : arrived);
       }
       return;
     }
     for (const entry of round) {
       entry.sending = false;
       if (entry.signal?.aborted) {
-        entry.settle(abortedError(`A send to the ${wire.label}`, entry.signal));
+        entry.settle(abortedError(`A send to the ${owner.label}`, entry.signal));
       }
     }
     await this.changed.until(() => !!this.failure || this.resumedAt > serial || this.newBlocker);
@@ -172,7 +172,7 @@ function sameBatch(a: Omit<Batch, 'messages'>, b: Omit<Batch, 'messages'>): bool
   return a.lane === b.lane && a.destination === b.destination;
 }
 
-export function noMember(address: Address, label: string): DarxError {
+function noMember(address: Address, label: string): DarxError {
   return new DarxError(
     'UNAVAILABLE',
     `Cannot reach ${address}: it is not a member of the ${label}. Pick one from the current view.`,

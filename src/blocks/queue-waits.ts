@@ -4,7 +4,8 @@
 // A wait may end while its question is under way. It then stays for the answer, and an item wins
 // over the timeout. If the answer takes too long, the wait fails and the item is put back.
 import { DarxError, type Clock, type Timer } from '../index.js';
-import { abortedError, checkOptions, checkTimeout } from './checks.js';
+import { checkOptions, checkTimeout } from './checks.js';
+import { abortedError } from './errors.js';
 import { BLOCK_LIMITS } from './limits.js';
 import type { WaitOptions } from './options.js';
 import { onAbort, timerFor } from './waiting.js';

@@ -5,7 +5,7 @@
 // Writers never wait for these members. One that falls too far behind loads the state again, and one
 // that was excluded joins again under a new address.
 import type { DarxError, Subscription } from '../index.js';
-import { closedError, isFatal } from './checks.js';
+import { closedError, isFatal } from './errors.js';
 import type { GroupEvent, GroupState, Receipt } from './group-agent.js';
 import { BLOCK_LIMITS } from './limits.js';
 import { Membership, type Group } from './membership.js';
@@ -13,7 +13,7 @@ import { toView, type Address, type View } from './view.js';
 import { onAbort, pause, Progress } from './waiting.js';
 
 /** The block that a replica serves. */
-export interface Owner<State, Change> {
+interface ReplicaOwner<State, Change> {
   /** Applies an event, and tells the listeners. */
   apply(state: State, event: Change | GroupEvent): void;
   reloaded(before: State, after: State): void;
@@ -36,7 +36,7 @@ export class Replica<State extends GroupState = GroupState, Change = unknown> {
 
   constructor(
     readonly group: Group,
-    private readonly owner: Owner<State, Change>,
+    private readonly owner: ReplicaOwner<State, Change>,
   ) {
     this.closed = new Promise((resolve) => (this.settle = resolve));
     this.membership = this.newMembership();
@@ -126,7 +126,7 @@ export class Replica<State extends GroupState = GroupState, Change = unknown> {
 
   /**
    * Subscribes before it reads, since a busy agent would drop the events that come during a long
-   * read. Returns false if the two do not meet.
+   * read. Returns false if the two do not meet, and it must be tried again.
    */
   private async load(after: number): Promise<boolean> {
     const { task } = this.group;

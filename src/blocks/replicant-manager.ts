@@ -185,7 +185,7 @@ export class DistributedReplicantManager<Replicant = unknown> extends Block {
 
   private tell(keys: string[]): void {
     for (const key of keys) {
-      this.listeners.get(key)?.tell([key], (listener) =>
+      this.listeners.get(key)?.each((listener) =>
         listener({
           key,
           replicants: this.lookupReplicants(key),

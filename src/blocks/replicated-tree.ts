@@ -70,7 +70,7 @@ export class ReplicatedTree<Value = unknown> extends Block {
     this.replica = new Replica(group, {
       apply: (state, event) => this.tell(applyToTree(state, event)),
       reloaded: (before, after) => this.tell(diffTrees(before, after)),
-      viewChanged: (view) => this.listeners.tell([view], (one) => one.viewChanged?.(view)),
+      viewChanged: (view) => this.listeners.each((one) => one.viewChanged?.(view)),
       closed: () => this.listeners.clear(),
     });
   }
