@@ -27,7 +27,7 @@ export interface Session<Options> {
   report(value: unknown, forPeople: string | (() => void)): void;
 }
 
-export interface ClientCommand<Options, Args> {
+interface ClientCommand<Options, Args> {
   /** The name and the arguments, as commander takes them. */
   usage: string;
   summary: string;

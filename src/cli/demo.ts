@@ -11,7 +11,7 @@ import { reportFailure } from './failure.js';
 import { LocalCluster } from './launcher/cluster.js';
 import { PACKAGE_ROOT } from './manifest.js';
 import { print, printTable } from './output.js';
-import { aborted, exit, ignoreClosedOutput, interruption } from './process.js';
+import { aborted, exit, ignoreClosedOutput, INTERRUPTED, interruption } from './process.js';
 
 const CALLERS = 16;
 const LOAD_MS = 1500;
@@ -64,7 +64,7 @@ async function inSync(task: RemoteTask): Promise<string> {
 async function crashUnderLoad(
   cluster: LocalCluster,
   darx: DarxClient,
-  strategy: 'active' | 'passive',
+  strategy: (typeof STRATEGIES)[number],
 ) {
   const task = await darx.startTask('Counter', `${strategy}-counter`, { strategy, replicas: 3 });
   const leader = await inSync(task);
@@ -110,7 +110,9 @@ async function main(): Promise<number> {
   });
   const overdue = sleep(60_000).then(() => Promise.reject(new Error('The demo did not finish.')));
   try {
-    return (await Promise.race([demonstrate(cluster), aborted(interruption()), overdue])) ?? 130;
+    return (
+      (await Promise.race([demonstrate(cluster), aborted(interruption()), overdue])) ?? INTERRUPTED
+    );
   } catch (error) {
     return reportFailure(error, false);
   } finally {

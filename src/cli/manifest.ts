@@ -4,7 +4,6 @@ import { fileURLToPath } from 'node:url';
 
 export interface Manifest {
   version: string;
-  type?: string;
   scripts?: Record<string, string>;
   dependencies?: Record<string, string>;
   devDependencies?: Record<string, string>;

@@ -1,4 +1,4 @@
-/** All that reaches the terminal passes through here, with its control characters spelled out. */
+/** What commands print passes through here, and has its control characters spelled out. */
 import { styleText } from 'node:util';
 import { printable } from '../base/logger.js';
 

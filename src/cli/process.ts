@@ -3,7 +3,8 @@ import { hasCode, messageOf } from '../base/assert.js';
 import { createLogger, type LogOptions } from '../base/logger.js';
 import { reportFailure } from './failure.js';
 
-const INTERRUPTED = 130;
+/** The exit code after Ctrl-C, as shells have it. */
+export const INTERRUPTED = 130;
 
 /** Aborted by Ctrl-C or SIGTERM. A second Ctrl-C ends the process at once. */
 export function interruption(): AbortSignal {
@@ -51,7 +52,7 @@ export function surviveStrayErrors(source: string, options: () => LogOptions | u
   process.on('unhandledRejection', handle('an unhandled rejection'));
 }
 
-/** Anything can be thrown, even what has no text. */
+/** Even reading an error's message can throw, and here that would end the process. */
 function describe(error: unknown): string {
   try {
     return messageOf(error);

@@ -3,7 +3,7 @@
  * each imports what is heavy inside its action.
  */
 import type { Command } from 'commander';
-import { backup, rebuildNames, restore } from './backup.js';
+import { backup, restore } from './backup.js';
 import { certs } from './certs.js';
 import { dashboard } from './dashboard.js';
 import { deadLetters } from './dead-letters.js';
@@ -14,6 +14,7 @@ import { launch } from './launch.js';
 import { recover, resume, start, suspend, terminate } from './lifecycle.js';
 import { call, send, subscribe } from './messages.js';
 import * as policy from './policy.js';
+import { rebuildNames } from './rebuild-names.js';
 import { names, server } from './serve.js';
 
 export const COMMANDS: Record<string, ((program: Command) => void)[]> = {

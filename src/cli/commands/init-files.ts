@@ -73,6 +73,7 @@ export const SUPPORT_FILES = {
 `,
 };
 
+/** For package.json, unless it has a script of that name. */
 export const SCRIPTS = {
   start: 'darx launch darx.yaml --watch',
   client: 'jiti client.ts',

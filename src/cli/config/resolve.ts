@@ -21,7 +21,7 @@ export interface Config extends ConfigFile {
   folder: string;
 }
 
-export const CONFIG_FILE = /\.(ya?ml|json)$/i;
+const CONFIG_FILE = /\.(ya?ml|json)$/i;
 const USUAL_FILES = ['darx.yaml', 'darx.yml', 'darx.json'];
 const GROUPS: [RegExp, string][] = [
   [/^etcd\./, 'etcd:'],
@@ -113,8 +113,9 @@ function fromFlags(command: Command, keys: Key[]): Values {
     const [, name, text] = /^([^=]*)=(.*)$/.exec(pair) ?? [];
     if (name === undefined) throw usageError(`--limit takes NAME=VALUE, not "${pair}".`);
     const names = keysOf('limits').map((key) => key.slice('limits.'.length));
-    if (!names.includes(name))
+    if (!names.includes(name)) {
       throw usageError(`No limit is called "${name}".${suggest(name, names)}`);
+    }
     set(values, `limits.${name}` as Key, text!, `--limit ${name}`);
   }
   return values;

@@ -22,7 +22,7 @@ export interface Origin {
 
 export type Reader<T> = (text: string, origin: Origin) => T;
 
-export function refuse(text: string, origin: Origin, expected: string, hint = ''): never {
+function refuse(text: string, origin: Origin, expected: string, hint = ''): never {
   throw usageError(`${origin.label} must be ${expected}, not ${JSON.stringify(text)}.${hint}`);
 }
 
