@@ -1,14 +1,16 @@
 /** What the command does to its own process: signals, stray errors and the exit. */
 import { hasCode, messageOf } from '../base/assert.js';
+import { systemClock } from '../base/clock.js';
 import { createLogger, type LogOptions } from '../base/logger.js';
 import { reportFailure } from './failure.js';
 
 /** The exit code after Ctrl-C, as shells have it. */
 export const INTERRUPTED = 130;
 
-/** Aborted by Ctrl-C or SIGTERM. A second Ctrl-C ends the process at once. */
-export function interruption(): AbortSignal {
+/** Aborted by Ctrl-C, by SIGTERM or after `timeoutMs`. A second Ctrl-C ends the process at once. */
+export function interruption(timeoutMs?: number): AbortSignal {
   const controller = new AbortController();
+  if (timeoutMs) systemClock.after(timeoutMs, () => controller.abort());
   process.on('SIGTERM', () => controller.abort());
   process.on('SIGINT', () => {
     // npm passes on a Ctrl-C that the terminal has sent here too, so the two come together.

@@ -180,6 +180,13 @@ describe('the commands of a client', () => {
     await until(async () => !(await serverNow()).draining);
   });
 
+  it("waits out a timeout that is too long for one of Node's timers", async () => {
+    const args = ['backup', 'all.darx', '--timeout', '30d'];
+    const { code, stderr } = await bench.darx(args, { cwd, env });
+    expect(code, stderr).to.equal(0);
+    expect(stderr).not.to.include('TimeoutOverflowWarning');
+  });
+
   it('serves the dashboard of a running cluster', async () => {
     const dashboard = bench.startDarx(['dashboard', '--listen', '127.0.0.1:0'], { cwd, env });
     const [url] = await dashboard.printed(/http:\S+/);

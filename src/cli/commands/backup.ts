@@ -40,9 +40,7 @@ async function metered<T>(
   { timeout }: Values,
   work: (options: BackupOptions) => Promise<T>,
 ): Promise<T> {
-  const stop = new AbortController();
-  interruption().addEventListener('abort', () => stop.abort());
-  if (timeout) setTimeout(() => stop.abort(), timeout).unref();
+  const signal = interruption(timeout);
   const meter = progress();
   let shownAt = -Infinity;
   const onProgress: BackupOptions['onProgress'] = ({ agents, total, bytes }) => {
@@ -51,7 +49,7 @@ async function metered<T>(
     meter.show(`${verb}: ${agents} of ${count(total, 'agent')}, ${sizeOf(bytes)}`);
   };
   const agents = names.length > 0 ? names : undefined;
-  return work({ agents, onProgress, signal: stop.signal }).finally(() => meter.done());
+  return work({ agents, onProgress, signal }).finally(() => meter.done());
 }
 
 function sizeOf(bytes: number): string {

@@ -1,7 +1,7 @@
 import { DarxError } from '../../base/errors.js';
 import { clientCommand } from '../client-command.js';
 import { count, progress } from '../output.js';
-import { aborted, interruption } from '../process.js';
+import { interruption } from '../process.js';
 
 export const drain = clientCommand<[server: string], { undo?: true }>({
   usage: 'drain <server>',
@@ -13,17 +13,15 @@ export const drain = clientCommand<[server: string], { undo?: true }>({
       await darx.undrain(server);
       return report({ server, draining: false }, `${server} takes replicants again.`);
     }
-    const waiting = new AbortController();
-    void aborted(interruption()).then(() => waiting.abort());
-    if (values.timeout) setTimeout(() => waiting.abort(), values.timeout).unref();
+    const signal = interruption(values.timeout);
     const meter = progress();
     try {
       await darx.drain(server, {
-        signal: waiting.signal,
+        signal,
         onProgress: (left) => meter.show(`Draining ${server}: ${count(left, 'replicant')} left`),
       });
     } catch (error) {
-      if (!waiting.signal.aborted) throw error;
+      if (!signal.aborted) throw error;
       throw new DarxError(
         'ABORTED',
         `${server} is not empty yet, and goes on draining. To stop that: darx drain ${server} --undo`,
