@@ -23,6 +23,13 @@ describe('darx init', () => {
     );
   });
 
+  it('has git ignore the data folder, though another line holds its name', async () => {
+    const mine = '/node_modules\r\nnightly.darx\r\n';
+    const cwd = bench.folder({ '.gitignore': mine });
+    await bench.darx(['init'], { cwd });
+    expect(readFileSync(join(cwd, '.gitignore'), 'utf8')).to.equal(`${mine}.darx/\n`);
+  });
+
   it('adds to a package.json, and overwrites nothing', async () => {
     const mine = {
       name: 'mine',

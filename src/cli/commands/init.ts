@@ -48,7 +48,8 @@ function writeProject(folder: string): string[] {
 
 function gitignore(file: string): string {
   const text = existsSync(file) ? readFileSync(file, 'utf8') : '';
-  const missing = ['node_modules', '.darx'].filter((name) => !text.includes(name));
+  const listed = text.split('\n').map((line) => line.trim().replace(/^(\*\*)?\/|\/$/g, ''));
+  const missing = ['node_modules', '.darx'].filter((name) => !listed.includes(name));
   return text.replace(/[^\n]$/, '$&\n') + missing.map((name) => `${name}/\n`).join('');
 }
 
