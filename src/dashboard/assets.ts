@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { HttpError } from './failure.js';
 import type { Route } from './listener.js';
 
-/** tsc copies no files, so the package ships these where they are. The path holds from dist too. */
+/** The build copies no files, so these ship where they are. The path holds from dist too. */
 const STATIC = new URL('../../src/dashboard/static/', import.meta.url);
 
 /** Compiled scripts by their source, so that an edit shows at the next reload. */

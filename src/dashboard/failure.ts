@@ -1,3 +1,4 @@
+import { messageOf } from '../base/assert.js';
 import { DarxError, type ErrorCode, type Outcome } from '../base/errors.js';
 
 /** What only HTTP can get wrong. */
@@ -58,7 +59,7 @@ export class HttpError extends Error {
 }
 
 /** The `error` of a response. */
-export interface Failure {
+interface Failure {
   code: keyof typeof STATUS;
   message: string;
   outcome?: Outcome;
@@ -71,5 +72,5 @@ export function describeFailure(thrown: unknown): Failure {
   if (thrown instanceof HttpError) {
     return { code: thrown.code, message: thrown.message, ...thrown.details };
   }
-  return { code: 'INTERNAL', message: thrown instanceof Error ? thrown.message : String(thrown) };
+  return { code: 'INTERNAL', message: messageOf(thrown) };
 }

@@ -20,7 +20,7 @@ const WATCHED_MS = 120_000;
 
 export class Monitor {
   servers: ServerStatus[] = [];
-  /** By name. */
+  /** Sorted by name. */
   agents: TaskSummary[] = [];
   readonly traffic = new Traffic();
   readonly timeline = new Timeline();
@@ -76,6 +76,7 @@ export class Monitor {
 
 /** One question, asked again and again but never twice at a time. */
 class Poll {
+  /** Empty after an answer. */
   problem: string | undefined;
   private started: Promise<void> | undefined;
 

@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { DarxError } from '../base/errors.js';
 import type { DarxClient } from '../client/client.js';
-import { pageOfAgents } from './agent-page.js';
+import { pageOfAgents } from './agent-search.js';
 import { json, type Incoming, type Route } from './listener.js';
 import { look } from './look.js';
 import { deliver } from './message-routes.js';
@@ -47,7 +47,7 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
     const down = new Set(servers.filter((one) => one.health === 'down').map((one) => one.id));
     const agents = pageOfAgents(monitor.agents, down, {
       text: query.get('search') ?? '',
-      troubledOnly: query.get('troubled') === 'true',
+      degradedOnly: query.get('degraded') === 'true',
       page: Math.trunc(Number(query.get('page'))) || 0,
     });
     return {

@@ -1,7 +1,9 @@
+/** The most that a preview shows: in all, of one collection, of nesting and of one string. */
 const VALUES = 2000;
 const ITEMS = 100;
 const DEPTH = 8;
 const CHARACTERS = 500;
+/** A collection that is longer than this gets a line for each item. */
 const LINE = 60;
 
 /**

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import type { ClusterEvent, ServerStats, TaskSummary } from '../../src/client/status.js';
-import { pageOfAgents } from '../../src/dashboard/agent-page.js';
+import { pageOfAgents } from '../../src/dashboard/agent-search.js';
 import { serverMetrics } from '../../src/dashboard/metrics.js';
 import { Timeline } from '../../src/dashboard/timeline.js';
 import { Traffic } from '../../src/dashboard/traffic.js';
@@ -84,12 +84,12 @@ describe("the dashboard's map of 10,000 agents", () => {
     const policy = { replicas: 2, minInSync: 1, strategy: 'passive', reason: '' } as const;
     return { name: `room/${i}`, type: 'Room', epoch: 1, leader: 's1', replicants, ...policy };
   });
-  const find = (text: string, page = 0, troubledOnly = false) =>
-    pageOfAgents(agents, new Set(['s3']), { text, page, troubledOnly });
+  const find = (text: string, page = 0, degradedOnly = false) =>
+    pageOfAgents(agents, new Set(['s3']), { text, page, degradedOnly });
 
   it('gives the browser one page, and the last for a page past the end', () => {
     expect(find('').rows).to.have.length(20);
-    expect(find('', 9999)).to.include({ page: 499, matching: 10_000, troubled: 10 });
+    expect(find('', 9999)).to.include({ page: 499, matching: 10_000, degraded: 10 });
     expect(find('', 9999).rows.at(-1)!.name).to.equal('room/9999');
   });
 

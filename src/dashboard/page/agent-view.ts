@@ -53,7 +53,7 @@ export function showReport(report: AgentReport, servers: ServerCard[]): void {
   show(
     'mailbox',
     list(
-      `Mailbox`,
+      'Mailbox',
       status.mailbox,
       mailbox.map(({ handler, attempts }) =>
         h('li', {}, h('code', {}, handler), attempts > 1 && h('span', {}, `attempt ${attempts}`)),

@@ -11,14 +11,14 @@ import { setUpTheme } from './theme.js';
 import { showTimeline } from './timeline.js';
 
 const search = byId<HTMLInputElement>('search');
-const troubled = byId<HTMLInputElement>('troubled');
+const degraded = byId<HTMLInputElement>('degraded');
 const panel = new AgentPanel(perform);
 let page = 0;
 
 const overview = new Refresher(
   500,
   (signal) => {
-    const query = { search: search.value, troubled: `${troubled.checked}`, page: `${page}` };
+    const query = { search: search.value, degraded: `${degraded.checked}`, page: `${page}` };
     return get<Overview>('overview', query, signal);
   },
   showOverview,
@@ -33,7 +33,7 @@ function showOverview(answer: Overview): void {
   byId('sign-in').hidden = true;
   byId('cluster').hidden = false;
   if (problem) showHealth('down', 'out of date', problem);
-  else if (agents.troubled > 0) showHealth('paused', `${count(agents.troubled)} degraded`);
+  else if (agents.degraded > 0) showHealth('paused', `${count(agents.degraded)} degraded`);
   else showHealth('up', 'live');
   show(
     'summary',
@@ -72,8 +72,9 @@ async function perform(action: Action): Promise<boolean> {
   return done;
 }
 
-/** Runs a button's action, and ignores it meanwhile, so that a double click acts once. */
 const pending = new Set<string>();
+
+/** Runs a button's action, and ignores it meanwhile, so that a double click acts once. */
 async function press(button: HTMLElement): Promise<void> {
   const { action } = button.dataset;
   if (!action || pending.has(action)) return;
@@ -106,7 +107,7 @@ byId('sign-in').addEventListener('submit', (event) => {
   rememberToken(byId<HTMLInputElement>('token').value.trim());
   followAddress();
 });
-for (const field of [search, troubled]) field.addEventListener('input', () => turnTo(0));
+for (const field of [search, degraded]) field.addEventListener('input', () => turnTo(0));
 document.addEventListener('keydown', handleKey);
 addEventListener('hashchange', followAddress);
 setUpTheme();

@@ -4,7 +4,7 @@ import type { AgentPage, Replicant, ServerCard } from './model.js';
 
 /** Agents down, servers across, and a replicant where they meet. */
 export function showMap(agents: AgentPage, servers: ServerCard[], selected: string | null): void {
-  const { rows, page, pageSize, matching, total, troubled } = agents;
+  const { rows, page, pageSize, matching, total, degraded } = agents;
   const heading = (text: string, kind = '') => h('th', { scope: 'col', class: kind }, text);
   show(
     'map-head',
@@ -38,7 +38,7 @@ export function showMap(agents: AgentPage, servers: ServerCard[], selected: stri
   );
   byId('no-agents').hidden = total > 0;
   byId('no-match').hidden = total === 0 || matching > 0;
-  show('troubled-count', count(troubled));
+  show('degraded-count', count(degraded));
   const first = page * pageSize;
   show(
     'page-range',
@@ -51,11 +51,11 @@ export function showMap(agents: AgentPage, servers: ServerCard[], selected: stri
 }
 
 /** Its words say all that its colour does. */
-export function chip(replicant: Replicant, server: ServerCard | undefined): Element {
+export function chip(replicant: Replicant, server: ServerCard): Element {
   const { role, strategy, inSync, updateEveryMs } = replicant;
   const make = (kind: string, text: string) =>
     h('span', { class: `chip ${kind}`, title: `${role}, ${strategy}` }, text);
-  if (server?.health === 'down') return make('down', 'down');
+  if (server.health === 'down') return make('down', 'down');
   if (role === 'leader') return make(`leader ${strategy}`, 'leader');
   if (updateEveryMs !== undefined) return make('periodic', `every ${duration(updateEveryMs)}`);
   return inSync ? make(strategy, strategy) : make('behind', 'behind');

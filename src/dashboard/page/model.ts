@@ -1,6 +1,8 @@
 /**
  * What the page and its routes under /ui say to each other. Both ship together, so none of it is
- * promised. It imports nothing, so that the page compiles apart from Node's types.
+ * promised. It imports nothing, so that the page compiles apart from Node's types. `Replicant`,
+ * `Group` and `AgentReport` therefore repeat what the page reads of client/status.ts, and the routes
+ * stop compiling if the two drift apart.
  */
 
 /** A server, with its process if the launcher runs it. */
@@ -27,7 +29,6 @@ export interface Group {
   name: string;
   type: string;
   epoch: number;
-  leader: string;
   replicants: Replicant[];
   replicas: number;
   strategy: string;
@@ -63,7 +64,7 @@ export interface AgentPage {
   pageSize: number;
   matching: number;
   total: number;
-  troubled: number;
+  degraded: number;
 }
 
 export interface Overview {
@@ -86,13 +87,12 @@ export interface AgentReport {
     mailbox: number;
     outbox: number;
     timers: number;
-    deadLetters: number;
     blocked?: string;
-    rollback?: { epoch: number; index: number; time: number };
+    rollback?: { index: number; time: number };
   };
   handlers: string[];
   mailbox: { handler: string; attempts: number }[];
-  timers: { id: string; handler: string; dueAt: number; everyMs?: number }[];
+  timers: { handler: string; dueAt: number; everyMs?: number }[];
 }
 
 /** The parts of an agent that may be large, cut down to text. */

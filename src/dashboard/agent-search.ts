@@ -3,19 +3,19 @@ import type { AgentPage } from './page/model.js';
 
 const PAGE_SIZE = 20;
 
-export interface Search {
+interface Search {
   /** Words that must each occur in the name, the type, the strategy or the leader's id. */
   text: string;
-  troubledOnly: boolean;
-  /** From 0. One past the end gives the last page. */
+  degradedOnly: boolean;
+  /** From 0. A page past the end gives the last page. */
   page: number;
 }
 
 /** Searches and pages here, so that what the browser does is the same for any number of agents. */
 export function pageOfAgents(agents: TaskSummary[], down: Set<string>, search: Search): AgentPage {
   const words = search.text.toLowerCase().split(/\s+/).filter(Boolean);
-  const troubled = agents.filter((agent) => troubleOf(agent, down));
-  const matching = (search.troubledOnly ? troubled : agents).filter((agent) => {
+  const degraded = agents.filter((agent) => troubleOf(agent, down));
+  const matching = (search.degradedOnly ? degraded : agents).filter((agent) => {
     const text = `${agent.name} ${agent.type} ${agent.strategy} ${agent.leader}`.toLowerCase();
     return words.every((word) => text.includes(word));
   });
@@ -28,7 +28,7 @@ export function pageOfAgents(agents: TaskSummary[], down: Set<string>, search: S
     pageSize: PAGE_SIZE,
     matching: matching.length,
     total: agents.length,
-    troubled: troubled.length,
+    degraded: degraded.length,
   };
 }
 
