@@ -14,6 +14,8 @@ const LONGEST_POLL_MS = 250;
 /** Either what was waited for, or what still stands in its way. */
 type Finding<T> = { found: T } | { obstacle: string };
 
+type Truthy<T> = Exclude<T, false | null | undefined>;
+
 interface Rest extends WaitOptions {
   agents?: string[];
   /** Whether it will do that the groups are whole, though messages keep coming. */
@@ -24,8 +26,77 @@ interface Rest extends WaitOptions {
 export class Inspector {
   constructor(private readonly roster: Roster) {}
 
+  until<T>(condition: () => T | Promise<T>, options: WaitOptions): Promise<Truthy<T>> {
+    const look = async (): Promise<Finding<Truthy<T>>> => {
+      const found = (await condition()) as Truthy<T>;
+      return found ? { found } : { obstacle: `it is still ${String(found)}` };
+    };
+    return this.poll(String(condition), look, options);
+  }
+
+  /** The agent's replicants on the servers that run, by the server's id. */
+  async replicantsOf(agent: string): Promise<Map<string, ReplicantState>> {
+    const running = this.roster.hosts.filter(({ state }) => state === 'running');
+    const held = await Promise.all(running.map(({ life }) => life!.inspect(agent)));
+    return new Map(running.flatMap(({ id }, i) => (held[i] ? [[id, held[i]]] : [])));
+  }
+
+  leaderOf(agent: string, options: WaitOptions): Promise<string> {
+    const look = async (): Promise<Finding<string>> => {
+      const replicants = [...(await this.replicantsOf(agent))];
+      const epoch = Math.max(...replicants.map(([, one]) => one.epoch));
+      const leader = replicants.find(([, one]) => one.role === 'leader' && one.epoch === epoch);
+      return leader ? { found: leader[0] } : { obstacle: 'no running server leads it' };
+    };
+    return this.poll(`a leader of "${agent}"`, look, options);
+  }
+
+  async assertAgree(agent: string, options: WaitOptions): Promise<void> {
+    const look = async (): Promise<Finding<[string, ReplicantState][]>> => {
+      const replicants = await this.replicantsOf(agent);
+      const obstacle = disunity(replicants);
+      return obstacle ? { obstacle } : { found: [...replicants].filter(([, one]) => one.member) };
+    };
+    const members = await this.poll(`the replicants of "${agent}" to catch up`, look, options);
+    const [, first] = members[0]!;
+    if (members.every(([, { state }]) => isDeepStrictEqual(state, first.state))) return;
+    const lines = members.map(([id, { state }]) => `  ${id}: ${inspect(state, { depth: 6 })}`);
+    const heading = `The replicants of "${agent}" differ at entry ${first.index}:`;
+    throw new Error([heading, ...lines].join('\n'));
+  }
+
+  /** Resolves with the cluster's agents. It uses a client of its own, which no fault is aimed at. */
+  async settled(rest: Rest): Promise<TaskSummary[]> {
+    let observer: ClientProcess | undefined;
+    const look = async (): Promise<Finding<TaskSummary[]>> => {
+      const starting = this.roster.hosts.find((host) => host.state === 'running' && !host.serving);
+      if (starting) return { obstacle: `${starting.id} is still starting` };
+      try {
+        if (!observer?.client) {
+          observer = new ClientProcess(this.roster.backend, '(observer)');
+          await this.roster.open(observer);
+        }
+        const tasks = await observer.client!.listTasks();
+        const obstacle = await this.unrest(observer.client!, tasks, rest);
+        return obstacle ? { obstacle } : { found: tasks };
+      } catch (error) {
+        if (!(error instanceof DarxError)) throw error;
+        return { obstacle: messageOf(error).replace(/\.$/, '') };
+      }
+    };
+    try {
+      return await this.poll('the cluster to settle', look, rest);
+    } finally {
+      await observer?.crash(false);
+    }
+  }
+
   /** Looks again and again, less and less often. `goal` completes "waiting for". */
-  async poll<T>(goal: string, look: () => Promise<Finding<T>>, options: WaitOptions): Promise<T> {
+  private async poll<T>(
+    goal: string,
+    look: () => Promise<Finding<T>>,
+    options: WaitOptions,
+  ): Promise<T> {
     const { world, patienceMs } = this.roster.backend;
     const { timeoutMs = patienceMs } = options;
     const beganAt = world.clock.monotonic();
@@ -41,63 +112,7 @@ export class Inspector {
     throw new DarxError('TIMEOUT', `Waited ${timeoutMs} ms for ${goal}, but ${obstacle}.`);
   }
 
-  /** The copies on the servers that run. */
-  async replicants(agent: string): Promise<Map<string, ReplicantState>> {
-    const running = this.roster.hosts.filter(({ state }) => state === 'running');
-    const copies = await Promise.all(running.map(({ life }) => life!.inspect(agent)));
-    return new Map(running.flatMap(({ id }, i) => (copies[i] ? [[id, copies[i]]] : [])));
-  }
-
-  leaderOf(agent: string, options: WaitOptions): Promise<string> {
-    const look = async (): Promise<Finding<string>> => {
-      const copies = [...(await this.replicants(agent))];
-      const epoch = Math.max(...copies.map(([, copy]) => copy.epoch));
-      const leader = copies.find(([, copy]) => copy.role === 'leader' && copy.epoch === epoch);
-      return leader ? { found: leader[0] } : { obstacle: 'no running server leads it' };
-    };
-    return this.poll(`a leader of "${agent}"`, look, options);
-  }
-
-  async assertAgree(agent: string, options: WaitOptions): Promise<void> {
-    const look = async (): Promise<Finding<[string, ReplicantState][]>> => {
-      const copies = await this.replicants(agent);
-      const obstacle = disunity(copies);
-      return obstacle ? { obstacle } : { found: [...copies].filter(([, copy]) => copy.member) };
-    };
-    const members = await this.poll(`the replicants of "${agent}" to catch up`, look, options);
-    const [, first] = members[0]!;
-    if (members.every(([, { state }]) => isDeepStrictEqual(state, first.state))) return;
-    const lines = members.map(([id, { state }]) => `  ${id}: ${inspect(state, { depth: 6 })}`);
-    const heading = `The replicants of "${agent}" differ at entry ${first.index}:`;
-    throw new Error([heading, ...lines].join('\n'));
-  }
-
-  /** Uses a client of its own, which no fault is aimed at. */
-  async settled(rest: Rest): Promise<TaskSummary[]> {
-    let observer = new ClientProcess(this.roster.backend, '(observer)');
-    const look = async (): Promise<Finding<TaskSummary[]>> => {
-      const starting = this.roster.hosts.find((host) => host.state === 'running' && !host.serving);
-      if (starting) return { obstacle: `${starting.id} is still starting` };
-      try {
-        if (!observer.client) {
-          observer = new ClientProcess(this.roster.backend, observer.id);
-          await this.roster.open(observer);
-        }
-        const tasks = await observer.client!.listTasks();
-        const obstacle = await this.unrest(observer.client!, tasks, rest);
-        return obstacle ? { obstacle } : { found: tasks };
-      } catch (error) {
-        if (!(error instanceof DarxError)) throw error;
-        return { obstacle: messageOf(error).replace(/\.$/, '') };
-      }
-    };
-    try {
-      return await this.poll('the cluster to settle', look, rest);
-    } finally {
-      await observer.crash(false);
-    }
-  }
-
+  /** What keeps the cluster from rest, if anything. */
   private async unrest(
     client: DarxClient,
     all: TaskSummary[],
@@ -112,7 +127,7 @@ export class Inspector {
     const tasks = agents ? all.filter(({ name }) => agents.includes(name)) : all;
     const missing = agents?.find((agent) => !tasks.some(({ name }) => name === agent));
     if (missing !== undefined) return `there is no agent "${missing}"`;
-    // The cheap look at each copy comes first, so that a status is asked only of a live leader.
+    // The cheap look at the replicants comes first, so that only a live leader is asked its status.
     for (const task of tasks) {
       const obstacle = await this.unrestOf(task, running, busy);
       if (obstacle) return `for "${task.name}" ${obstacle}`;
@@ -134,32 +149,32 @@ export class Inspector {
     servers: ServerStatus[],
     busy = false,
   ): Promise<string | undefined> {
-    const copies = await this.replicants(task.name);
+    const replicants = await this.replicantsOf(task.name);
     const fit = servers.filter(
       ({ id, draining, types }) =>
         !draining && types.includes(task.type) && !task.excluded?.includes(id),
     );
     const wanted = Math.min(task.replicas, fit.length);
-    const whole = task.replicants.filter(({ server }) => copies.get(server)?.member).length;
+    const whole = task.replicants.filter(({ server }) => replicants.get(server)?.member).length;
     if (whole < wanted) return `only ${whole} of ${wanted} replicants are in place`;
     // A quorum keeps a dead member until it has a server to put in its place.
-    const dead = task.replicants.find(({ server }) => !copies.has(server));
+    const dead = task.replicants.find(({ server }) => !replicants.has(server));
     if (dead && (dead.strategy !== 'quorum' || whole >= task.replicas)) {
       return `the view still lists ${dead.server}`;
     }
-    return disunity(copies, busy);
+    return disunity(replicants, busy);
   }
 }
 
-/** Why the copies are not all at the leader's last entry, if they are not. */
-function disunity(copies: Map<string, ReplicantState>, busy = false): string | undefined {
-  const leaders = [...copies.values()].filter(({ role }) => role === 'leader');
+/** Why the replicants are not all at the leader's last entry, if they are not. */
+function disunity(replicants: Map<string, ReplicantState>, busy = false): string | undefined {
+  const leaders = [...replicants.values()].filter(({ role }) => role === 'leader');
   if (leaders.length !== 1) return `${leaders.length} running servers lead it`;
   const { epoch, index } = leaders[0]!;
-  for (const [id, copy] of copies) {
-    if (copy.role === 'recovering' || copy.role === 'joiner') return `${id} is a ${copy.role}`;
-    if (copy.member && (copy.epoch !== epoch || (!busy && copy.index !== index))) {
-      return `${id} is at (${copy.epoch}, ${copy.index}) and the leader at (${epoch}, ${index})`;
+  for (const [id, one] of replicants) {
+    if (one.role === 'recovering' || one.role === 'joiner') return `${id} is a ${one.role}`;
+    if (one.member && (one.epoch !== epoch || (!busy && one.index !== index))) {
+      return `${id} is at (${one.epoch}, ${one.index}) and the leader at (${epoch}, ${index})`;
     }
   }
   return undefined;

@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 import { main } from '../../src/cli/main.js';
 import { connect, type DarxClient, type TaskStatus } from '../../src/index.js';
-import { COUNTER, until, workbench } from './support.js';
+import { until } from '../support/until.js';
+import { COUNTER, workbench } from './support.js';
 
 const NOTES = `import { TaskShell } from 'darx';
 export class Notes extends TaskShell {
@@ -177,6 +178,13 @@ describe('the commands of a client', () => {
     await until(async () => (await serverNow()).replicants === 0);
     await text('drain', 's3', '--undo');
     await until(async () => !(await serverNow()).draining);
+  });
+
+  it("waits out a timeout that is too long for one of Node's timers", async () => {
+    const args = ['backup', 'all.darx', '--timeout', '30d'];
+    const { code, stderr } = await bench.darx(args, { cwd, env });
+    expect(code, stderr).to.equal(0);
+    expect(stderr).not.to.include('TimeoutOverflowWarning');
   });
 
   it('serves the dashboard of a running cluster', async () => {

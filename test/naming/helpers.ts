@@ -1,11 +1,11 @@
-import { expect } from 'chai';
 import { systemClock } from '../../src/base/clock.js';
 import type { Env } from '../../src/base/env.js';
-import { DarxError, type ErrorCode } from '../../src/base/errors.js';
+import type { DarxError } from '../../src/base/errors.js';
 import { DEFAULT_LIMITS } from '../../src/base/limits.js';
 import { silentLog } from '../../src/base/logger.js';
 import { seededRandom } from '../../src/base/random.js';
 import type { NameRecord, NameService, NameWatcher } from '../../src/naming/name-service.js';
+import { until } from '../support/until.js';
 
 export const env: Env = {
   clock: systemClock,
@@ -33,23 +33,9 @@ export const bytes = (text: string): Uint8Array => Buffer.from(text);
 export const text = (value: Uint8Array | undefined): string | undefined =>
   value && Buffer.from(value).toString();
 
-export async function until(condition: () => unknown): Promise<void> {
-  const deadline = performance.now() + 50_000;
-  while (!(await condition())) {
-    if (performance.now() > deadline) throw new Error(`Never came true: ${condition}`);
-    await new Promise((resolve) => setTimeout(resolve, 5));
-  }
-}
-
-export async function failure(promise: Promise<unknown>, code: ErrorCode): Promise<DarxError> {
-  const error: unknown = await promise.then(
-    () => expect.fail(`Expected ${code}`),
-    (thrown: unknown) => thrown,
-  );
-  expect(error).to.be.instanceOf(DarxError);
-  expect((error as DarxError).code, (error as DarxError).message).to.equal(code);
-  return error as DarxError;
-}
+// For test/storage.
+export { refused as failure } from '../support/failure.js';
+export { until };
 
 /** Repeats a call for as long as the service is out of reach, as a server does. */
 export async function persist<T>(call: () => Promise<T>): Promise<T> {
