@@ -1,6 +1,9 @@
+/** Shared by all queues that are empty, and never written to. */
+const EMPTY: never[] = [];
+
 /** First in, first out, at a constant cost however long it grows. */
 export class Queue<T> {
-  private items: (T | undefined)[] = [];
+  private items: (T | undefined)[] = EMPTY;
   private head = 0;
 
   get length(): number {
@@ -8,17 +11,21 @@ export class Queue<T> {
   }
 
   at(position: number): T | undefined {
-    return this.items[this.head + position];
+    const index = this.head + position;
+    // A read out of bounds would slow this method for all callers.
+    return index >= 0 && index < this.items.length ? this.items[index] : undefined;
   }
 
   push(item: T): void {
-    this.items.push(item);
+    // A push to an empty array makes room for 17, and most queues never hold a second.
+    if (this.items.length === 0) this.items = [item];
+    else this.items.push(item);
   }
 
   shift(): T | undefined {
-    const item = this.items[this.head];
+    const item = this.at(0);
     if (this.head + 1 >= this.items.length) {
-      if (this.items.length > 0) this.items = [];
+      this.items = EMPTY;
       this.head = 0;
     } else {
       this.items[this.head++] = undefined;

@@ -12,12 +12,14 @@ import { Queue } from '../base/queue.js';
 import type { Connection, PortOwner } from './connection.js';
 import type { Closure } from './protocol.js';
 import { SETTLED_MS, type Router, type Search } from './router.js';
+import { Window } from './window.js';
 
 const SLACK = 64;
 
 export class Outgoing {
   /** Whether a server may have taken it through a port that has since closed. */
   maybe = false;
+  inFlight = false;
   done = false;
   /** Its own deadline, if it has one. */
   timer: Timer | undefined;
@@ -45,13 +47,13 @@ export class Stream implements PortOwner {
   /** When a message was last added. */
   usedAt = 0;
   private readonly waiting = new Queue<Outgoing>();
-  /** Sent through the present port, by serial, in order. */
-  private readonly inFlight = new Map<number, Outgoing>();
+  /** Sent through the present port. */
+  private readonly window = new Window<Outgoing>();
   /** The serials whose replies an agent has yet to release. */
-  private readonly held = new Set<number>();
+  private held: Set<number> | undefined;
   private count = 0;
   private bytes = 0;
-  private inFlightBytes = 0;
+
   private lastSerial = 0;
   private port: { connection: Connection; id: number; gid: string; openedAt: number } | undefined;
   /** The life of the agent that last may have taken a message. */
@@ -68,7 +70,7 @@ export class Stream implements PortOwner {
   ) {}
 
   get idle(): boolean {
-    return this.count === 0 && this.held.size === 0;
+    return this.count === 0 && !this.held?.size;
   }
 
   /** Whether a further message would have to wait for an answer to an earlier one. */
@@ -94,7 +96,7 @@ export class Stream implements PortOwner {
   /** Ends a message with an error that says whether it may have been handled. */
   fail(item: Outgoing, code: ErrorCode, text: string, cause?: unknown): void {
     if (item.done) return;
-    const unsure = item.maybe || this.inFlight.get(item.message[0]) === item;
+    const unsure = item.maybe || item.inFlight;
     const outcome = unsure ? 'unknown' : 'not-handled';
     const fate = unsure ? 'The message may have been handled.' : 'The message was not handled.';
     this.finish(item, new DarxError(code, `${text} ${fate}`, { outcome, cause }));
@@ -112,8 +114,8 @@ export class Stream implements PortOwner {
   /** Applies the default deadline, for which a timer to each message would be too dear. */
   sweep(now: number): void {
     const { callTimeoutMs } = this.source.router.env.limits;
-    if (this.source.isAgent) return;
-    for (const item of this.inFlight.values()) {
+    if (this.source.isAgent || now - (this.window.first?.since ?? now) < callTimeoutMs) return;
+    for (const item of this.window.all()) {
       if (now - item.since < callTimeoutMs) return;
       if (!item.timer) this.timeOut(item, callTimeoutMs);
     }
@@ -121,7 +123,7 @@ export class Stream implements PortOwner {
 
   release(item: Outgoing): void {
     if (!item.done) this.forget(item);
-    this.held.delete(item.message[0]);
+    this.held?.delete(item.message[0]);
   }
 
   close(): void {
@@ -130,19 +132,19 @@ export class Stream implements PortOwner {
   }
 
   replied(serial: number, reply: Reply): void {
-    const item = this.inFlight.get(serial);
+    const item = this.window.find(serial);
     if (this.trouble) this.calm();
     if (item) this.finish(item, reply);
   }
 
   portBroken(error: DarxError): void {
-    for (const { message } of this.inFlight.values()) interrupt(message);
+    for (const { message } of this.window.all()) interrupt(message);
     this.reopen(Infinity, `The connection to the leader of "${this.name}" broke: ${error.message}`);
   }
 
   portClosed(seen: number, why: Closure, detail: string | number): void {
     const { name, source } = this;
-    const refused = [...this.inFlight.values()].filter(({ message }) => message[0] > seen);
+    const refused = this.window.all().filter(({ message }) => message[0] > seen);
     const reason = why === 'blocked' ? String(detail) : `Agent "${name}" has no leader yet.`;
     this.reopen(seen, reason);
     if (why === 'expired') {
@@ -168,16 +170,15 @@ export class Stream implements PortOwner {
   }
 
   private unanswered(): Outgoing[] {
-    return [...this.inFlight.values(), ...this.waiting.toArray()].filter(({ done }) => !done);
+    return [...this.window.all(), ...this.waiting.toArray()].filter(({ done }) => !done);
   }
 
   private forget(item: Outgoing): void {
-    const [serial, , , , args] = item.message;
     item.done = true;
     item.timer?.cancel();
     this.count--;
-    this.bytes -= args.length;
-    if (this.inFlight.delete(serial)) this.inFlightBytes -= args.length;
+    this.bytes -= item.message[4].length;
+    this.window.remove(item);
     // Behind a message that waits for long, those that have timed out would pile up.
     if (this.waiting.length > 2 * this.count + SLACK) {
       this.waiting.replace(this.waiting.toArray().filter(({ done }) => !done));
@@ -187,7 +188,7 @@ export class Stream implements PortOwner {
 
   private finish(item: Outgoing, result: Reply | DarxError): void {
     this.forget(item);
-    if (this.source.isAgent) this.held.add(item.message[0]);
+    if (this.source.isAgent) (this.held ??= new Set()).add(item.message[0]);
     item.settle(result);
   }
 
@@ -208,10 +209,9 @@ export class Stream implements PortOwner {
     if (now - this.port!.openedAt >= SETTLED_MS) this.calm();
     if (seen > 0) this.gid = this.port!.gid;
     this.port = undefined;
-    for (const item of this.inFlight.values()) item.maybe ||= item.message[0] <= seen;
+    for (const item of this.window.all()) item.maybe ||= item.message[0] <= seen;
     this.waiting.replace(this.unanswered());
-    this.inFlight.clear();
-    this.inFlightBytes = 0;
+    this.window.clear();
     if (this.count === 0) return this.calm();
     this.trouble = { since: this.trouble?.since ?? now, reason };
     this.search.attempt++;
@@ -219,8 +219,8 @@ export class Stream implements PortOwner {
   }
 
   private ack(): number {
-    let least = this.inFlight.keys().next().value ?? this.waiting.at(0)?.message[0] ?? Infinity;
-    for (const serial of this.held) least = Math.min(least, serial);
+    let least = (this.window.first ?? this.waiting.at(0))?.message[0] ?? Infinity;
+    if (this.held) for (const serial of this.held) least = Math.min(least, serial);
     return Math.min(least - 1, this.lastSerial);
   }
 
@@ -237,17 +237,17 @@ export class Stream implements PortOwner {
     if (!this.port) return void this.connect();
     const { windowMessages, windowBytes } = this.source.router.env.limits;
     const messages: Message[] = [];
-    const before = this.inFlightBytes;
-    while (this.inFlight.size < windowMessages && this.inFlightBytes < windowBytes) {
+    const { window } = this;
+    const before = window.bytes;
+    while (window.size < windowMessages && window.bytes < windowBytes) {
       const item = this.waiting.shift();
       if (!item) break;
       if (item.done) continue;
-      this.inFlight.set(item.message[0], item);
-      this.inFlightBytes += item.message[4].length;
+      window.add(item);
       messages.push(item.message);
     }
     if (messages.length === 0) return;
-    const bytes = this.inFlightBytes - before + 32 * messages.length;
+    const bytes = window.bytes - before + 32 * messages.length;
     this.port.connection.send(['submit', this.port.id, this.ack(), messages], bytes);
   };
 

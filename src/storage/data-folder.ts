@@ -1,5 +1,5 @@
 /**
- * A data folder holds `format`, a line of text, and the rows in `rows.mdb` and `journal`. The format
+ * A data folder holds `format`, a line of text, and the rows in `rows.mdb` and `rows.wal`. The format
  * is written last, so a folder that has it and lacks its rows has lost them. Other files are locks.
  */
 import { existsSync, mkdirSync, readFileSync, renameSync, statSync, writeFileSync } from 'node:fs';
@@ -41,7 +41,7 @@ export async function openFolder(folder: string): Promise<OpenFolder> {
     const [read, contents] = readFolder(folder, db);
     files = read;
     if (!formatted) finishCreation(folder, path, firstMade);
-    await files.startJournal();
+    await files.startWal();
     return { files, lock, contents };
   } catch (error) {
     await (files ? files.close(true) : db?.close());
@@ -52,7 +52,7 @@ export async function openFolder(folder: string): Promise<OpenFolder> {
 
 function readFolder(folder: string, db: RowDatabase): [RowFiles, Contents] {
   try {
-    return RowFiles.read(db, join(folder, 'journal'));
+    return RowFiles.read(db, join(folder, 'rows.wal'));
   } catch (error) {
     throw damaged(folder, messageOf(error), error);
   }

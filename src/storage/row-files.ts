@@ -1,12 +1,12 @@
 /**
- * The rows on disk: those in LMDB, and over them the commits in the journal. A row of LMDB, the mark,
- * says which lap of the journal counts, so a checkpoint ends that lap in the transaction that takes
- * its rows. The journal exists only while the folder is open, or after a crash.
+ * The rows on disk: those in LMDB, and over them the commits in the WAL. A row of LMDB, the mark,
+ * says which lap of the WAL counts, so a checkpoint ends that lap in the transaction that takes
+ * its rows. The WAL exists only while the folder is open, or after a crash.
  */
 import { existsSync, rmSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { pack, unpack } from '../base/pack.js';
-import { Journal, readJournal } from './journal.js';
+import { Wal, readWal } from './wal.js';
 import { type Contents, encodeRows, type Piece, readRows, type RowDatabase } from './rows.js';
 import type { Writes } from './rows.js';
 import type { StoredSpace } from './store.js';
@@ -15,56 +15,56 @@ import { syncFolder } from './sync.js';
 /** Not ASCII, and so no space of the store's owner. */
 const MARK_SPACE = '\xff';
 
-/** With no sectors, there is no journal. A store without a mark is in lap 0, and has none. */
+/** With no sectors, there is no WAL. A store without a mark is in lap 0, and has none. */
 type Mark = [lap: number, sectors: number];
 
 export class RowFiles {
-  private journal: Journal | undefined;
+  private wal: Wal | undefined;
 
   private constructor(
     private readonly db: RowDatabase,
-    private readonly journalPath: string,
+    private readonly walPath: string,
     private readonly pieceCounts: Contents['pieceCounts'],
     private lap: number,
-    /** What only the journal holds. */
+    /** What only the WAL holds. */
     private pending: Writes,
   ) {}
 
   /** Writes nothing. Throws if the store as a whole cannot be trusted. */
-  static read(db: RowDatabase, journalPath: string): [RowFiles, Contents] {
+  static read(db: RowDatabase, walPath: string): [RowFiles, Contents] {
     const contents = readRows(db);
     const [lap, sectors] = takeMark(contents.spaces);
-    if (sectors > 0 && !existsSync(journalPath)) throw new Error('its journal is missing');
-    const pending: Writes = sectors > 0 ? readJournal(journalPath, lap, sectors) : new Map();
+    if (sectors > 0 && !existsSync(walPath)) throw new Error('its WAL is missing');
+    const pending: Writes = sectors > 0 ? readWal(walPath, lap, sectors) : new Map();
     if (pending.size > 0) contents.spaces = overlaid(contents.spaces, pending);
-    return [new RowFiles(db, journalPath, contents.pieceCounts, lap, pending), contents];
+    return [new RowFiles(db, walPath, contents.pieceCounts, lap, pending), contents];
   }
 
-  /** Replaces the last run's journal with a blank one. Without room for that, it does without. */
-  async startJournal(): Promise<void> {
-    if (existsSync(this.journalPath)) await this.checkpoint();
-    this.journal = Journal.create(this.journalPath);
-    if (!this.journal) return;
-    syncFolder(dirname(this.journalPath));
+  /** Replaces the last run's WAL with a blank one. Without room for that, it does without. */
+  async startWal(): Promise<void> {
+    if (existsSync(this.walPath)) await this.checkpoint();
+    this.wal = Wal.create(this.walPath);
+    if (!this.wal) return;
+    syncFolder(dirname(this.walPath));
     await this.checkpoint();
   }
 
   /** Resolves once all of it is synced. One commit may be under way at a time. */
   commit(writes: Writes, purges: Piece[]): Promise<void> {
-    const journaled = purges.length === 0 && this.journal?.append(this.lap, writes);
+    const appended = purges.length === 0 && this.wal?.append(this.lap, writes);
     for (const [id, value] of writes) this.pending.set(id, value);
-    return journaled || this.checkpoint(purges);
+    return appended || this.checkpoint(purges);
   }
 
   /** After a failed commit the files must stay as they are, or it could take effect after all. */
   async close(failed: boolean): Promise<void> {
-    const { journal } = this;
-    this.journal = undefined;
-    await journal?.close();
-    if (journal && !failed) {
-      // If this fails the journal stays, and the next start takes its rows.
+    const { wal } = this;
+    this.wal = undefined;
+    await wal?.close();
+    if (wal && !failed) {
+      // If this fails the WAL stays, and the next start takes its rows.
       await this.checkpoint().then(
-        () => rmSync(this.journalPath, { force: true }),
+        () => rmSync(this.walPath, { force: true }),
         () => {},
       );
     }
@@ -72,9 +72,9 @@ export class RowFiles {
   }
 
   private async checkpoint(purges: Piece[] = []): Promise<void> {
-    const { db, pending, journal } = this;
+    const { db, pending, wal } = this;
     this.pending = new Map();
-    pending.set(`${MARK_SPACE}\0`, pack([++this.lap, journal?.sectors ?? 0] satisfies Mark));
+    pending.set(`${MARK_SPACE}\0`, pack([++this.lap, wal?.sectors ?? 0] satisfies Mark));
     // All that can throw comes first, because LMDB commits the part of a batch before a throw.
     const pieces = purges.concat(encodeRows(pending, this.pieceCounts));
     pending.clear();
@@ -90,14 +90,14 @@ export class RowFiles {
       await (error as { commitError?: Promise<never> }).commitError;
       throw error;
     }
-    journal?.rewind();
+    wal?.rewind();
   }
 }
 
 function takeMark(spaces: StoredSpace[]): Mark {
   if (spaces.at(-1)?.space !== MARK_SPACE) return [0, 0];
   const mark = spaces.pop()!.rows.get('');
-  if (!mark) throw new Error('the row that names its journal fails its checksum');
+  if (!mark) throw new Error('the row that names its WAL fails its checksum');
   return unpack<Mark>(mark);
 }
 

@@ -20,8 +20,6 @@ import { Inspector } from './inspector.js';
 import type { ChaosOptions, DiskCopy, FaultKind } from './options.js';
 import type { Roster } from './roster.js';
 
-export { CRASH_POINTS };
-
 /** How often each kind is drawn, before the seed has its say. */
 const FAULT_WEIGHTS: Readonly<Record<FaultKind, number>> = {
   crash: 4,

@@ -34,8 +34,6 @@ export const text = (value: Uint8Array | undefined): string | undefined =>
   value && Buffer.from(value).toString();
 
 // For test/storage.
-export { refused as failure } from '../support/failure.js';
-export { until };
 
 /** Repeats a call for as long as the service is out of reach, as a server does. */
 export async function persist<T>(call: () => Promise<T>): Promise<T> {

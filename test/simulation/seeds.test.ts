@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { CRASH_POINTS } from '../../src/testing/chaos.js';
+import { CRASH_POINTS } from '../../src/testing/faults/traps.js';
 import { applyPatch, ROOT, withBuild } from './build.js';
 import { PLANTED_BUGS } from './planted-bugs.js';
 import { runSeed } from './workload/index.js';

@@ -3,7 +3,8 @@ import { join } from 'node:path';
 import { expect } from 'chai';
 import type { DarxError } from '../../src/base/errors.js';
 import { seededRandom } from '../../src/base/random.js';
-import { bytes, failure } from '../naming/helpers.js';
+import { bytes } from '../naming/helpers.js';
+import { refused } from '../support/failure.js';
 import { contentsOf, synced, useFolder } from './helpers.js';
 
 describe('A damaged disk store', () => {
@@ -26,7 +27,7 @@ describe('A damaged disk store', () => {
   }
 
   async function expectRefusal(): Promise<void> {
-    const error = await failure(folder.open(), 'STORAGE_DAMAGED');
+    const error = await refused(folder.open(), 'STORAGE_DAMAGED');
     expect(error.message).to.include(folder.path).and.include('Move it away');
   }
 

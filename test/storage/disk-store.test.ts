@@ -6,7 +6,9 @@ import { Worker } from 'node:worker_threads';
 import { expect } from 'chai';
 import { seededRandom } from '../../src/base/random.js';
 import type { Store, StoredSpace } from '../../src/storage/store.js';
-import { bytes, failure, until } from '../naming/helpers.js';
+import { bytes } from '../naming/helpers.js';
+import { refused } from '../support/failure.js';
+import { until } from '../support/until.js';
 import { contentsOf, synced, useFolder } from './helpers.js';
 
 describe('The disk store', () => {
@@ -87,16 +89,16 @@ describe('The disk store', () => {
         await synced(store);
       }
     }
-    // A removal frees its pages only at the next checkpoint, which may be a journal's length away.
-    const [rows, journal] = ['rows.mdb', 'journal'].map(
+    // A removal frees its pages only at the next checkpoint, which may be a WAL's length away.
+    const [rows, wal] = ['rows.mdb', 'rows.wal'].map(
       (name) => statSync(join(folder.path, name)).size,
     );
-    expect(rows).to.be.below(4 * rowBytes + journal);
+    expect(rows).to.be.below(4 * rowBytes + wal);
   });
 
   it('refuses a newer format and leaves its folder as it is', async () => {
     writeFileSync(join(folder.path, 'format'), 'darx 2\n');
-    const error = await failure(folder.open(), 'INCOMPATIBLE');
+    const error = await refused(folder.open(), 'INCOMPATIBLE');
     expect(error.message).to.include(folder.path).and.include('format 2');
     expect(readdirSync(folder.path)).to.eql(['format']);
   });
@@ -104,14 +106,14 @@ describe('The disk store', () => {
   it('names a path that cannot be a folder', async () => {
     const path = join(folder.path, 'file');
     writeFileSync(path, '');
-    expect((await failure(folder.open(path), 'STORAGE_FAILED')).message).to.include(path);
-    await failure(folder.open(''), 'INVALID_ARGUMENT');
+    expect((await refused(folder.open(path), 'STORAGE_FAILED')).message).to.include(path);
+    await refused(folder.open(''), 'INVALID_ARGUMENT');
   });
 
   it('refuses a second opening in this process, by any path or thread, and stays locked', async () => {
     const alias = join(folder.path, 'alias');
     symlinkSync(folder.path, alias);
-    await Promise.all([folder.open(), failure(folder.open(alias), 'CONFLICT')]);
+    await Promise.all([folder.open(), refused(folder.open(alias), 'CONFLICT')]);
     const thread = new Worker(
       `const { parentPort, workerData: { tsx, store, path } } = require('node:worker_threads');
       import(tsx)
@@ -139,7 +141,7 @@ describe('The disk store', () => {
     const writer = folder.startWriter(100);
     await until(() => writer.lines().length > 200);
     writer.child.kill('SIGSTOP');
-    const error = await failure(folder.open(), 'CONFLICT');
+    const error = await refused(folder.open(), 'CONFLICT');
     expect(error.message).to.include(folder.path).and.include(`process ${writer.child.pid}`);
     await writer.kill();
     expectWholeTurns(await folder.open(), writer.lines());

@@ -13,10 +13,12 @@ import { objectView } from './object-view.js';
 import { OrderedEntries } from './ordered-entries.js';
 import type { RecordReader, RecordWriter } from './records.js';
 
+const DELETED = Symbol('deleted');
+
 class TableDraft {
   cleared = false;
-  /** Committed keys with another value, or with MISSING. */
-  changed: Map<Slot, Slot> | undefined;
+  /** Committed keys with another value, or with DELETED. */
+  changed = new OrderedEntries();
   added: Map<Slot, Slot> | undefined;
   /** How far the deleted keys at the front reach, so that a loop of evictions passes each once. */
   front = 0;
@@ -44,7 +46,8 @@ export class TableNode extends StateNode {
     if (draft) {
       if (draft.added?.has(key)) return draft.added.get(key);
       if (draft.cleared) return MISSING;
-      if (draft.changed?.has(key)) return draft.changed.get(key);
+      const value = draft.changed.get(key);
+      if (value !== MISSING) return value === DELETED ? MISSING : value;
     }
     return entries.get(key);
   }
@@ -56,7 +59,7 @@ export class TableNode extends StateNode {
     const draft = this.openDraft();
     if (old === MISSING) draft.size++;
     if (old === MISSING || draft.added?.has(key)) (draft.added ??= new Map()).set(key, value);
-    else (draft.changed ??= new Map()).set(key, value);
+    else draft.changed.set(key, value);
   }
 
   delete(key: Slot): boolean {
@@ -64,7 +67,7 @@ export class TableNode extends StateNode {
     if (this.get(key) === MISSING) return false;
     const draft = this.openDraft();
     draft.size--;
-    if (!draft.added?.delete(key)) (draft.changed ??= new Map()).set(key, MISSING);
+    if (!draft.added?.delete(key)) draft.changed.set(key, DELETED);
     return true;
   }
 
@@ -73,7 +76,7 @@ export class TableNode extends StateNode {
     const draft = this.openDraft();
     draft.cleared = true;
     draft.size = 0;
-    draft.changed = undefined;
+    draft.changed = new OrderedEntries();
     draft.added?.clear();
   }
 
@@ -82,7 +85,7 @@ export class TableNode extends StateNode {
     const { cells } = this.entries;
     for (let at = this.front(); at < cells.length && !this.draft?.cleared; at += 2) {
       const key = cells[at];
-      if (key === MISSING || this.draft?.changed?.get(key) === MISSING) continue;
+      if (key === MISSING || this.draft?.changed.get(key) === DELETED) continue;
       // An iterator that outlives its turn may be left with old cells.
       if (cells === this.entries.cells || this.entries.get(key) !== MISSING) yield key;
     }
@@ -105,8 +108,9 @@ export class TableNode extends StateNode {
     if (!draft) return;
     out.select(this.kind, this.id);
     if (draft.cleared) out.raw.byte(Op.clear);
-    if (draft.changed) this.writeEntries(out, draft.changed);
-    if (draft.added) this.writeEntries(out, draft.added);
+    const { cells } = draft.changed;
+    for (let at = 0; at < cells.length; at += 2) this.writeEntry(out, cells[at], cells[at + 1]);
+    if (draft.added) for (const [key, value] of draft.added) this.writeEntry(out, key, value);
   }
 
   discardDraft(): void {
@@ -149,19 +153,17 @@ export class TableNode extends StateNode {
   private front(): number {
     const { draft } = this;
     const { cells, first } = this.entries;
-    if (!draft?.changed) return first;
+    if (!draft) return first;
     let at = Math.max(draft.front, first);
     for (; at < cells.length; at += 2) {
-      if (cells[at] !== MISSING && draft.changed.get(cells[at]) !== MISSING) break;
+      if (cells[at] !== MISSING && draft.changed.get(cells[at]) !== DELETED) break;
     }
     return (draft.front = at);
   }
 
-  private writeEntries(out: RecordWriter, entries: Map<Slot, Slot>): void {
-    for (const [key, value] of entries) {
-      if (value === MISSING) out.raw.byte(Op.remove);
-      out.slot(key);
-      if (value !== MISSING && this.kind !== Tag.set) out.slot(value);
-    }
+  private writeEntry(out: RecordWriter, key: Slot, value: Slot): void {
+    if (value === DELETED) out.raw.byte(Op.remove);
+    out.slot(key);
+    if (value !== DELETED && this.kind !== Tag.set) out.slot(value);
   }
 }

@@ -1,14 +1,7 @@
+import { Buffer } from 'node:buffer';
+import { readUtf8 } from '../bytes.js';
 import { DarxError } from '../errors.js';
 import { INLINE_RANGE, Tag } from './format.js';
-
-/** Short strings are mostly keys, which recur: the last one seen for each hash is used again. */
-const recentStrings = new Array<string>(4096).fill('');
-const RECENT_LENGTH = 16;
-
-/** What `toString` calls. It takes any Uint8Array, which spares making a Buffer for each string. */
-const { utf8Slice } = Buffer.prototype as {
-  utf8Slice(this: Uint8Array, start: number, end: number): string;
-};
 
 const float = new DataView(new ArrayBuffer(8));
 
@@ -64,7 +57,7 @@ export class Reader {
   /** The primitive whose tag has just been read. */
   primitive(tag: number): unknown {
     if (tag < Tag.shortAscii) return tag - Tag.smallInteger;
-    if (tag < Tag.shortAscii + INLINE_RANGE) return this.ascii(tag - Tag.shortAscii);
+    if (tag < Tag.shortAscii + INLINE_RANGE) return this.utf8(tag - Tag.shortAscii);
     switch (tag) {
       case Tag.undefined:
         return undefined;
@@ -97,31 +90,11 @@ export class Reader {
   }
 
   private utf8(length: number): string {
-    const start = this.skip(length);
-    return utf8Slice.call(this.input, start, start + length);
+    return readUtf8(this.input, this.skip(length), length);
   }
 
   private magnitude(): bigint {
     return BigInt(`0x0${this.bytes().toString('hex')}`);
-  }
-
-  private ascii(length: number): string {
-    const { input } = this;
-    const start = this.skip(length);
-    if (length > RECENT_LENGTH) return this.characters(start, length);
-    let hash = length;
-    for (let i = 0; i < length; i++) hash = (Math.imul(hash, 31) + input[start + i]!) | 0;
-    hash &= recentStrings.length - 1;
-    const recent = recentStrings[hash]!;
-    let same = recent.length === length;
-    for (let i = 0; same && i < length; i++) same = recent.charCodeAt(i) === input[start + i];
-    return same ? recent : (recentStrings[hash] = this.characters(start, length));
-  }
-
-  private characters(start: number, length: number): string {
-    const codes = new Array<number>(length);
-    for (let i = 0; i < length; i++) codes[i] = this.input[start + i]!;
-    return String.fromCharCode(...codes);
   }
 
   private take(length: number): Buffer {

@@ -1,34 +1,20 @@
+import { Buffer } from 'node:buffer';
+import { prefixCopier, writeUtf8 } from '../bytes.js';
 import { INLINE_RANGE, Tag } from './format.js';
 
 const INITIAL_BYTES = 8192;
 /** A buffer that has grown past this is not kept for the next value. */
 const KEPT_BYTES = 1024 * 1024;
 /** Up to here a loop beats a call into the runtime. */
-const LOOP_BYTES = 64;
-
-/** Results up to this size are cut from a shared slab, as Node's own small Buffers are. */
-const POOLED_BYTES = 1024;
-const SLAB_BYTES = 8192;
+const LOOP_CHARACTERS = 24;
 
 let spare: Writer | undefined;
-let slab = new ArrayBuffer(SLAB_BYTES);
-let slabUsed = 0;
-
-/** V8 keeps the smallest arrays on its heap; any other costs a microsecond of its own to make. */
-function allocate(length: number): Uint8Array {
-  if (length <= LOOP_BYTES || length > POOLED_BYTES) return new Uint8Array(length);
-  if (slabUsed + length > slab.byteLength) {
-    slab = new ArrayBuffer(SLAB_BYTES);
-    slabUsed = 0;
-  }
-  slabUsed += length;
-  return new Uint8Array(slab, slabUsed - length, length);
-}
 
 /** Appends the format's numbers and primitives to a growing buffer. */
 export class Writer {
   length = 0;
   private buffer = Buffer.allocUnsafeSlow(INITIAL_BYTES);
+  private copyPrefix = prefixCopier(this.buffer);
 
   /** An empty writer, which `finish` gives back. One that is abandoned is simply collected. */
   static borrow(): Writer {
@@ -39,13 +25,10 @@ export class Writer {
 
   /** A copy of what was written. */
   finish(): Uint8Array {
-    const { buffer, length } = this;
-    const result = allocate(length);
-    if (length <= LOOP_BYTES) for (let i = 0; i < length; i++) result[i] = buffer[i]!;
-    else result.set(new Uint8Array(buffer.buffer, 0, length));
+    const result = this.copyPrefix(this.length);
     this.length = 0;
     // eslint-disable-next-line @typescript-eslint/no-this-alias
-    if (buffer.length <= KEPT_BYTES) spare = this;
+    if (this.buffer.length <= KEPT_BYTES) spare = this;
     return result;
   }
 
@@ -113,7 +96,7 @@ export class Writer {
   }
 
   private shortAscii(value: string): boolean {
-    this.reserve(2 + value.length);
+    this.reserve(2 + 3 * value.length);
     const { buffer } = this;
     let end = this.length;
     if (value.length < INLINE_RANGE) buffer[end++] = Tag.shortAscii + value.length;
@@ -121,12 +104,16 @@ export class Writer {
       buffer[end++] = Tag.utf8;
       buffer[end++] = value.length;
     }
-    for (let i = 0; i < value.length; i++) {
-      const code = value.charCodeAt(i);
-      if (code > 0x7f) return false;
-      buffer[end++] = code;
+    if (value.length > LOOP_CHARACTERS) {
+      if (writeUtf8(buffer, value, end) > value.length) return false;
+    } else {
+      for (let i = 0; i < value.length; i++) {
+        const code = value.charCodeAt(i);
+        if (code > 0x7f) return false;
+        buffer[end + i] = code;
+      }
     }
-    this.length = end;
+    this.length = end + value.length;
     return true;
   }
 
@@ -148,5 +135,6 @@ export class Writer {
     const larger = Buffer.allocUnsafeSlow(Math.max(2 * this.buffer.length, this.length + size));
     this.buffer.copy(larger, 0, 0, this.length);
     this.buffer = larger;
+    this.copyPrefix = prefixCopier(larger);
   }
 }

@@ -7,7 +7,7 @@ import { contentsOf, synced, useFolder } from './helpers.js';
 
 const SECTOR = 512;
 
-describe("The disk store's journal", () => {
+describe("The disk store's WAL", () => {
   const folder = useFolder();
   let store;
   let crashes;
@@ -21,14 +21,14 @@ describe("The disk store's journal", () => {
     return synced(store);
   };
 
-  /** The folder as a crash would leave it now, with `change` made to the bytes of its journal. */
+  /** The folder as a crash would leave it now, with `change` made to the bytes of its WAL. */
   function crash(change = (_journal) => {}) {
     const path = join(folder.path, `crash ${crashes++}`);
     mkdirSync(path);
     for (const name of ['format', 'rows.mdb']) copyFileSync(live(name), join(path, name));
-    const journal = readFileSync(live('journal'));
-    change(journal);
-    writeFileSync(join(path, 'journal'), journal);
+    const wal = readFileSync(live('rows.wal'));
+    change(wal);
+    writeFileSync(join(path, 'rows.wal'), wal);
     return path;
   }
 
@@ -56,7 +56,7 @@ describe("The disk store's journal", () => {
     expect(readFileSync(live('rows.mdb')).includes('precious')).to.equal(false);
     const path = crash();
     expect(await rowsIn(path)).to.eql({ kept: 'precious' });
-    expect(existsSync(join(path, 'journal'))).to.equal(false);
+    expect(existsSync(join(path, 'rows.wal'))).to.equal(false);
     expect(await rowsIn(path)).to.eql({ kept: 'precious' });
   });
 
@@ -76,11 +76,11 @@ describe("The disk store's journal", () => {
 
   it('drops the whole of a commit of which any sector did not reach the disk', async () => {
     await commit({ a: 'old', b: 'old' });
-    const before = readFileSync(live('journal'));
+    const before = readFileSync(live('rows.wal'));
     await commit({ a: 'new', b: 'n'.repeat(1200) });
     for (const sector of [8, 9, 10]) {
       const at = sector * SECTOR;
-      const path = crash((journal) => before.copy(journal, at, at, at + SECTOR));
+      const path = crash((wal) => before.copy(wal, at, at, at + SECTOR));
       expect(await rowsIn(path)).to.eql({ a: 'old', b: 'old' });
     }
     expect((await rowsIn(crash())).a).to.equal('new');
@@ -91,27 +91,27 @@ describe("The disk store's journal", () => {
     await commit({ a: 'l'.repeat(600) });
     for (const at of [20, 8 * SECTOR + 5, 9 * SECTOR + 30]) {
       await expectRefusal(
-        crash((journal) => (journal[at] ^= 1)),
+        crash((wal) => (wal[at] ^= 1)),
         'fails its checksum',
       );
     }
     await expectRefusal(
-      crash((journal) => journal.fill(0, 8 * SECTOR, 16 * SECTOR)),
+      crash((wal) => wal.fill(0, 8 * SECTOR, 16 * SECTOR)),
       'fails its checksum',
     );
   });
 
   it('does not mind damage to a sector that holds no commit', async () => {
     await commit({ a: 'first' });
-    expect(await rowsIn(crash((journal) => journal.fill(7, 20 * SECTOR)))).to.eql({ a: 'first' });
+    expect(await rowsIn(crash((wal) => wal.fill(7, 20 * SECTOR)))).to.eql({ a: 'first' });
   });
 
   it('is refused if the disk has lost a commit before the last', async () => {
-    const blank = readFileSync(live('journal'));
+    const blank = readFileSync(live('rows.wal'));
     await commit({ a: 'first' });
     await commit({ b: 'second' });
     await expectRefusal(
-      crash((journal) => blank.copy(journal, 0, 0, SECTOR)),
+      crash((wal) => blank.copy(wal, 0, 0, SECTOR)),
       'a gap',
     );
   });
@@ -119,9 +119,9 @@ describe("The disk store's journal", () => {
   it('is refused if it is cut short or missing', async () => {
     await commit({ a: 'first' });
     const path = crash();
-    truncateSync(join(path, 'journal'), 8 * SECTOR);
+    truncateSync(join(path, 'rows.wal'), 8 * SECTOR);
     await expectRefusal(path, 'cut short');
-    rmSync(join(path, 'journal'));
+    rmSync(join(path, 'rows.wal'));
     await expectRefusal(path, 'missing');
   });
 
@@ -129,7 +129,7 @@ describe("The disk store's journal", () => {
     const path = crash();
     await commit({ large: 'x'.repeat(3_000_000) });
     await commit({ a: 'later' });
-    copyFileSync(live('journal'), join(path, 'journal'));
+    copyFileSync(live('rows.wal'), join(path, 'rows.wal'));
     await expectRefusal(path, 'older');
   });
 });

@@ -1,5 +1,7 @@
 /**
- * The commits since the last checkpoint. LMDB syncs twice for a commit, and rewrites a page for each
+ * The write-ahead log: the commits since the last checkpoint.
+ *
+ * LMDB syncs twice for a commit, and rewrites a page for each
  * row that it changes. Here a commit is one synced write into a file that never changes its size.
  * A checkpoint moves the rows to LMDB and starts a new lap, from the top of the file.
  *
@@ -28,18 +30,18 @@ const SYNCING_WRITES = process.platform === 'linux' ? constants.O_DSYNC : 0;
 
 const [writeAt, sync] = [promisify(write), promisify(fdatasync)];
 
-export class Journal {
+export class Wal {
   readonly sectors = SECTORS;
   private next = 0;
 
   private constructor(private readonly file: number) {}
 
-  /** Writes a blank journal. Returns nothing if there is no room for one. */
-  static create(path: string): Journal | undefined {
+  /** Writes a blank WAL. Returns nothing if there is no room for one. */
+  static create(path: string): Wal | undefined {
     const blank = Buffer.alloc(SECTORS * SECTOR_BYTES, frame(0, 0, new Uint8Array()));
     try {
       writeFileSync(path, blank, { mode: 0o600, flush: true });
-      return new Journal(openSync(path, constants.O_WRONLY | SYNCING_WRITES));
+      return new Wal(openSync(path, constants.O_WRONLY | SYNCING_WRITES));
     } catch {
       rmSync(path, { force: true });
       return undefined;
@@ -78,9 +80,9 @@ export class Journal {
 }
 
 /** The last write to each row in the whole commits of `lap`. Throws if one may have been lost. */
-export function readJournal(path: string, lap: number, sectors: number): Writes {
+export function readWal(path: string, lap: number, sectors: number): Writes {
   const file = readFileSync(path);
-  if (file.length !== sectors * SECTOR_BYTES) throw new Error('its journal is cut short');
+  if (file.length !== sectors * SECTOR_BYTES) throw new Error('its WAL is cut short');
   const writes: Writes = new Map();
   let first = 0;
   for (let commit; first < sectors && (commit = commitAt(file, lap, first));) {
@@ -91,8 +93,8 @@ export function readJournal(path: string, lap: number, sectors: number): Writes 
   }
   for (let number = 0; number < sectors; number++) {
     const head = headOf(file, number);
-    if (head && head.lap > lap) throw new Error('rows.mdb is older than the journal');
-    if (head?.lap === lap && head.first > first) throw new Error('its journal has a gap');
+    if (head && head.lap > lap) throw new Error('rows.mdb is older than the WAL');
+    if (head?.lap === lap && head.first > first) throw new Error('its WAL has a gap');
   }
   return writes;
 }
@@ -103,7 +105,7 @@ function commitAt(file: Buffer, lap: number, first: number): Buffer | undefined 
   let length = 1;
   for (let number = first; parts.length * ROOM < length; number++) {
     const head = headOf(file, number);
-    if (!head) throw new Error(`sector ${number} of its journal fails its checksum`);
+    if (!head) throw new Error(`sector ${number} of its WAL fails its checksum`);
     if (head.lap !== lap || head.first !== first) return undefined;
     length = head.length;
     parts.push(sectorOf(file, number).subarray(AT.bytes));

@@ -1,0 +1,118 @@
+import { Buffer } from 'node:buffer';
+import { Packr } from 'msgpackr';
+import { prefixCopier, writeUtf8 } from '../bytes.js';
+
+const packr = new Packr({ useRecords: false, variableMapSize: true, structuredClone: false });
+
+const SCRATCH_BYTES = 256 * 1024;
+/** Up to here a loop beats a call into the runtime. */
+const LOOP_BYTES = 12;
+/** Holds a tag and a number, or a tag and a short string. */
+const ITEM_BYTES = 40;
+
+const usual = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
+const usualView = new DataView(usual.buffer);
+const copyPrefix = prefixCopier(usual);
+let scratch = usual;
+let view = usualView;
+let end = 0;
+
+export function pack(value: unknown): Uint8Array {
+  end = 0;
+  write(value);
+  if (scratch !== usual) {
+    const large = scratch.subarray(0, end);
+    [scratch, view] = [usual, usualView];
+    return large;
+  }
+  return copyPrefix(end);
+}
+
+function write(value: unknown): void {
+  reserve(ITEM_BYTES);
+  if (typeof value === 'number') writeNumber(value);
+  else if (typeof value === 'string') writeString(value);
+  else if (value === null) scratch[end++] = 0xc0;
+  else if (typeof value === 'boolean') scratch[end++] = value ? 0xc3 : 0xc2;
+  else if (Array.isArray(value)) {
+    if (value.length < 16) scratch[end++] = 0x90 | value.length;
+    else writeSized(0xdd, value.length);
+    for (let i = 0; i < value.length; i++) write(value[i]);
+  } else if (value instanceof Uint8Array) {
+    if (value.length > 0xff) writeSized(0xc6, value.length);
+    else {
+      scratch[end++] = 0xc4;
+      scratch[end++] = value.length;
+    }
+    append(value);
+  } else if (value === undefined) append(UNDEFINED);
+  else if (Object.getPrototypeOf(value) === Object.prototype) writeObject(value);
+  else append(packr.pack(value));
+}
+
+/** msgpackr's extension for it. */
+const UNDEFINED = Uint8Array.of(0xd4, 0, 0);
+
+function writeObject(object: object): void {
+  const keys = Object.keys(object);
+  if (keys.length < 16) scratch[end++] = 0x80 | keys.length;
+  else writeSized(0xdf, keys.length);
+  for (const key of keys) {
+    write(key);
+    write((object as Record<string, unknown>)[key]);
+  }
+}
+
+function writeNumber(value: number): void {
+  if (value >>> 0 !== value) {
+    scratch[end] = 0xcb;
+    view.setFloat64(end + 1, value);
+    end += 9;
+  } else if (value < 0x80) scratch[end++] = value;
+  else writeSized(0xce, value);
+}
+
+function writeSized(tag: number, size: number): void {
+  scratch[end] = tag;
+  view.setUint32(end + 1, size);
+  end += 5;
+}
+
+function writeString(text: string): void {
+  if (text.length < 32 && writeShortAscii(text)) return;
+  reserve(5 + 3 * text.length);
+  const size = writeUtf8(scratch, text, end + 5);
+  writeSized(0xdb, size);
+  end += size;
+}
+
+function writeShortAscii(text: string): boolean {
+  const out = scratch;
+  const start = end + 1;
+  for (let i = 0; i < text.length; i++) {
+    const code = text.charCodeAt(i);
+    if (code > 0x7f) return false;
+    out[start + i] = code;
+  }
+  out[end] = 0xa0 | text.length;
+  end = start + text.length;
+  return true;
+}
+
+function append(bytes: Uint8Array): void {
+  const { length } = bytes;
+  reserve(length);
+  const out = scratch;
+  const start = end;
+  if (length > LOOP_BYTES) out.set(bytes, start);
+  else for (let i = 0; i < length; i++) out[start + i] = bytes[i]!;
+  end += length;
+}
+
+function reserve(size: number): void {
+  if (end + size <= scratch.length) return;
+  const larger = Buffer.allocUnsafeSlow(Math.ceil(1.5 * end) + size + 1024);
+  scratch.copy(larger, 0, 0, end);
+  scratch = larger;
+  view = new DataView(larger.buffer);
+}
