@@ -18,7 +18,7 @@ export const CONTROLS = [
   'resend',
   'discard',
 ] as const;
-const LARGEST_CONTROL_BYTES = 1024;
+
 /** No sender may ask for `start`: it is the first message of every mailbox. */
 export type Control = (typeof CONTROLS)[number] | 'start';
 
@@ -184,39 +184,11 @@ export function isFailure(reply: Reply): reply is [Uint8Array] {
   return Array.isArray(reply);
 }
 
-/** What comes from a client goes into the log, so its shape is checked first. */
-export function isMessage(value: unknown): value is Message {
-  if (!Array.isArray(value) || value.length !== 6) return false;
-  const [serial, stamp, kind, handler, args, extras] = value as Message;
-  return (
-    Number.isSafeInteger(serial) &&
-    serial > 0 &&
-    Number.isFinite(stamp) &&
-    Math.abs(stamp) < 2 ** 52 &&
-    (kind === CALL || kind === SEND || kind === CONTROL) &&
-    typeof handler === 'string' &&
-    args instanceof Uint8Array &&
-    (kind !== CONTROL || args.length <= LARGEST_CONTROL_BYTES) &&
-    (extras === null || isExtras(extras))
-  );
+export function interrupt(message: Message): void {
+  message[5] = { ...message[5], interruptions: (message[5]?.interruptions ?? 0) + 1 };
 }
 
-/** A later release may send more, which is passed over: it was not checked, and may not pack again. */
-export function knownExtras({ key, trace, chain, interruptions }: Extras): Extras {
-  return {
-    ...(key !== undefined && { key }),
-    ...(trace && { trace: { ...trace } }),
-    ...(chain && { chain }),
-    ...(interruptions && { interruptions }),
-  };
-}
-
-function isExtras({ key, trace, chain, interruptions }: Extras): boolean {
-  const text = (value: unknown): boolean => typeof value === 'string' && value.length <= 8192;
-  return (
-    (key === undefined || text(key)) &&
-    (trace === undefined || (trace !== null && Object.values(trace).every(text))) &&
-    (chain === undefined || (Array.isArray(chain) && chain.every(text))) &&
-    (interruptions === undefined || Number.isInteger(interruptions))
-  );
+/** One vanished leader is bad luck. After two, the message itself may be the cause. */
+export function isSuspect(message: Message): boolean {
+  return (message[5]?.interruptions ?? 0) >= 2;
 }

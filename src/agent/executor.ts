@@ -1,32 +1,16 @@
 /**
- * Runs an agent on its leader: takes messages in, runs their turns one at a time, and writes all
- * that happens as entries. It never waits for a commit before the next turn. Only what leaves the
- * agent does.
+ * Runs an agent on its leader: takes messages in, and runs their turns one at a time. It never
+ * waits for a commit before the next turn. Only what leaves the agent does.
  */
-import { digest } from '../base/digest.js';
 import { DarxError } from '../base/errors.js';
 import { Scope } from '../base/scope.js';
 import type { Agent } from './agent.js';
-import { Alarms, nextDue } from './alarms.js';
-import { Courier } from './courier.js';
 import { dispatch, failure, screen, seal } from './dispatch.js';
-import {
-  CONTROL,
-  Op,
-  REPLAY,
-  SEND,
-  isFailure,
-  sizeOfMessage,
-  sizeOfReply,
-  type AnswerEntry,
-  type FinishEntry,
-  type Message,
-  type Replay,
-  type Reply,
-} from './entry.js';
+import { CONTROL, Op, SEND, isSuspect, sizeOfMessage, type Message, type Reply } from './entry.js';
 import type { Journal, Surroundings } from './leadership.js';
-import { isSuspect, type Ledger } from './ledger.js';
+import type { Ledger } from './ledger.js';
 import { isControl, type Caller, type Mail } from './mailbox.js';
+import { Scribe, type Run } from './scribe.js';
 import { StepRunner } from './step-runner.js';
 import { Suspicion, awaitsCall } from './suspicion.js';
 import { Turn, type TurnHost, type TurnOutcome } from './turn.js';
@@ -37,13 +21,6 @@ export type Refusal = 'expired' | 'full' | 'gone';
 /** A turn that blocks for longer is not replayed, or it would block every replicant in turn. */
 const LONGEST_REPLAYED_MS = 50;
 
-/** A turn that ran the user's code. */
-interface Run {
-  turn: Turn;
-  method: string;
-  replayable: boolean;
-}
-
 export class Executor implements TurnHost {
   /** While set, no further turn starts. */
   held = false;
@@ -52,11 +29,9 @@ export class Executor implements TurnHost {
   private readonly ledger: Ledger;
   private readonly scope: Scope;
   private readonly suspicion: Suspicion;
-  private readonly courier: Courier;
-  private alarms: Alarms | undefined;
+  readonly scribe: Scribe;
+
   private pumpDue = false;
-  /** Handlers that an active replicant could not replay. */
-  private erratic: Set<string> | undefined;
 
   /** `planned` says that the last leader, if any, left in good order. */
   constructor(
@@ -69,8 +44,7 @@ export class Executor implements TurnHost {
     this.scope = new Scope(agent.habitat.env.clock);
     const inherited = planned || ledger.suspended ? 0 : ledger.mailbox.length;
     this.suspicion = new Suspicion(this.scope, journal, around, inherited);
-    this.courier = new Courier(agent, journal, around, () => this.pump());
-    if (ledger.timers.size > 0) this.alarms = this.setAlarms();
+    this.scribe = new Scribe(agent, journal, around, this.scope, this.suspicion, () => this.pump());
   }
 
   admit(caller: Caller, ack: number, message: Message): Refusal | undefined {
@@ -110,12 +84,6 @@ export class Executor implements TurnHost {
     const { reply } = failure(error);
     this.journal.append([Op.Reject, mail.sender, mail.message[0], reply]);
     for (const caller of mail.callers ?? []) this.reply(caller, mail.message[0], reply);
-  }
-
-  /** From now on this handler's turns go to active replicants as changes. Says if that is news. */
-  distrust(method: string): boolean {
-    const { size } = (this.erratic ??= new Set());
-    return this.erratic.add(method).size > size;
   }
 
   /** Starts turns for as long as it may. */
@@ -237,11 +205,7 @@ export class Executor implements TurnHost {
       return this.follow(run!);
     }
     if (!caller) return this.finish(outcome, run);
-    const reply = this.settle(message, outcome, run, false);
-    const { changes, outputs } = outcome;
-    const { sender } = caller;
-    this.write([Op.Answer, changes, reply, outputs, sender, ack, message[0], message[1]], run, 0);
-    this.reply(caller, message[0], reply);
+    this.reply(caller, message[0], this.scribe.answer(caller.sender, ack, message, outcome, run));
   }
 
   /** Waits for an asynchronous handler. */
@@ -262,69 +226,9 @@ export class Executor implements TurnHost {
   }
 
   private finish(outcome: TurnOutcome, run: Run | undefined, poison = false): void {
-    const { message, timer, callers } = this.ledger.mailbox.first!;
-    const reply = this.settle(message, outcome, run, poison);
-    const [, , dueAt = 0, everyMs = 0, suspect] = this.ledger.timers.get(timer) ?? [];
-    // One poisoned tick may be bad luck, which must not end a periodic timer. Two in a row do.
-    if (everyMs && !(poison && suspect)) {
-      const outputs = (outcome.outputs ??= {});
-      outputs.again = nextDue(dueAt, everyMs, this.scope.now());
-      if (poison) outputs.suspect = true;
-    }
-    this.write([Op.Finish, outcome.changes, reply, outcome.outputs], run, timer);
+    const { message, callers } = this.ledger.mailbox.first!;
+    const reply = this.scribe.finish(outcome, run, poison);
     this.suspicion.turnEnded();
     for (const caller of callers ?? []) this.reply(caller, message[0], reply);
   }
-
-  /** Completes an outcome, and returns what its sender is to be told. */
-  private settle(
-    message: Message,
-    outcome: TurnOutcome,
-    run: Run | undefined,
-    keepLetter: boolean,
-  ): Reply {
-    const { agent, around } = this;
-    if (run) {
-      around.counters.turns++;
-      if (isFailure(outcome.reply)) {
-        around.counters.failedTurns++;
-        run.replayable = false;
-      } else agent.state.commit();
-      seal(agent, message, outcome);
-      around.at('after-handler');
-    }
-    const { reply } = outcome;
-    const unheard = message[2] === SEND || (keepLetter && message[2] !== CONTROL);
-    if (unheard && isFailure(reply) && this.ledger.phase !== 'ended') {
-      (outcome.outputs ??= {}).letter = this.courier.letter(agent.name, message, reply[0], true);
-    }
-    return message[2] === SEND ? null : reply;
-  }
-
-  private write(entry: AnswerEntry | FinishEntry, run: Run | undefined, timer: number): void {
-    const [, changes, reply, outputs] = entry;
-    const bytes = (changes?.length ?? 0) + sizeOfReply(reply) + (run?.turn.outputBytes ?? 0);
-    if (outputs?.timers) this.alarms ??= this.setAlarms();
-    const replayed = run?.replayable && this.journal.replayed && !this.erratic?.has(run.method);
-    this.journal.append(entry, bytes, replayed ? replayOf(entry, run) : undefined);
-    if (timer || outputs) this.alarms?.update(timer, outputs?.cancels);
-    if (outputs?.sends) this.courier.dispatch(outputs.sends);
-    if (outputs?.ended) this.scope.defer(() => this.pump());
-  }
-
-  private setAlarms(): Alarms {
-    return new Alarms(this.scope, this.ledger, (id, inherited) => {
-      if (this.ledger.phase === 'ended') return;
-      this.journal.append([Op.Fire, id]);
-      if (inherited) this.suspicion.holdTimer(id, () => this.pump());
-      this.pump();
-    });
-  }
-}
-
-function replayOf(entry: AnswerEntry | FinishEntry, { turn, method }: Run): Replay {
-  const bare = entry.slice() as typeof entry;
-  bare[1] = null;
-  const args = entry[0] === Op.Answer ? turn.message[4] : null;
-  return [REPLAY, bare, entry[1] ? digest(entry[1]) : 0, turn.startedAt, turn.seed, method, args];
 }

@@ -9,7 +9,9 @@ import {
   CONTROL,
   Op,
   SEND,
+  interrupt,
   isFailure,
+  isSuspect,
   sizeOfReply,
   type Entry,
   type Letter,
@@ -17,58 +19,14 @@ import {
   type Outputs,
   type Posting,
   type Reply,
-  type RollbackNote,
   type TimerSpec,
 } from './entry.js';
-import { Mailbox, type MailImage } from './mailbox.js';
-import { Sessions, type SessionsImage } from './sessions.js';
-
-/** What a turn with calls or effects has done so far, from which it can be resumed. */
-export interface TurnRecord {
-  startedAt: number;
-  seed: string;
-  steps: [label: string, serial: number, stamp: number][];
-  /** In the order in which the handler got them. */
-  results: [step: number, now: number, reply: Reply][];
-}
-
-/** The ledger's plain fields. */
-interface Facts {
-  epoch: number;
-  index: number;
-  /** The `static version` of the code that the state belongs to. */
-  version: number;
-  phase: 'starting' | 'running' | 'ended';
-  /** What `onStart` threw. */
-  startError: Uint8Array | null;
-  suspended: boolean;
-  criticality: number | null;
-  rollback: [epoch: number, index: number, ...RollbackNote] | null;
-  record: TurnRecord | null;
-  lastSerial: number;
-  lastTimer: number;
-  lastEvent: number;
-  lastLetter: number;
-  /** The earlier lives of a restored agent, oldest first, each with the last serial that it used. */
-  forebears: [gid: string, lastSerial: number][] | null;
-}
-
-/** The ledger within a snapshot. This is a stored format. */
-export interface LedgerImage extends Facts {
-  mailbox: MailImage[];
-  clients: SessionsImage;
-  agents: SessionsImage;
-  outbox: Posting[];
-  timers: [number, TimerSpec][];
-  events: [number, Uint8Array][];
-  letters: [number, Letter][];
-  keys: [string, KeyedReply][];
-}
-
-type KeyedReply = [fingerprint: number, reply: Reply];
+import { copyFacts, type Facts, type KeyedReply, type LedgerImage } from './ledger-image.js';
+import { Mailbox } from './mailbox.js';
+import { Sessions } from './sessions.js';
 
 /** An agent's id as a sender starts with this. */
-export const AGENT_PREFIX = '@';
+export const AGENT_SENDER = '@';
 /** A rollback skips this many serials for each epoch that it loses, and so passes any that were used. */
 const SERIALS_PER_EPOCH = 2 ** 32;
 
@@ -111,7 +69,7 @@ export class Ledger implements Facts {
     this.clients = new Sessions(limits, image?.clients);
     this.agents = new Sessions(limits, image?.agents);
     if (!image) return;
-    Object.assign(this, factsOf(image));
+    copyFacts(image, this);
     for (const mail of image.mailbox) this.mailbox.add(...mail);
     for (const posting of image.outbox) this.post(posting);
     for (const [id, timer] of image.timers) this.timers.set(id, timer);
@@ -125,7 +83,7 @@ export class Ledger implements Facts {
   }
 
   sessionsOf(sender: string): Sessions {
-    return sender[0] === AGENT_PREFIX ? this.agents : this.clients;
+    return sender[0] === AGENT_SENDER ? this.agents : this.clients;
   }
 
   /** The earlier life that made the send, call or effect with this serial, if one did. */
@@ -143,8 +101,7 @@ export class Ledger implements Facts {
 
   /** It points into the ledger, so pack it at once. */
   image(): LedgerImage {
-    return {
-      ...factsOf(this),
+    return copyFacts(this, {
       mailbox: this.mailbox.image(),
       clients: this.clients.image(),
       agents: this.agents.image(),
@@ -153,7 +110,7 @@ export class Ledger implements Facts {
       events: this.events.entries(),
       letters: this.letters.entries(),
       keys: this.keys.entries(),
-    };
+    });
   }
 
   apply(entry: Entry): void {
@@ -283,22 +240,4 @@ export class Ledger implements Facts {
     const { deadLetters, deadLetterBytes } = this.limits;
     this.letters.add(++this.lastLetter, letter, deadLetters, deadLetterBytes);
   }
-}
-
-export function interrupt(message: Message): void {
-  message[5] = { ...message[5], interruptions: (message[5]?.interruptions ?? 0) + 1 };
-}
-
-/** One vanished leader is bad luck. After two, the message itself may be the cause. */
-export function isSuspect(message: Message): boolean {
-  return (message[5]?.interruptions ?? 0) >= 2;
-}
-
-function factsOf(from: Facts): Facts {
-  const { epoch, index, version, phase, startError, suspended, criticality, rollback } = from;
-  const { record, lastSerial, lastTimer, lastEvent, lastLetter, forebears = null } = from;
-  return {
-    ...{ epoch, index, version, phase, startError, suspended, criticality, rollback },
-    ...{ record, lastSerial, lastTimer, lastEvent, lastLetter, forebears },
-  };
 }

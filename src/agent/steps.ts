@@ -10,7 +10,7 @@ import { DarxError } from '../base/errors.js';
 import { Queue } from '../base/queue.js';
 import type { EffectContext } from './context.js';
 import { isFailure, type Extras, type Reply } from './entry.js';
-import type { TurnRecord } from './ledger.js';
+import type { TurnRecord } from './ledger-image.js';
 import type { StartRequest } from './start-options.js';
 
 /** How the label of a call begins. Labels are stored. */

@@ -11,7 +11,7 @@
 import type { Clock } from '../base/clock.js';
 import { Op } from './entry.js';
 import type { Journal, Surroundings } from './leadership.js';
-import type { TurnRecord } from './ledger.js';
+import type { TurnRecord } from './ledger-image.js';
 import type { Mail } from './mailbox.js';
 import { CALL_LABEL } from './steps.js';
 

@@ -9,7 +9,7 @@ import { DarxError } from '../base/errors.js';
 import { randomId, seededRandom, type Random } from '../base/random.js';
 import type { Agent } from './agent.js';
 import { SEND, type Message, type Outputs, type Reply } from './entry.js';
-import type { TurnRecord } from './ledger.js';
+import type { TurnRecord } from './ledger-image.js';
 import { Steps, type StepDriver } from './steps.js';
 import type { Handler } from './task-type.js';
 import { TurnSpan } from './tracing.js';

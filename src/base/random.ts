@@ -29,10 +29,13 @@ export function systemRandom(): Random {
   return seededRandom(randomBytes(32).toString('hex'));
 }
 
+const DIGITS = '0123456789abcdefghijklmnopqrstuv';
+
 /** Letters and digits, 5 bits to each. */
 export function randomId(random: Random, length = 16): string {
-  const codes = Array.from({ length }, () => Math.floor(random() * 32));
-  return codes.map((code) => code.toString(32)).join('');
+  const codes = new Array<number>(length);
+  for (let i = 0; i < length; i++) codes[i] = DIGITS.charCodeAt(Math.floor(random() * 32));
+  return String.fromCharCode(...codes);
 }
 
 export function randomUuid(random: Random): string {

@@ -3,8 +3,7 @@
  * the leader breaks, a new port is opened and all that are unanswered go again, in order: the
  * agent's reply cache knows those that it has had.
  */
-import { CONTROL, type Message, type Reply } from '../agent/entry.js';
-import { interrupt } from '../agent/ledger.js';
+import { CONTROL, interrupt, type Message, type Reply } from '../agent/entry.js';
 import { hasCode } from '../base/assert.js';
 import type { Timer } from '../base/clock.js';
 import { DarxError, type ErrorCode } from '../base/errors.js';

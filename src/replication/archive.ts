@@ -16,7 +16,8 @@ import { pack, unpack } from '../base/pack.js';
 import { Queue } from '../base/queue.js';
 import type { Store, StoredSpace } from '../storage/store.js';
 import type { DarxMessage } from './replicant-info.js';
-import { decodeView, encodeView, type View } from './view.js';
+import { decodeView, encodeView } from './view-format.js';
+import type { View } from './view.js';
 
 export interface Meta {
   name: string;

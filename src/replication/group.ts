@@ -1,10 +1,10 @@
 /** One server's part in one replication group: its replicant, and the role that it plays now. */
-import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import type { Link } from '../transport/link.js';
 import { Candidacy } from './candidacy.js';
 import { Donation } from './donation.js';
 import type { Feed } from './feed.js';
+import { Fitness } from './fitness.js';
 import { Follower } from './follower.js';
 import { Leader, type Accession } from './leader.js';
 import { tell, type Holding, type PeerNotice, type PeerRequests } from './peer-protocol.js';
@@ -13,7 +13,7 @@ import type { Site } from './site.js';
 import { Takeover, type Cause } from './takeover.js';
 import { memberAt, type View } from './view.js';
 
-export type Role =
+type Role =
   | { kind: 'backup' }
   | { kind: 'recovering'; takeover: Takeover; waiters: Set<() => void> }
   | { kind: 'leader'; leader: Leader }
@@ -26,8 +26,7 @@ export class Group {
   private follower: Follower | undefined;
   private donation: Donation | undefined;
   private readonly candidacy: Candidacy;
-  /** Why this server's code failed to take the state on. */
-  private failure: string | undefined;
+  private readonly fitness: Fitness;
   /** Copies outside the group that spoke up before this replicant led. */
   private strays: Set<string> | undefined;
 
@@ -37,6 +36,7 @@ export class Group {
     /** Has the server erase this replicant. */
     private readonly discard: (group: Group) => void,
   ) {
+    this.fitness = new Fitness(site, replicant);
     this.candidacy = new Candidacy(site, (cause) => void this.takeOver(cause));
   }
 
@@ -55,20 +55,7 @@ export class Group {
   }
 
   get holding(): Holding {
-    const { rid, position = null, promised, type } = this.replicant;
-    const code = this.site.types.get(type)?.version ?? 0;
-    return { rid, position, promised, code, unfit: this.unfit ?? null, failed: !!this.failure };
-  }
-
-  /** Why this server cannot lead the agent, if it cannot. */
-  private get unfit(): string | undefined {
-    const { agent, type } = this.replicant;
-    if (!agent) return 'it has no whole copy';
-    if (!agent.type) return `it has no code for ${type}`;
-    const [code, state] = [agent.type.version, agent.ledger.version];
-    if (code < state)
-      return `its code for ${type} is version ${code}, and the state is version ${state}`;
-    return this.failure;
+    return this.fitness.holding;
   }
 
   /** Looks at the view and the links, and does what they call for. */
@@ -80,8 +67,11 @@ export class Group {
     if (view) replicant.see(view);
     if (view?.dormant) return;
     const epoch = view?.epoch ?? 0;
-    if (this.role.kind === 'leader' && epoch <= this.role.leader.epoch)
-      return this.role.leader.review();
+    if (this.role.kind === 'leader' && epoch <= this.role.leader.epoch) {
+      // Within its epoch only the leader changes the view, and it has already acted on that.
+      if (peersChanged) this.role.leader.review();
+      return;
+    }
     if (this.role.kind === 'recovering') {
       const { takeover } = this.role;
       const beaten =
@@ -91,7 +81,7 @@ export class Group {
     this.retire();
     // A promise beyond the view means that a newer view is on its way.
     const current = view && view.epoch >= replicant.promised;
-    const able = this.isMember && !this.unfit && !site.placement.isStopping(site.id);
+    const able = this.isMember && !this.fitness.unfit && !site.placement.isStopping(site.id);
     this.candidacy.review(current && able ? view : undefined);
     if (!current) return;
     if (view.leader === site.id) {
@@ -194,7 +184,7 @@ export class Group {
         this.candidacy.noteVacancy(notice[2]);
         return this.review();
       case 'lead':
-        if (notice[2] === this.view?.epoch && !this.unfit) void this.takeOver('handover');
+        if (notice[2] === this.view?.epoch && !this.fitness.unfit) void this.takeOver('handover');
         return;
       case 'stray':
         // It tells the leader that the view names, which may still be taking over.
@@ -225,22 +215,11 @@ export class Group {
   private lead(accession: Accession): void {
     const { site, replicant } = this;
     this.unfollow();
-    if (this.unfit) return;
-    const agent = replicant.agent!;
-    let migration: Uint8Array | null | undefined;
-    try {
-      void agent.instance;
-      if (agent.type!.version > agent.ledger.version) migration = agent.migrate() ?? null;
-    } catch (error) {
-      this.failure = `its code for ${replicant.type} failed on the state: ${messageOf(error)}`;
-      site.env.log.error(
-        `Server ${site.id} cannot lead agent "${replicant.name}": ${this.failure}`,
-      );
-      return;
-    }
+    const fit = this.fitness.takeOn();
+    if (!fit) return;
     const waiters = this.role.kind === 'recovering' ? this.role.waiters : [];
     this.candidacy.withdraw();
-    const leader: Leader = new Leader(site, replicant, accession, migration, (successor) => {
+    const leader: Leader = new Leader(site, replicant, accession, fit.migration, (successor) => {
       if (this.leader !== leader) return;
       if (successor !== undefined) return this.stepDownFor(successor);
       this.candidacy.noteFailure();
@@ -248,7 +227,7 @@ export class Group {
       this.review();
     });
     this.role = { kind: 'leader', leader };
-    agent.notify('leader');
+    replicant.agent!.notify('leader');
     for (const server of this.strays ?? []) leader.reconfiguration.noteStray(server);
     this.strays = undefined;
     leader.review();

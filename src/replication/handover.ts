@@ -48,7 +48,7 @@ export async function handOver(site: Site, group: Group, server: string): Promis
   }
   if (leader.stopped) return;
   leader.seal();
-  const flushed = roster.policy.strategyAt(server)?.deliverSyncMessage(leader.latest);
+  const flushed = roster.policy.strategyAt(server)?.deliverSyncMessage(leader.latest!);
   await within(clock, FLUSH_WAIT_MS, flushed?.catch(() => {}) ?? Promise.resolve());
   if (leader.stopped) return;
   const objection = objectionTo(site, leader, server);

@@ -6,18 +6,17 @@ import type { Agent } from '../agent/agent.js';
 import { Op, type Entry, type Replay, type RollbackNote } from '../agent/entry.js';
 import { Executor } from '../agent/executor.js';
 import type { Journal } from '../agent/leadership.js';
-import type { Timer } from '../base/clock.js';
-import { Queue } from '../base/queue.js';
 import { Scope } from '../base/scope.js';
+import { CommitQueue } from './commit-queue.js';
 import { Dependants } from './dependants.js';
 import type { Feed, FeedOwner } from './feed.js';
-import { objectionTo } from './handover.js';
 import { Reconfiguration } from './reconfiguration.js';
 import type { DarxMessage } from './replicant-info.js';
 import type { Replicant } from './replicant.js';
 import { Roster } from './roster.js';
 import type { Site } from './site.js';
 import type { View } from './view.js';
+import { Watchdog } from './watchdog.js';
 
 export interface Accession {
   view: View;
@@ -26,17 +25,9 @@ export interface Accession {
   rollback: RollbackNote | null;
 }
 
-interface Pending {
-  index: number;
-  bytes: number;
-  since: number;
-  callbacks: (() => void)[];
-}
-
 /** A batch is closed early at this size, so that frames and disk rows stay bounded. */
 const FULL_BATCH_BYTES = 512 * 1024;
-/** A commit that takes this long is looked into. */
-const STALL_MS = 1000;
+
 /** After a takeover, mirrors have this long to come back and go on from the tail. */
 const RECONNECT_MS = 2000;
 /** Below this, a backup's tail waits for the next entry to be emptied. */
@@ -49,7 +40,9 @@ export class Leader implements Journal, FeedOwner {
   readonly roster: Roster;
   readonly reconfiguration: Reconfiguration;
   readonly executor: Executor;
+  readonly watchdog: Watchdog;
   readonly dependants = new Dependants();
+  readonly uncommitted = new CommitQueue();
   /** The last entry known to be committed: 0 until this epoch's first is. */
   committed = 0;
   stable = 0;
@@ -57,17 +50,14 @@ export class Leader implements Journal, FeedOwner {
   synced = -1;
   /** Why the group cannot commit, once that has lasted a while. */
   blocked: string | undefined;
-  /** An empty message that ends where the last batch does. */
-  latest!: DarxMessage;
+  /** Where the last batch ends, or 0 before the first. */
+  private lastIndex = 0;
   private readonly firstIndex: number;
   private keepsTail: boolean;
-  private readonly pending = new Queue<Pending>();
-  private pendingBytes = 0;
-  private callbacks: (() => void)[] = [];
+
   private openBytes = 0;
   private flushDue = false;
   private suspended = false;
-  private watchdog: Timer | undefined;
 
   /** `migration` holds the changes that have just brought the state to this code's version. */
   constructor(
@@ -90,6 +80,7 @@ export class Leader implements Journal, FeedOwner {
         this.advance();
       });
     }
+    this.watchdog = new Watchdog(site, this);
     this.roster = new Roster(site, this, view);
     this.reconfiguration = new Reconfiguration(site, this);
     this.append([Op.Epoch, this.epoch, rollback]);
@@ -117,8 +108,15 @@ export class Leader implements Journal, FeedOwner {
     return this.scope.closed;
   }
 
+  /** An empty message that ends where the last batch does, once there is one. */
+  get latest(): DarxMessage | undefined {
+    const { epoch, lastIndex } = this;
+    if (lastIndex === 0) return undefined;
+    return { epoch, firstIndex: lastIndex + 1, lastIndex, changes: NO_ENTRIES, inputs: undefined };
+  }
+
   get congested(): boolean {
-    return this.pendingBytes > this.site.env.limits.tailBytes / 2;
+    return this.uncommitted.bytes > this.site.env.limits.tailBytes / 2;
   }
 
   get replayed(): boolean {
@@ -147,7 +145,7 @@ export class Leader implements Journal, FeedOwner {
 
   /** It also covers what is appended before this turn of the event loop ends. */
   afterCommit(callback: () => void): void {
-    this.callbacks.push(callback);
+    this.uncommitted.wait(callback);
     this.flushSoon();
   }
 
@@ -161,11 +159,10 @@ export class Leader implements Journal, FeedOwner {
     const batch = this.replicant.seal();
     if (!batch) return;
     const { lastIndex: index } = batch;
-    const bytes = batch.changes.length;
+
     this.openBytes = 0;
-    this.pending.push({ index, bytes, since: this.scope.monotonic(), callbacks: [] });
-    this.pendingBytes += bytes;
-    this.latest = { ...batch, firstIndex: index + 1, changes: NO_ENTRIES, inputs: undefined };
+    this.uncommitted.add(index, batch.changes.length, this.scope.monotonic());
+    this.lastIndex = index;
     if (this.suspended !== this.agent.ledger.suspended) {
       this.suspended = !this.suspended;
       this.roster.each(this.suspended ? 'suspend' : 'resume');
@@ -175,7 +172,7 @@ export class Leader implements Journal, FeedOwner {
       this.synced = index;
       if (this.site.store.durable && !this.stopped) this.acknowledged();
     });
-    this.keepWatch();
+    this.watchdog.keepWatch();
     this.flushSoon();
   }
 
@@ -203,7 +200,7 @@ export class Leader implements Journal, FeedOwner {
   }
 
   diverged(feed: Feed, method: string): void {
-    if (!this.executor.distrust(method)) return;
+    if (!this.executor.scribe.distrust(method)) return;
     const { name, type } = this.replicant;
     this.site.note(
       'divergence',
@@ -233,14 +230,7 @@ export class Leader implements Journal, FeedOwner {
     if (this.stopped) return;
     this.seal();
     this.flushDue = false;
-    const { callbacks, pending } = this;
-    if (callbacks.length > 0) {
-      this.callbacks = [];
-      const last = pending.at(pending.length - 1);
-      if (!last) pending.push({ index: this.latest.lastIndex, bytes: 0, since: 0, callbacks });
-      else
-        last.callbacks = last.callbacks.length > 0 ? last.callbacks.concat(callbacks) : callbacks;
-    }
+    this.uncommitted.settle(this.lastIndex);
     this.advance();
   };
 
@@ -255,11 +245,9 @@ export class Leader implements Journal, FeedOwner {
       this.site.probe?.committed?.(this.replicant.name, this.replicant.gid, this.epoch, safe);
     }
     let advanced = false;
-    for (let next; (next = this.pending.at(0)) && next.index <= this.committed; advanced = true) {
-      this.pending.shift();
-      this.pendingBytes -= next.bytes;
+    for (let next; (next = this.uncommitted.take(this.committed)); advanced = true) {
       if (next.bytes > 0) this.site.observeCommit(this.scope.monotonic() - next.since);
-      for (const callback of next.callbacks) {
+      for (const callback of next.callbacks ?? []) {
         callback();
         if (this.stopped) return;
       }
@@ -278,33 +266,6 @@ export class Leader implements Journal, FeedOwner {
     tail.trim(stable, this.committed, this.site.env.limits.tailBytes);
     if (tail.bytes > 0 || before < IDLE_TAIL_BYTES) return;
     for (const feed of this.roster.feeds.values()) feed.announceStable();
-  }
-
-  /** Runs now and then while anything is owed, and so never for an idle agent. */
-  private watch(): void {
-    this.watchdog = undefined;
-    const ailing = [...this.roster.feeds.values()].some((feed) => !feed.caughtUp);
-    if (ailing || this.reconfiguration.busy) this.review();
-    if (this.stopped) return;
-    const oldest = this.pending.at(0);
-    const waitedMs = oldest ? this.scope.monotonic() - oldest.since : 0;
-    if (waitedMs >= this.site.env.limits.lagMs && this.synced < oldest!.index) {
-      // Its own disk hangs, and no other member can know that.
-      const heir = [...this.roster.feeds.values()].find(
-        ({ server, acked }) => acked >= oldest!.index && !objectionTo(this.site, this, server),
-      );
-      if (heir) return this.stepDown(heir.server);
-    }
-    if (waitedMs >= STALL_MS) {
-      this.blocked = this.roster.obstacle();
-      if (this.blocked) this.dependants.blocked(this.blocked);
-    }
-    if (oldest || this.reconfiguration.busy) this.keepWatch();
-  }
-
-  /** Has `watch` run in a while. */
-  keepWatch(): void {
-    this.watchdog ??= this.scope.after(STALL_MS, () => this.watch());
   }
 }
 

@@ -1,14 +1,7 @@
 /** Works out a leader's next step from the members that it has toward those that its goal wants. */
 import type { Roster } from './roster.js';
 import type { Site } from './site.js';
-import { isPeriodic, memberAt, strategyAt, type Goal, type Member } from './view.js';
-
-export interface Plan {
-  /** The servers on which new replicants should be built. */
-  joiners: string[];
-  /** The members of the next view. A new one has the number 0. */
-  members: Member[];
-}
+import { isPeriodic, memberAt, sameStrategy, strategyAt, type Goal, type Member } from './view.js';
 
 /** A replicant that is to be built on one server, to replace that on another. */
 export interface Relocation {
@@ -16,81 +9,154 @@ export interface Relocation {
   to: string;
 }
 
-export function plan(site: Site, roster: Roster, goal: Goal, move?: Relocation): Plan {
-  const { placement, id } = site;
-  const { view, feeds } = roster;
-  const pinned = (server: string): boolean => goal.pins.some(([pin]) => pin === server);
-  // An only copy that is in memory must move before its server stops.
-  const doomed = placement.isStopping(id) && !site.store.durable && view.members.length === 1;
-  const unwanted = (server: string): boolean =>
-    goal.banned.includes(server) || placement.isDraining(server) || (doomed && server === id);
-  const backups = view.members.filter(({ server }) => server !== id);
-  const lost = backups.filter((member) => roster.isUnreachable(member));
-  const sound = view.members.filter((member) => !lost.includes(member));
-  const staying = sound.map(({ server }) => server).filter((server) => !unwanted(server));
+export class Plan {
+  /** The servers on which new replicants should be built. */
+  readonly joiners: string[] = [];
+  /** The members of the next view. A new one has the number 0. */
+  members: Member[];
+  private readonly lost: Member[] = [];
+  /** The servers of the members that are in reach: all of them, and those that are wanted. */
+  private readonly sound: string[] = [];
+  private readonly staying: string[] = [];
 
-  // A pinned server gets a replicant even if the group is whole. Then another one goes, but never
-  // the leader or a pinned one: with more pins than places, they would oust each other for ever.
-  const settled = staying.filter((server) => server === id || pinned(server));
-  const usable = (server: string): boolean =>
-    !staying.includes(server) && !unwanted(server) && placement.welcomes(server, view.type);
-  const latestFirst = goal.pins.map(([server]) => server).reverse();
-  const joiners = latestFirst.filter(usable).slice(0, Math.max(0, goal.replicas - settled.length));
-  if (move && usable(move.to) && !pinned(move.to)) joiners.push(move.to);
-  const halfBuilt = [...lost.map(({ server }) => server), ...roster.joiners].filter(
-    (server) => usable(server) && !feeds.get(server)?.lagging,
-  );
-  const stuck = [...feeds.values()].filter((feed) => feed.lagging).map(({ server }) => server);
-  while (staying.length + joiners.length < goal.replicas) {
-    const server =
-      halfBuilt.find((one) => !joiners.includes(one)) ??
-      placement.choose(view, [...staying, ...joiners], [...goal.banned, ...stuck]) ??
-      stuck.find((one) => usable(one) && !joiners.includes(one));
-    if (server === undefined) break;
-    joiners.push(server);
+  constructor(
+    private readonly site: Site,
+    private readonly roster: Roster,
+    private readonly goal: Goal,
+    private readonly move: Relocation | undefined,
+  ) {
+    this.members = roster.view.members;
+    for (const member of this.members) {
+      if (member.server !== site.id && roster.isUnreachable(member)) this.lost.push(member);
+      else {
+        this.sound.push(member.server);
+        if (!this.isUnwanted(member.server)) this.staying.push(member.server);
+      }
+    }
+    if (goal.pins.length > 0 || move) this.chooseNamed();
+    if (this.isShort) this.chooseMore();
+    if (this.joiners.length > 0) this.admit();
+    this.restrategise();
+    if (this.lost.length > 0) this.dropLost();
+    if (this.hasSurplus || this.staying.length < this.sound.length) this.dropSound();
   }
 
-  let members = view.members;
-  for (const server of joiners) {
-    const feed = feeds.get(server);
-    if (!feed?.caughtUp || memberAt(view, server)?.rid === feed.rid) continue;
-    const joined = { server, rid: feed.rid!, number: 0, strategy: goal.strategy };
-    members = [...members.filter((member) => member.server !== server), joined];
+  private get isShort(): boolean {
+    return this.staying.length + this.joiners.length < this.goal.replicas;
   }
-  members = members.map((member) => {
-    const wanted = strategyAt(goal, member.server, id);
-    // A member that is out of reach could not meet a stricter rule, and would block the change.
-    return lost.includes(member) && isPeriodic(member.strategy)
-      ? member
-      : { ...member, strategy: wanted };
-  });
 
-  const remove = (server: string): void => {
-    const rest = members.filter((member) => member.server !== server);
-    const voters = (list: Member[]): number =>
-      list.filter((one) => !isPeriodic(one.strategy)).length;
-    if (voters(rest) >= Math.min(goal.minInSync, voters(members))) members = rest;
-  };
-  const surplus = (): boolean => members.length > goal.replicas;
-  for (const { server, rid } of lost) {
-    if (!members.some((member) => member.rid === rid)) continue;
-    const quorum = strategyAt(goal, server, id).type === 'quorum';
-    const replaceOnly = quorum && roster.policy.remedyFor(server) === 'replace';
-    if (!replaceOnly || surplus() || unwanted(server)) remove(server);
+  private get hasSurplus(): boolean {
+    return this.members.length > this.goal.replicas;
   }
-  const built = joiners.every((server) => members.some((member) => member.server === server));
-  const others = sound.map(({ server }) => server).filter((server) => server !== id);
-  for (const server of others.filter(unwanted)) if (built || surplus()) remove(server);
-  // A leader that is on its way out needs its successor, even if that is one too many.
-  if (built && !unwanted(id) && !placement.isStopping(id) && move?.from !== id) {
-    if (move && surplus()) remove(move.from);
-    for (let rest = others; surplus() && rest.length > 0;) {
-      const having = members.map(({ server }) => server);
-      const free = rest.filter((server) => !pinned(server));
-      const spare = placement.spare(view, free, having) ?? rest[0]!;
-      remove(spare);
+
+  /**
+   * A pinned server gets a replicant even if the group is whole. Then another one goes, but never
+   * the leader or a pinned one: with more pins than places, they would oust each other for ever.
+   */
+  private chooseNamed(): void {
+    const { goal, move, joiners } = this;
+    const settled = this.staying.filter((one) => one === this.site.id || this.isPinned(one));
+    const latestFirst = goal.pins.map(([server]) => server).reverse();
+    const places = Math.max(0, goal.replicas - settled.length);
+    joiners.push(...latestFirst.filter((server) => this.isUsable(server)).slice(0, places));
+    if (move && this.isUsable(move.to) && !this.isPinned(move.to)) joiners.push(move.to);
+  }
+
+  /** A server that has part of a copy comes first, and one whose feed is stuck comes last. */
+  private chooseMore(): void {
+    const { roster, joiners, staying, goal } = this;
+    const begun = this.lost.map(({ server }) => server).concat(roster.joiners);
+    const stuck: string[] = [];
+    for (const feed of roster.feeds.values()) if (feed.lagging) stuck.push(feed.server);
+    const free = (server: string): boolean => this.isUsable(server) && !joiners.includes(server);
+    while (this.isShort) {
+      const server =
+        begun.find((one) => free(one) && !stuck.includes(one)) ??
+        this.site.placement.choose(
+          roster.view,
+          staying.concat(joiners),
+          stuck.concat(goal.banned),
+        ) ??
+        stuck.find(free);
+      if (server === undefined) return;
+      joiners.push(server);
+    }
+  }
+
+  private admit(): void {
+    const { view, feeds } = this.roster;
+    for (const server of this.joiners) {
+      const feed = feeds.get(server);
+      if (!feed?.caughtUp || memberAt(view, server)?.rid === feed.rid) continue;
+      const joined = { server, rid: feed.rid!, number: 0, strategy: this.goal.strategy };
+      this.members = [...this.members.filter((member) => member.server !== server), joined];
+    }
+  }
+
+  private restrategise(): void {
+    for (const member of this.members) {
+      const strategy = strategyAt(this.goal, member.server, this.site.id);
+      if (sameStrategy(strategy, member.strategy)) continue;
+      // A member that is out of reach could not meet a stricter rule, and would block the change.
+      if (this.lost.includes(member) && isPeriodic(member.strategy)) continue;
+      this.members = this.members.map((one) => (one === member ? { ...one, strategy } : one));
+    }
+  }
+
+  private dropLost(): void {
+    for (const { server, rid } of this.lost) {
+      if (!this.members.some((member) => member.rid === rid)) continue;
+      const quorum = strategyAt(this.goal, server, this.site.id).type === 'quorum';
+      const replaceOnly = quorum && this.roster.policy.remedyFor(server) === 'replace';
+      if (!replaceOnly || this.hasSurplus || this.isUnwanted(server)) this.drop(server);
+    }
+  }
+
+  private dropSound(): void {
+    const { move } = this;
+    const { id, placement } = this.site;
+    const built = this.joiners.every((one) => this.members.some(({ server }) => server === one));
+    const backups = this.sound.filter((server) => server !== id);
+    for (const server of backups) {
+      if (this.isUnwanted(server) && (built || this.hasSurplus)) this.drop(server);
+    }
+    // A leader that is on its way out needs its successor, even if that is one too many.
+    if (!built || this.isUnwanted(id) || placement.isStopping(id) || move?.from === id) return;
+    if (move && this.hasSurplus) this.drop(move.from);
+    for (let rest = backups; this.hasSurplus && rest.length > 0;) {
+      const having = this.members.map(({ server }) => server);
+      const free = rest.filter((server) => !this.isPinned(server));
+      const spare = placement.spare(this.roster.view, free, having) ?? rest[0]!;
+      this.drop(spare);
       rest = rest.filter((server) => server !== spare);
     }
   }
-  return { joiners, members };
+
+  /** Unless that would take the group below its `minInSync`. */
+  private drop(server: string): void {
+    const rest = this.members.filter((member) => member.server !== server);
+    if (votersIn(rest) >= Math.min(this.goal.minInSync, votersIn(this.members)))
+      this.members = rest;
+  }
+
+  private isPinned(server: string): boolean {
+    return this.goal.pins.some(([pin]) => pin === server);
+  }
+
+  private isUnwanted(server: string): boolean {
+    const { id, placement, store } = this.site;
+    if (this.goal.banned.includes(server) || placement.isDraining(server)) return true;
+    // An only copy that is in memory must move before its server stops.
+    const only = server === id && this.roster.view.members.length === 1;
+    return only && !store.durable && placement.isStopping(id);
+  }
+
+  private isUsable(server: string): boolean {
+    const welcome = this.site.placement.welcomes(server, this.roster.view.type);
+    return welcome && !this.staying.includes(server) && !this.isUnwanted(server);
+  }
+}
+
+function votersIn(members: Member[]): number {
+  return members.filter(({ strategy }) => !isPeriodic(strategy)).length;
 }

@@ -7,9 +7,9 @@ import { DarxError } from '../base/errors.js';
 import { randomId } from '../base/random.js';
 import type { Leader } from './leader.js';
 import { tell } from './peer-protocol.js';
-import { plan, type Relocation } from './plan.js';
+import { Plan, type Relocation } from './plan.js';
 import type { Site } from './site.js';
-import { memberAt, sameStrategy, type Goal, type Member, type View } from './view.js';
+import { memberAt, revised, sameStrategy, type Goal, type Member, type View } from './view.js';
 
 export class Reconfiguration {
   /** Ahead of the view's own while a change of it waits. */
@@ -82,7 +82,7 @@ export class Reconfiguration {
   plan(): void {
     if (!this.swapping) this.propose();
     this.waiters = this.waiters.filter((settled) => !settled());
-    if (this.busy) this.leader.keepWatch();
+    if (this.busy) this.leader.watchdog.keepWatch();
   }
 
   /** Removes the view of an agent that has ended. */
@@ -101,7 +101,7 @@ export class Reconfiguration {
     const { roster } = this.leader;
     const { view } = roster;
     if (this.ending) return void this.swap(null);
-    const next = plan(site, roster, goal, this.move);
+    const next = new Plan(site, roster, goal, this.move);
     this.awaited = next.joiners;
     let joiners = next.joiners.filter((server) => !memberAt(view, server));
     if (joiners.length === 0) site.transfers.leave(this.wake);
@@ -114,7 +114,7 @@ export class Reconfiguration {
       other.goal !== goal || !sameMembers(other.members, members);
     let proposed = differs(view) ? roster.proposal?.view : undefined;
     if (differs(proposed ?? view)) {
-      proposed = { ...view, members, lastNumber, goal, nonce: randomId(site.env.random, 12) };
+      proposed = revised(view, { members, lastNumber, goal, nonce: randomId(site.env.random, 12) });
     }
     if (proposed !== roster.proposal?.view || joiners.join() !== roster.joiners.join()) {
       roster.arrange(view, proposed, joiners);
@@ -138,7 +138,7 @@ export class Reconfiguration {
     if (leader.stopped || stored === null) return;
     if (!stored) return leader.stepDown();
     this.swapping = false;
-    const view = { ...next!, revision: stored.revision };
+    const view = revised(next!, { revision: stored.revision });
     // Only now may commits stop waiting for a member that has left: until the view changed it
     // could still take over, and it would lack whatever we had committed without it.
     roster.arrange(

@@ -1,6 +1,5 @@
 import type { Agent } from '../agent/agent.js';
 import type { Entry, Replay } from '../agent/entry.js';
-import { SnapshotReader } from '../agent/snapshot.js';
 import { pack } from '../base/pack.js';
 import { randomId } from '../base/random.js';
 import { Archive } from './archive.js';
@@ -104,17 +103,10 @@ export class Replicant {
     this.tail = new Tail(this.position!);
   }
 
-  /** Takes and stores a new agent. */
-  found(agent: Agent): void {
-    const reader = new SnapshotReader(agent);
+  /** Takes a new agent, and stores its snapshot. */
+  found(agent: Agent, chunks: Uint8Array[]): void {
     this.archive.beginSnapshot();
-    for (
-      let chunk;
-      this.site.store.durable && (chunk = reader.next(this.site.env.limits.chunkBytes));
-    ) {
-      this.archive.addChunk(chunk);
-    }
-    reader.close();
+    for (const chunk of chunks) this.archive.addChunk(chunk);
     this.adopt(agent);
   }
 }

@@ -3,7 +3,7 @@ import type { Leader } from './leader.js';
 import { ReplicationPolicy } from './policy.js';
 import type { DarxMessage, ReplicantInfo, TaskShellHandle } from './replicant-info.js';
 import type { Site } from './site.js';
-import { isPeriodic, memberAt, type Member, type View } from './view.js';
+import { isPeriodic, memberAt, revised, type Member, type View } from './view.js';
 
 /** A feed, as a strategy sees it. It speaks for a member only while that member's data answers. */
 class FeedHandle implements TaskShellHandle {
@@ -81,7 +81,7 @@ export class Roster {
     this.proposal = proposed && { view: proposed, policy: this.policyOf(proposed) };
     const own = view.members.filter(({ server }) => server === this.site.id);
     this.joining =
-      joiners.length > 0 ? this.policyOf({ ...view, members: own }, joiners) : undefined;
+      joiners.length > 0 ? this.policyOf(revised(view, { members: own }), joiners) : undefined;
     const policies = [this.policy, this.proposal?.policy, this.joining];
     this.replayed = policies.some((policy) =>
       policy?.strategies.some(
@@ -95,7 +95,8 @@ export class Roster {
       this.feeds.delete(server);
     }
     if (this.leader.agent.ledger.suspended) this.each('suspend');
-    if (this.leader.latest) this.deliver(this.leader.latest);
+    const { latest } = this.leader;
+    if (latest) this.deliver(latest);
   }
 
   deliver(message: DarxMessage): void {

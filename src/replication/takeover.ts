@@ -20,6 +20,7 @@ import type { Site } from './site.js';
 import {
   acceptsRollback,
   comparePositions,
+  revised,
   strategyAt,
   type Member,
   type Position,
@@ -55,7 +56,7 @@ export class Takeover {
   async run(): Promise<Accession | undefined> {
     const { site, replicant, from, cause, epoch } = this;
     if (!(await this.mayWin()) || this.scope.closed) return undefined;
-    const next = { ...from, epoch, leader: site.id, nonce: randomId(site.env.random, 12) };
+    const next = revised(from, { epoch, leader: site.id, nonce: randomId(site.env.random, 12) });
     if (cause === 'accept-loss') {
       const strategy = strategyAt(from.goal, site.id, site.id);
       next.members = [{ server: site.id, rid: replicant.rid, number: ++next.lastNumber, strategy }];
@@ -75,7 +76,7 @@ export class Takeover {
     const [best] = [...fenced].sort(([, a], [, b]) => comparePositions(b, a));
     if (best && !(await this.catchUp(...best))) return undefined;
 
-    const accepted = replicant.position![0] < (view.lossBefore ?? 0);
+    const accepted = replicant.position![0] < view.lossBefore;
     const lossy = accepted ? 'accept-loss' : certain ? undefined : 'periodic';
     const rollback: RollbackNote | null = lossy ? [this.scope.now(), lossy] : null;
     return { view, planned: cause === 'handover', rollback };

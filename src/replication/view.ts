@@ -1,6 +1,5 @@
-/** What the name service holds about a group. This is a stored format: add to it only. */
+/** What the name service holds about a group.  view-format.ts says how it is stored. */
 import type { StrategySpec } from '../agent/start-options.js';
-import { pack, unpack } from '../base/pack.js';
 
 export interface Member {
   server: string;
@@ -44,9 +43,9 @@ export interface View {
   lastNumber: number;
   goal: Goal;
   /** Nobody leads it until its restore has founded all the agents that it may talk to. */
-  dormant?: boolean;
+  dormant: boolean;
   /** A leader whose copy is of an epoch below this reports a rollback. */
-  lossBefore?: number;
+  lossBefore: number;
   /** The name service's, for the next swap. Not part of the value. */
   revision: number;
 }
@@ -54,16 +53,22 @@ export interface View {
 /** A place in a group's history. Two replicants at the same place hold the same. */
 export type Position = readonly [epoch: number, index: number];
 
-export function encodeView(view: View): Uint8Array {
-  const value: Partial<View> = { ...view };
-  delete value.revision;
-  return pack(value);
-}
-
-export function decodeView(bytes: Uint8Array, revision: number): View {
-  const view = unpack<View>(bytes);
-  view.revision = revision;
-  return view;
+/** A changed copy. Unlike a spread it always has the same shape, which keeps the code that reads views fast. */
+export function revised(view: View, changes: Partial<View>): View {
+  return {
+    name: view.name,
+    gid: view.gid,
+    type: view.type,
+    epoch: changes.epoch ?? view.epoch,
+    nonce: changes.nonce ?? view.nonce,
+    leader: changes.leader ?? view.leader,
+    members: changes.members ?? view.members,
+    lastNumber: changes.lastNumber ?? view.lastNumber,
+    goal: changes.goal ?? view.goal,
+    dormant: changes.dormant ?? view.dormant,
+    lossBefore: changes.lossBefore ?? view.lossBefore,
+    revision: changes.revision ?? view.revision,
+  };
 }
 
 export function memberAt(view: View, server: string): Member | undefined {

@@ -1,6 +1,6 @@
 import type { Message, Reply } from '../agent/entry.js';
 import type { Post, Posted } from '../agent/leadership.js';
-import { AGENT_PREFIX } from '../agent/ledger.js';
+import { AGENT_SENDER } from '../agent/ledger.js';
 import type { StartRequest } from '../agent/start-options.js';
 import { encodeError } from '../base/codec.js';
 import { DarxError } from '../base/errors.js';
@@ -23,7 +23,7 @@ export class AgentPost implements Post {
     { repeated, timeoutMs }: Parameters<Post['submit']>[2],
     done: (reply: Reply) => void,
   ): Posted {
-    const sender = (this.sender ??= new Sender(this.router, AGENT_PREFIX + this.gid, true));
+    const sender = (this.sender ??= new Sender(this.router, AGENT_SENDER + this.gid, true));
     const stream = sender.streamTo(target);
     // The stream changes its copy, and the ledger's must stay as it is on the other replicants.
     const item = sender.submit(stream, [...message], timeoutMs, (result) => {

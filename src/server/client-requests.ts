@@ -7,12 +7,13 @@ import type { Group } from '../replication/group.js';
 import type { Leader } from '../replication/leader.js';
 import { checkCode, wake } from './backup-desk.js';
 import type { ClientSession } from './client-session.js';
+import { confirmed, moved } from './confirmation.js';
 import { awaitedBy } from './deadlocks.js';
 import { drain } from './drain.js';
 import { changePolicy } from './policy-change.js';
 import { detailsOf, listServers, listTasks, statusOf } from './reports.js';
+import { acceptLoss, bury } from './salvage.js';
 import type { Station } from './station.js';
-import { moved } from './watcher.js';
 
 /** After this long a status is given unconfirmed, and says that the group does not commit. */
 const STATUS_WAIT_MS = 1500;
@@ -47,8 +48,8 @@ const OF_ANY_SERVER: {
   stats: ({ recorder, placement, id }) => recorder.stats(placement.loadOf(id)),
   drain: (station, { server, draining }) =>
     drain(station, checkName("A server's id", server), draining === true),
-  acceptLoss: ({ locator }, body) => locator.acceptLoss(nameIn(body)),
-  bury: ({ locator }, body) => locator.bury(nameIn(body)),
+  acceptLoss: (station, body) => acceptLoss(station, nameIn(body)),
+  bury: (station, body) => bury(station, nameIn(body)),
   backupMore: (_, { transfer }, { backups }) => backups.next(transfer),
   hasCode: (station, { type, version }) => checkCode(station, type, version),
   wake: (station, body) => wake(station, nameIn(body)),
@@ -110,23 +111,4 @@ export function answerClient(session: ClientSession, op: string, body: unknown):
     { session, group, leader: group.leader },
     body as never,
   );
-}
-
-/** Gives what has just been read of the agent, once that is committed and known not to be stale. */
-export function confirmed<T>(leader: Leader, value: T): Promise<T> {
-  return new Promise((resolve, reject) => {
-    const dependant = {
-      stopped: () => reject(moved()),
-      blocked(reason: string): void {
-        leader.dependants.delete(dependant);
-        reject(new DarxError('UNAVAILABLE', reason));
-      },
-    };
-    if (leader.blocked) return dependant.blocked(leader.blocked);
-    leader.dependants.add(dependant);
-    leader.confirm(() => {
-      leader.dependants.delete(dependant);
-      resolve(value);
-    });
-  });
 }

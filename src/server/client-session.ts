@@ -1,4 +1,3 @@
-import { isMessage } from '../agent/entry.js';
 import { DarxError } from '../base/errors.js';
 import type { ClientNotice, ServerNotice } from '../client/protocol.js';
 import type { Leader } from '../replication/leader.js';
@@ -7,6 +6,7 @@ import type { Pipe } from '../transport/network.js';
 import { BackupDesk } from './backup-desk.js';
 import { answerClient } from './client-requests.js';
 import { Intake } from './intake.js';
+import { isMessage } from './message-check.js';
 import { Port } from './port.js';
 import type { Station } from './station.js';
 import { Watcher } from './watcher.js';

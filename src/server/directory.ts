@@ -1,11 +1,4 @@
-/**
- * This server's copy of the name service, kept by a watch. The keys are a stored format:
- *
- *     cluster        the cluster's id, as text
- *     server/<id>    a packed {@link ServerRecord}
- *     agent/<name>   a packed view, or a packed nil while the name is reserved for a start
- *     heir/<id>      after a rebuild: the last run of the server before it, as text
- */
+/** This server's copy of the name service, kept by a watch. */
 import { hasCode, messageOf } from '../base/assert.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
@@ -13,41 +6,23 @@ import { unpack } from '../base/pack.js';
 import { Scope, backoffMs, sleep, within } from '../base/scope.js';
 import type { NameRecord, NameService, NameWatcher, SwapResult } from '../naming/name-service.js';
 import type { Views } from '../replication/site.js';
-import { decodeView, encodeView, type View } from '../replication/view.js';
+import { decodeView, encodeView } from '../replication/view-format.js';
+import type { View } from '../replication/view.js';
+import {
+  AGENT_PREFIX,
+  CLUSTER_KEY,
+  isReservation,
+  LOST_NAMES,
+  RESERVED,
+  SERVER_PREFIX,
+  STALE,
+  type ServerRecord,
+} from './name-keys.js';
+import { Rush } from './rush.js';
 
-export const CLUSTER_KEY = 'cluster';
-export const SERVER_PREFIX = 'server/';
-export const AGENT_PREFIX = 'agent/';
-export const HEIR_PREFIX = 'heir/';
-/** Takes the place of the cluster's id in a name service that is back from an old copy. */
-export const STALE = 'stale';
-
-/** This many changes within this time make a rush, which lasts as long again. */
-const RUSH_CHANGES = 100;
-const RUSH_MS = 1000;
 const CATCH_UP_MS = 200;
 const WATCH_LAG_MS = 1000;
 const MOST_ENDED = 10_000;
-const RESERVED = Uint8Array.of(0xc0);
-
-const isReservation = (value: Uint8Array): boolean => value.length === RESERVED.length;
-
-/** A disk's id, and how often a server has started on it. */
-export type DiskMark = [id: string, starts: number];
-
-export interface ServerRecord {
-  id: string;
-  address: string;
-  zone: string | null;
-  /** Each with its `static version`. */
-  types: [type: string, version: number][];
-  durable: boolean;
-  draining: boolean;
-  /** Differs in each run of the server. */
-  run: string;
-  /** The latest disks that it has run on, oldest first. holdings.ts says what for. */
-  disks?: DiskMark[];
-}
 
 export interface DirectoryEvents {
   view(name: string, view: View | undefined, old: View | undefined): void;
@@ -72,10 +47,7 @@ export class Directory implements Views, NameWatcher {
   /** The revisions at which names were last freed. Up to `blindUntil` any name may have been. */
   private readonly ended = new Map<string, number>();
   private blindUntil = 0;
-  /** Changes of existing views since `countedAt`. */
-  private changes = 0;
-  private countedAt = 0;
-  private rushUntil = 0;
+  private readonly gauge: Rush;
   private onLoaded!: () => void;
 
   constructor(
@@ -85,11 +57,12 @@ export class Directory implements Views, NameWatcher {
     private readonly events: DirectoryEvents,
   ) {
     this.scope = new Scope(env.clock);
+    this.gauge = new Rush(env.clock);
     this.loaded = new Promise((resolve) => (this.onLoaded = resolve));
   }
 
   get rush(): boolean {
-    return this.scope.monotonic() < this.rushUntil;
+    return this.gauge.on;
   }
 
   get(name: string): View | undefined {
@@ -284,16 +257,9 @@ export class Directory implements Views, NameWatcher {
     const view = value && !isReservation(value) ? decodeView(value, revision) : undefined;
     if (view) this.views.set(name, view);
     else this.views.delete(name);
-    if (view && old && ++this.changes === RUSH_CHANGES) this.gaugeRush();
+    if (view && old) this.gauge.count();
     if (view || old) this.events.view(name, view, old);
     for (const wake of this.waiters.get(name) ?? []) wake();
-  }
-
-  private gaugeRush(): void {
-    const now = this.scope.monotonic();
-    if (now - this.countedAt < RUSH_MS) this.rushUntil = now + RUSH_MS;
-    this.countedAt = now;
-    this.changes = 0;
   }
 
   private setServer(id: string, value: Uint8Array | undefined): void {
@@ -304,7 +270,3 @@ export class Directory implements Views, NameWatcher {
     this.events.server(id, record);
   }
 }
-
-export const LOST_NAMES =
-  "The name service has lost this cluster's data, is back from an old copy, or is another cluster's. Servers keep theirs. " +
-  'Bring the name service back, or stop the servers and run `darx rebuild-names`.';

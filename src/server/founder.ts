@@ -1,30 +1,21 @@
 /**
- * Starts agents. The replicants are built first and the view is created last, so an agent that
- * exists at all has its replicants, and of racing starts the name service lets one win.
+ * Starts agents. The name is reserved and the replicants are built first, and the view is created
+ * last. So an agent that exists at all has its replicants, and of racing starts only one wins.
  */
 import { Agent } from '../agent/agent.js';
-import { Op } from '../agent/entry.js';
-import { SnapshotBuilder, SnapshotReader } from '../agent/snapshot.js';
 import { checkStartRequest, type StartRequest } from '../agent/start-options.js';
 import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { randomId } from '../base/random.js';
-import { sleep, within } from '../base/scope.js';
+import { sleep } from '../base/scope.js';
 import { suggest } from '../base/suggest.js';
-import type { Leader } from '../replication/leader.js';
 import { tell } from '../replication/peer-protocol.js';
 import { strategyAt, type Goal, type View } from '../replication/view.js';
+import { started } from './confirmation.js';
+import { installBackups, snapshotOf } from './installation.js';
+import { LONGEST_WAIT_MS } from './locator.js';
 import type { Station } from './station.js';
 
-export interface Installation {
-  gid: string;
-  name: string;
-  type: string;
-  chunks: Uint8Array[];
-}
-
-/** A larger agent starts on its leader alone, and its group is built by state transfer. */
-const LARGEST_INSTALLED_BYTES = 32 * 1024 * 1024;
 const MEETING_POLL_MS = 10;
 
 export class Founder {
@@ -39,7 +30,7 @@ export class Founder {
     const view = views.get(name);
     if (view?.dormant) return this.station.address;
     if (view && (await this.isOfType(view, type)))
-      return (await locator.locate(name, 0, 500)).address;
+      return (await locator.locate(name, 0, LONGEST_WAIT_MS)).address;
     await this.met();
     const hosts = placement.hosts(type);
     // Old code must not lead state that newer code has made.
@@ -71,7 +62,8 @@ export class Founder {
     const leader = view && (await this.isOfType(view, type)) && groups.named(name)?.leader;
     if (leader) return started(leader);
     // Named as leader and not leading: this waits a little for a successor, or says why none comes.
-    if (view?.leader === this.station.id) await this.station.locator.locate(name, view.epoch, 500);
+    if (view?.leader === this.station.id)
+      await this.station.locator.locate(name, view.epoch, LONGEST_WAIT_MS);
     throw new DarxError('UNAVAILABLE', `Agent "${name}" has no leader yet.`);
   }
 
@@ -90,17 +82,21 @@ export class Founder {
     const { name } = agent;
     await this.met();
     const gid = randomId(env.random);
-    const group = groups.found(gid, agent, type);
+    const chunks = snapshotOf(agent);
+    const group = groups.found(gid, agent, type, chunks);
     const [backups, reservation] = await Promise.all([
-      this.installBackups(gid, agent, type, goal),
+      installBackups(this.station, { gid, name, type, chunks }, goal.replicas),
       views.reserve(name, asOf).catch(() => undefined),
       group.replicant.synced(),
     ]);
-    const members = [{ server: id, rid: group.replicant.rid }, ...backups].map((member, i) => ({
-      ...member,
-      number: i + 1,
-      strategy: strategyAt(goal, member.server, id),
-    }));
+    const members = [{ server: id, rid: group.replicant.rid }, ...backups].map(
+      ({ server, rid }, i) => ({
+        server,
+        rid,
+        number: i + 1,
+        strategy: strategyAt(goal, server, id),
+      }),
+    );
     const nonce = randomId(env.random, 12);
     const epoch = agent.ledger.epoch + 1;
     const view: View = {
@@ -113,7 +109,8 @@ export class Founder {
       members,
       lastNumber: members.length,
       goal,
-      ...(dormant && { dormant }),
+      dormant,
+      lossBefore: 0,
       revision: 0,
     };
     const stored = reservation === undefined ? undefined : await views.create(view, reservation);
@@ -135,15 +132,6 @@ export class Founder {
     throw new DarxError(views.servers.size < minInSync ? 'INVALID_ARGUMENT' : 'UNAVAILABLE', text);
   }
 
-  async install({ gid, name, type, chunks }: Installation): Promise<string> {
-    const builder = new SnapshotBuilder(this.station, name, type);
-    for (const chunk of chunks) builder.add(chunk);
-    const { replicant } = this.station.groups.found(gid, builder.finish(), type);
-    replicant.agent!.notify('backup');
-    await replicant.synced();
-    return replicant.rid;
-  }
-
   private async create(request: StartRequest, asOf: number): Promise<void> {
     const { station } = this;
     const { name, args, replicas, minInSync, strategy } = request;
@@ -159,46 +147,20 @@ export class Founder {
       newAgent(() => Agent.create(station, name, type, args), type.name),
       type.name,
       {
-        ...{ replicas, minInSync, adaptive, strategy: adaptive ? { type: 'passive' } : strategy },
-        ...{ pins: [], banned: [], leaderPin: null, criticality: null, change: '' },
+        replicas,
+        minInSync,
+        adaptive,
+        strategy: adaptive ? { type: 'passive' } : strategy,
+        pins: [],
+        banned: [],
+        leaderPin: null,
+        criticality: null,
+        declared: false,
         reason: adaptive ? 'Adaptive, and not assessed yet.' : 'As it was started.',
+        change: '',
       },
       asOf,
     );
-  }
-
-  private async installBackups(
-    gid: string,
-    agent: Agent,
-    type: string,
-    goal: Goal,
-  ): Promise<{ server: string; rid: string }[]> {
-    const { id, placement, peers, env } = this.station;
-    const { name } = agent;
-    const chunks = goal.replicas > 1 ? smallSnapshot(agent) : undefined;
-    const backups: { server: string; rid: string }[] = [];
-    const failed: string[] = [];
-    while (chunks && backups.length + 1 < goal.replicas) {
-      const having = [id, ...backups.map(({ server }) => server)];
-      const chosen: string[] = [];
-      for (let next; having.length + chosen.length < goal.replicas; chosen.push(next)) {
-        next = placement.choose({ name, type }, [...having, ...chosen], failed);
-        if (next === undefined) break;
-        placement.plan(next, 'replicants');
-      }
-      if (chosen.length === 0) break;
-      const bytes = chunks.reduce((sum, chunk) => sum + chunk.length, 0);
-      const asked = chosen.map((server) => {
-        const answer = peers
-          .link(server)!
-          .request<string>('install', { gid, name, type, chunks }, bytes);
-        return within(env.clock, env.limits.lagMs, answer).catch(() => undefined);
-      });
-      (await Promise.all(asked)).forEach((rid, i) =>
-        rid === undefined ? failed.push(chosen[i]!) : backups.push({ server: chosen[i]!, rid }),
-      );
-    }
-    return backups;
   }
 
   /** False if the view turns out to be gone. */
@@ -227,48 +189,4 @@ function newAgent(make: () => Agent, type: string): Agent {
     if (error instanceof DarxError && error.code !== 'UNAVAILABLE') throw error;
     throw new DarxError('LOAD_FAILED', `The constructor of ${type} threw: ${messageOf(error)}`);
   }
-}
-
-function smallSnapshot(agent: Agent): Uint8Array[] | undefined {
-  const reader = new SnapshotReader(agent);
-  const chunks: Uint8Array[] = [];
-  let bytes = 0;
-  for (
-    let chunk;
-    bytes <= LARGEST_INSTALLED_BYTES && (chunk = reader.next(agent.habitat.env.limits.chunkBytes));
-  ) {
-    chunks.push(chunk);
-    bytes += chunk.length;
-  }
-  reader.close();
-  return bytes <= LARGEST_INSTALLED_BYTES ? chunks : undefined;
-}
-
-/** A failed start is answered only once the view is gone, so that the name is free again. */
-function started(leader: Leader): Promise<Uint8Array | null> {
-  const { ledger, name } = leader.agent;
-  return new Promise((resolve, reject) => {
-    const dependant = {
-      committed(): void {
-        if (ledger.phase !== 'running') return;
-        leader.afterCommit(() => {
-          leader.dependants.delete(dependant);
-          resolve(null);
-        });
-      },
-      stopped(): void {
-        if (ledger.startError && leader.reconfiguration.ending) resolve(ledger.startError);
-        else reject(new DarxError('UNAVAILABLE', `The leader of agent "${name}" has changed.`));
-      },
-      blocked(reason: string): void {
-        leader.dependants.delete(dependant);
-        reject(new DarxError('UNAVAILABLE', reason));
-      },
-    };
-    if (leader.blocked) return dependant.blocked(leader.blocked);
-    leader.dependants.add(dependant);
-    // Without a fresh commit, a deposed leader would vouch for an agent that has since ended.
-    if (ledger.phase === 'running') leader.append([Op.Barrier]);
-    dependant.committed();
-  });
 }

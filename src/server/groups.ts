@@ -67,9 +67,9 @@ export class Groups {
     return group;
   }
 
-  found(gid: string, agent: Agent, type: string): Group {
+  found(gid: string, agent: Agent, type: string, chunks: Uint8Array[]): Group {
     const group = this.ensure(gid, agent.name, type);
-    group.replicant.found(agent);
+    group.replicant.found(agent, chunks);
     return group;
   }
 

@@ -7,7 +7,7 @@ import { randomId, type Random } from '../base/random.js';
 import { NAMES_SPACE } from '../naming/name-table.js';
 import { Archive } from '../replication/archive.js';
 import type { Store } from '../storage/store.js';
-import type { DiskMark } from './directory.js';
+import type { DiskMark } from './name-keys.js';
 
 const SERVER_SPACE = 'server';
 

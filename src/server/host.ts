@@ -16,7 +16,6 @@ import { isPeriodic, memberAt } from '../replication/view.js';
 import type { Store } from '../storage/store.js';
 import type { Access, Listener, Network, Pipe } from '../transport/network.js';
 import { adaptiveSettings, type AdaptiveOptions } from './adaptive-options.js';
-import type { DiskMark, ServerRecord } from './directory.js';
 import {
   disown,
   forgetRevisions,
@@ -27,6 +26,7 @@ import {
   type Holdings,
 } from './holdings.js';
 import { knock } from './knock.js';
+import type { DiskMark, ServerRecord } from './name-keys.js';
 import { clusterOf, patiently, readServer, updateServer } from './registry.js';
 import { Station } from './station.js';
 

@@ -3,7 +3,8 @@ import { DarxError } from '../base/errors.js';
 import { tell, type PeerNotice, type PeerRequests } from '../replication/peer-protocol.js';
 import type { Link, Notice } from '../transport/link.js';
 import type { ManagerRequests } from './adaptation/protocol.js';
-import type { Installation } from './founder.js';
+import { install, type Installation } from './installation.js';
+import { seize } from './salvage.js';
 import type { Station } from './station.js';
 
 type Requests = PeerRequests & ManagerRequests;
@@ -31,8 +32,8 @@ const ANSWERS: {
     return group.chunk(link, body);
   },
   pull: ({ groups }, { gid, epoch }, from) => groups.get(gid)?.donate(from, epoch),
-  install: ({ founder }, body) => founder.install(body),
-  seize: ({ locator }, { gid, revision }) => locator.seize(gid, revision),
+  install,
+  seize: (station, { gid, revision }) => seize(station, gid, revision),
   survey: ({ adaptation }, body, from) => adaptation.answer(from, 'survey', body),
   advise: ({ adaptation }, body, from) => adaptation.answer(from, 'advise', body),
   move: ({ adaptation }, body, from) => adaptation.answer(from, 'move', body),

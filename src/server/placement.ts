@@ -7,7 +7,8 @@ import { digest } from '../base/digest.js';
 import type { Peers } from '../membership/peers.js';
 import type { Placement } from '../replication/site.js';
 import type { View } from '../replication/view.js';
-import type { Directory, ServerRecord } from './directory.js';
+import type { Directory } from './directory.js';
+import type { ServerRecord } from './name-keys.js';
 
 export interface Load {
   leaders: number;
@@ -100,8 +101,11 @@ export class Placer implements Placement {
     not: readonly string[],
   ): string | undefined {
     const { name, type } = view;
-    const hosts = this.hosts(type).map(({ id }) => id);
-    let free = hosts.filter((id) => !having.includes(id) && !not.includes(id));
+    let free: string[] = [];
+    for (const id of this.directory.servers.keys()) {
+      if (!having.includes(id) && !not.includes(id) && this.welcomes(id, type)) free.push(id);
+    }
+    if (free.length <= 1) return free[0];
     free = least(free, (id) => this.neighbours(id, having));
     if (isCritical(view) && this.failures.size > 0) {
       free = least(free, (id) => Number(this.isCrowded(id, 'replicants')));

@@ -15,8 +15,8 @@ import {
   type Goal,
   type View,
 } from '../replication/view.js';
+import { moved } from './confirmation.js';
 import type { Station } from './station.js';
-import { moved } from './watcher.js';
 
 /** Resolves once the view shows the change. After a handover it rejects, to be asked of the successor. */
 export async function changePolicy(

@@ -1,11 +1,12 @@
 import type { Message, Reply } from '../agent/entry.js';
-import { knownExtras, sizeOfReply } from '../agent/entry.js';
+import { sizeOfReply } from '../agent/entry.js';
 import type { Caller } from '../agent/mailbox.js';
 import type { Closure } from '../client/protocol.js';
-import type { Group } from '../replication/group.js';
 import type { Dependant } from '../replication/dependants.js';
+import type { Group } from '../replication/group.js';
 import type { Leader } from '../replication/leader.js';
 import type { ClientSession } from './client-session.js';
+import { knownExtras } from './message-check.js';
 
 /** How long messages wait here for a takeover that is under way. */
 const RECOVERY_WAIT_MS = 900;

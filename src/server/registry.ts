@@ -6,17 +6,19 @@ import { pack, unpack } from '../base/pack.js';
 import { randomId } from '../base/random.js';
 import { backoffMs, sleep } from '../base/scope.js';
 import type { NameService } from '../naming/name-service.js';
+import { decodeView } from '../replication/view-format.js';
 import type { Store } from '../storage/store.js';
+import { whereIs, type Holdings } from './holdings.js';
 import {
   AGENT_PREFIX,
   CLUSTER_KEY,
   HEIR_PREFIX,
+  isReservation,
   LOST_NAMES,
   SERVER_PREFIX,
   STALE,
   type ServerRecord,
-} from './directory.js';
-import { whereIs, type Holdings } from './holdings.js';
+} from './name-keys.js';
 
 /** Repeats `work` while the name service is out of reach, since servers start in any order. */
 export async function patiently<T>(env: Env, work: () => Promise<T>): Promise<T> {
@@ -64,7 +66,8 @@ export async function clusterOf(
     // Its identity is damaged. A group that this cluster knows proves where it is from.
     for (const { gid, archive } of replicants) {
       const view = await names.get(AGENT_PREFIX + archive.meta.name);
-      if (view && unpack<{ gid: string } | null>(view.value)?.gid === gid) return cluster;
+      if (view && !isReservation(view.value) && decodeView(view.value, 0).gid === gid)
+        return cluster;
     }
     const text = `${whereIs(store)} is damaged, and nothing shows that it is from this cluster. Use an empty folder.`;
     throw new DarxError('STORAGE_DAMAGED', text);

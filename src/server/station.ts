@@ -23,13 +23,15 @@ import type { AdaptiveSettings } from './adaptive-options.js';
 import { AgentPost } from './agent-post.js';
 import { ClientSession } from './client-session.js';
 import { Deadlocks } from './deadlocks.js';
-import { Directory, type ServerRecord } from './directory.js';
+import { Directory } from './directory.js';
+import { Doctor } from './doctor.js';
 import { Evacuation } from './evacuation.js';
 import { Founder } from './founder.js';
 import { Groups } from './groups.js';
 import { HeirPost } from './heir-post.js';
 import { localPipes } from './local-pipe.js';
 import { Locator } from './locator.js';
+import type { ServerRecord } from './name-keys.js';
 import { answerPeer, hearPeer } from './peer-service.js';
 import { Placer } from './placement.js';
 import { Recorder } from './recorder.js';
@@ -77,6 +79,7 @@ export class Station implements Site {
   readonly groups = new Groups(this);
   readonly founder = new Founder(this);
   readonly locator = new Locator(this);
+  readonly doctor = new Doctor(this);
   readonly evacuation = new Evacuation(this);
   readonly sessions = new Set<ClientSession>();
   /** Whether the name service has shown this run as the holder of its id. */

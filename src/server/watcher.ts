@@ -7,6 +7,7 @@ import type { MirrorUpdate } from '../client/protocol.js';
 import type { Dependant } from '../replication/dependants.js';
 import type { Leader } from '../replication/leader.js';
 import type { Position } from '../replication/view.js';
+import { moved } from './confirmation.js';
 
 const ANSWER_BYTES = 1024 * 1024;
 
@@ -105,8 +106,4 @@ export class Watcher implements Dependant {
       begin?.(resolve);
     });
   }
-}
-
-export function moved(): DarxError {
-  return new DarxError('UNAVAILABLE', 'This server does not lead the agent.');
 }

@@ -61,7 +61,7 @@ export class Link {
   private readonly deadline: AdaptiveDeadline;
   private readonly beatMs: number;
   private timer: Timer;
-  private tickedAt: number;
+  private tickDueAt: number;
   private heardAt: number;
   private wroteAt: number;
   private excusedUntil = 0;
@@ -78,7 +78,8 @@ export class Link {
       kind === 'to-client'
         ? new AdaptiveDeadline(clientSilenceMs, clientSilenceMs, clientSilenceMs)
         : new AdaptiveDeadline(heartbeatMs, suspectMinMs, suspectMaxMs);
-    this.tickedAt = this.heardAt = this.wroteAt = env.clock.monotonic();
+    this.heardAt = this.wroteAt = env.clock.monotonic();
+    this.tickDueAt = this.heardAt + heartbeatMs;
     this.timer = env.clock.after(heartbeatMs, this.tick);
     pipe.events = {
       frame: (bytes) => this.receive(bytes),
@@ -147,11 +148,7 @@ export class Link {
     const { clock, limits } = this.env;
     const now = clock.monotonic();
     // Time that this process spent stalled is not held against the other end.
-    this.heardAt = Math.min(
-      now,
-      this.heardAt + Math.max(0, now - this.tickedAt - limits.heartbeatMs),
-    );
-    this.tickedAt = now;
+    this.heardAt = Math.min(now, this.heardAt + Math.max(0, now - this.tickDueAt));
     const silentMs = now - this.heardAt;
     const bearableMs = this.opened ? this.deadline.ms : limits.suspectMaxMs;
     if (silentMs > bearableMs && now > this.excusedUntil) {
@@ -164,7 +161,11 @@ export class Link {
       this.wroteAt = now;
       this.pipe.write(HEARTBEAT);
     }
-    this.timer = clock.after(limits.heartbeatMs, this.tick);
+    // A deadline that falls between two ticks gets one of its own.
+    const leftMs = silentMs > bearableMs ? Infinity : bearableMs - silentMs + 1;
+    const ms = Math.min(limits.heartbeatMs, leftMs);
+    this.tickDueAt = now + ms;
+    this.timer = clock.after(ms, this.tick);
   };
 
   private hear(): void {

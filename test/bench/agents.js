@@ -1,3 +1,4 @@
+import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { TaskShell } from 'darx';
 
 /** The benchmark's agent. Like a put, a write replaces a 64-byte value. */
@@ -32,17 +33,15 @@ export class Table extends TaskShell {
   }
 }
 
-/** Measures the process that leads it, which must run with --expose-gc. */
-export class Gauge extends TaskShell {
-  liveBytes() {
+// The gauge. It is no agent, since a collection can silence a server for long enough to lose its leaders.
+process.on('SIGUSR2', () => {
+  const { user, system } = process.cpuUsage();
+  if (readFileSync('gauge', 'utf8') === 'liveBytes') {
     globalThis.gc();
     globalThis.gc();
-    const { heapUsed, arrayBuffers } = process.memoryUsage();
-    return heapUsed + arrayBuffers;
   }
-
-  cpuMs() {
-    const { user, system } = process.cpuUsage();
-    return (user + system) / 1000;
-  }
-}
+  const { heapUsed, arrayBuffers } = process.memoryUsage();
+  const reading = { cpuMs: (user + system) / 1000, liveBytes: heapUsed + arrayBuffers };
+  writeFileSync(`${process.pid}.new`, JSON.stringify(reading));
+  renameSync(`${process.pid}.new`, `${process.pid}.json`);
+});

@@ -124,6 +124,7 @@ describe('DistributedQueue', () => {
       const { a, b } = await pair(cluster);
       await a.add('x');
       const stale = (await b.take())!;
+      await cluster.until(() => a.unacknowledged === 1);
       await cluster.pause('b');
       await cluster.until(() => a.size === 1);
       await cluster.resume('b');

@@ -47,12 +47,21 @@ function put({ router }: DarxClient, bytes: Buffer, options?: BackupOptions) {
   return restore(router, { name: 'b', size: bytes.length, read }, options);
 }
 
+/** Puts an agent's only replicant on a server. */
+async function moveTo(task, server: string) {
+  const { leader } = await task.status();
+  if (leader === server) return task.setLeaderAt(server);
+  await task.replicateTo(server);
+  await task.setLeaderAt(server);
+  await task.killReplicantAt(leader);
+}
+
 /** A clerk whose messages cannot reach the witness until `mend` is called. */
 async function cutOffClerk(cluster: TestCluster) {
   const clerk = await cluster.client.startTask(Clerk, 'clerk', { replicas: 1 });
   const witness = await cluster.client.startTask(Witness, 'w', { replicas: 1 });
-  await clerk.setLeaderAt('s1');
-  await witness.setLeaderAt('s2');
+  await moveTo(clerk, 's1');
+  await moveTo(witness, 's2');
   await cluster.settled();
   return { clerk, witness, mend: await cluster.partition('s1', 's2') };
 }

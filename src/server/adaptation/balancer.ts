@@ -6,7 +6,7 @@
 import type { Clock, Timer } from '../../base/clock.js';
 import { backoffMs } from '../../base/scope.js';
 import type { View } from '../../replication/view.js';
-import type { ServerRecord } from '../directory.js';
+import type { ServerRecord } from '../name-keys.js';
 import type { Load } from '../placement.js';
 import type { Station } from '../station.js';
 import { MovePlanner, type Aim } from './move-planner.js';

@@ -1,5 +1,5 @@
 /** Counts one adaptive agent's messages on its leader. It has no timer: it ages when it is read. */
-import { AGENT_PREFIX } from '../../agent/ledger.js';
+import { AGENT_SENDER } from '../../agent/ledger.js';
 import type { Reading } from './protocol.js';
 
 /** In intervals. Agents often call each other less often than clients do, so they count longer. */
@@ -27,7 +27,7 @@ export class Meter {
   count(sender: string, messages: number): void {
     const { dependants } = this;
     this.messages += messages;
-    if (sender[0] !== AGENT_PREFIX) return;
+    if (sender[0] !== AGENT_SENDER) return;
     if (dependants.size < MOST_DEPENDANTS || dependants.has(sender)) dependants.set(sender, 1);
   }
 
@@ -47,7 +47,7 @@ export class Meter {
     }
     return {
       messagesPerSecond: this.perSecond,
-      dependants: dependants.map(([sender, weight]) => [sender.slice(AGENT_PREFIX.length), weight]),
+      dependants: dependants.map(([sender, weight]) => [sender.slice(AGENT_SENDER.length), weight]),
     };
   }
 }

@@ -4,7 +4,7 @@
  * that comes earlier. So moves cannot go in a circle, and the cluster comes to rest.
  */
 import { isPeriodic, memberAt, type View } from '../../replication/view.js';
-import type { ServerRecord } from '../directory.js';
+import type { ServerRecord } from '../name-keys.js';
 import { isCritical, type Load, type Placer } from '../placement.js';
 import type { Move } from './protocol.js';
 

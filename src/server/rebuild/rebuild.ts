@@ -10,8 +10,9 @@
  */
 import { DarxError } from '../../base/errors.js';
 import { randomId, type Random } from '../../base/random.js';
-import { comparePositions, encodeView, type View } from '../../replication/view.js';
-import { AGENT_PREFIX, CLUSTER_KEY, HEIR_PREFIX } from '../directory.js';
+import { encodeView } from '../../replication/view-format.js';
+import { comparePositions, type View } from '../../replication/view.js';
+import { AGENT_PREFIX, CLUSTER_KEY, HEIR_PREFIX } from '../name-keys.js';
 import { familyOf } from '../registry.js';
 import type { Copy, Survey } from './survey.js';
 

@@ -59,8 +59,12 @@ export async function crowd(results, runs, keep) {
       // Balancing is gradual, so the server that leads the most is the one to kill.
       const [victim] = (await darx.client.servers()).sort((a, b) => b.leaders - a.leaders);
       const pid = darx.pids.get(victim.id);
-      process.kill(pid, 'SIGKILL');
-      results.add(`all of 10,000 answer ms, ${service}`, await timed(writeToAll));
+      // As with etcd, the victim stays dead meanwhile. Its restart would take one of the two cores.
+      const ms = await darx.withoutRestarts(() => {
+        process.kill(pid, 'SIGKILL');
+        return timed(writeToAll);
+      });
+      results.add(`all of 10,000 answer ms, ${service}`, ms);
       results.add(`leaders killed, ${service}`, victim.leaders);
       await until(() => darx.pids.get(victim.id) !== pid);
       await darx.whole();

@@ -23,12 +23,14 @@ export async function agents(results, _, keep) {
     results.add(`start and write s, ${label}`, ms / 1000);
     await subject.verify();
     await sleep(SETTLE_MS);
-    results.add(`KB a replicant, ${label}`, ((await most(darx)) - empty) / count / 1000);
-    await sleep(2000);
+
     const before = await darx.gauge('cpuMs');
     await sleep(IDLE_MS);
     const spent = (await darx.gauge('cpuMs')).map((cpuMs, i) => cpuMs - before[i]);
     results.add(`idle % of a core, ${label}`, (100 * Math.max(...spent)) / IDLE_MS);
+    results.add(`false takeovers, ${label}`, await darx.eventCount('takeover'));
+    // Last, since so long a collection makes the servers suspect each other.
+    results.add(`KB a replicant, ${label}`, ((await most(darx)) - empty) / count / 1000);
     await darx.stop();
   }
 }

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -74,19 +74,32 @@ export async function launchDarx({ disk = false, names = undefined } = {}) {
         const servers = await client.servers();
         const agents = servers.reduce((sum, { leaders }) => sum + leaders, 0);
         return (
-          pids.size === 3 && servers.every(({ up, replicants }) => up && replicants === agents)
+          ['s1', 's2', 's3'].every((id) => pids.has(id)) &&
+          servers.every(({ up, replicants }) => up && replicants === agents)
         );
       }),
 
-    /** Reads the Gauge on each server. */
-    async gauge(handler) {
-      const readings = [];
-      for (const id of [...pids.keys()].filter((id) => id !== 'names').sort()) {
-        const gauge = await client.startTask('Gauge', `gauge ${id}`);
-        await gauge.setLeaderAt(id);
-        readings.push(await gauge.call[handler]());
+    /** Reads `cpuMs` or `liveBytes` of each server, from the gauge in agents.js. */
+    async gauge(what) {
+      writeFileSync(join(folder, 'gauge'), what);
+      const read = async (id) => {
+        const file = join(folder, `${pids.get(id)}.json`);
+        rmSync(file, { force: true });
+        process.kill(pids.get(id), 'SIGUSR2');
+        await until(() => existsSync(file));
+        return JSON.parse(readFileSync(file, 'utf8'))[what];
+      };
+      return Promise.all(['s1', 's2', 's3'].map(read));
+    },
+
+    /** Keeps the launcher from restarting any server until `work` is done. */
+    async withoutRestarts(work) {
+      launcher.kill('SIGSTOP');
+      try {
+        return await work();
+      } finally {
+        launcher.kill('SIGCONT');
       }
-      return readings;
     },
 
     async eventCount(kind) {

@@ -4,9 +4,9 @@
  */
 import assert from 'node:assert/strict';
 import type { TestCluster } from 'darx/testing';
-import { unpack } from '../../../src/base/pack.js';
+import { decodeView } from '../../../src/replication/view-format.js';
 import { isPeriodic, type View } from '../../../src/replication/view.js';
-import { AGENT_PREFIX } from '../../../src/server/directory.js';
+import { AGENT_PREFIX, isReservation } from '../../../src/server/name-keys.js';
 import type { Commit, Witness } from '../../../src/testing/simulation/backend.js';
 import { PERIODIC_AGENT } from './periodic.js';
 
@@ -34,7 +34,8 @@ export class Invariants implements Witness {
   }
 
   swapping(key: string, value: Uint8Array | undefined): void {
-    const view = value && key.startsWith(AGENT_PREFIX) && unpack<View | null>(value);
+    const view =
+      value && key.startsWith(AGENT_PREFIX) && !isReservation(value) && decodeView(value, 0);
     const committed = view && this.groups.get(view.gid)?.get(view.epoch)?.last;
     if (committed && !this.lossy) void this.checkCovered(view, committed);
   }
