@@ -5,6 +5,7 @@ import * as fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { bundle } from './bundle.js';
 
 export const root = fileURLToPath(new URL('..', import.meta.url));
 const src = join(root, 'src');
@@ -20,7 +21,12 @@ function sources() {
 
 function fingerprint() {
   const hash = createHash('sha256');
-  for (const file of [...sources(), '../tsconfig.json', '../tsconfig.build.json']) {
+  for (const file of [
+    ...sources(),
+    '../tsconfig.json',
+    '../tsconfig.build.json',
+    '../.ci/bundle.js',
+  ]) {
     hash.update(file).update(fs.readFileSync(join(src, file)));
   }
   return hash.digest('hex');
@@ -31,14 +37,19 @@ export function isBuilt() {
   return fs.existsSync(stampFile) && fs.readFileSync(stampFile, 'utf8') === fingerprint();
 }
 
-export function build() {
+export async function build() {
   const stamp = fingerprint();
   fs.rmSync(dist, { recursive: true, force: true });
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc');
-  execFileSync(process.execPath, [tsc, '-p', 'tsconfig.build.json', '--noCheck'], {
-    cwd: root,
-    stdio: ['ignore', 2, 2],
-  });
+  execFileSync(
+    process.execPath,
+    [tsc, '-p', 'tsconfig.build.json', '--noCheck', '--emitDeclarationOnly'],
+    {
+      cwd: root,
+      stdio: ['ignore', 2, 2],
+    },
+  );
+  await bundle(src, dist);
   fs.chmodSync(join(dist, 'cli/bin.js'), 0o755);
   fs.writeFileSync(stampFile, stamp);
 }

@@ -32,4 +32,4 @@ if (steps.includes('install') && !isInstalled()) {
     stdio: ['ignore', 2, 2],
   });
 }
-if (steps.includes('build') && !isBuilt()) build();
+if (steps.includes('build') && !isBuilt()) await build();

@@ -1,16 +1,22 @@
-import {
-  ROOT_CONTEXT,
-  SpanKind,
-  SpanStatusCode,
-  context,
-  propagation,
-  trace,
-} from '@opentelemetry/api';
+import { createRequire } from 'node:module';
+import type * as Api from '@opentelemetry/api';
 
 type Carrier = Record<string, string>;
 
+/** Where OpenTelemetry keeps what a process has set up, for all copies of its API to find. */
+const SET_UP = Symbol.for('opentelemetry.js.api.1');
+
+let loaded: typeof Api | undefined;
+
+/** Loaded on first use, since most processes trace nothing. */
+function api(): typeof Api {
+  return (loaded ??= createRequire(import.meta.url)('@opentelemetry/api') as typeof Api);
+}
+
 /** The caller's trace context, if OpenTelemetry is set up and there is one. */
 export function activeTrace(): Carrier | undefined {
+  if (!(SET_UP in globalThis)) return undefined;
+  const { context, propagation, ROOT_CONTEXT } = api();
   const active = context.active();
   if (active === ROOT_CONTEXT) return undefined;
   const carrier: Carrier = {};
@@ -29,6 +35,7 @@ export class TurnSpan {
     title: string,
     agent: string,
   ) {
+    const { propagation, trace, ROOT_CONTEXT, SpanKind } = api();
     const remote = propagation.extract(ROOT_CONTEXT, parent);
     const options = { kind: SpanKind.SERVER, attributes: { 'darx.agent': agent } };
     this.span = trace.getTracer('darx').startSpan(title, options, remote);
@@ -36,7 +43,7 @@ export class TurnSpan {
   }
 
   within<T>(work: () => T): T {
-    return context.with(this.context, work);
+    return api().context.with(this.context, work);
   }
 
   /** What the turn's calls and sends carry. */
@@ -45,7 +52,7 @@ export class TurnSpan {
   }
 
   end(failed: boolean): void {
-    if (failed) this.span.setStatus({ code: SpanStatusCode.ERROR });
+    if (failed) this.span.setStatus({ code: api().SpanStatusCode.ERROR });
     this.span.end();
   }
 }

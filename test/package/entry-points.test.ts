@@ -24,15 +24,33 @@ describe('the entry points', () => {
     expect(await node(cwd, 'both.cjs')).to.equal('function,function,function\n');
   });
 
+  it('export classes and functions under their own names', async () => {
+    const cwd = bench.project({
+      'names.mjs': `
+        const modules = await Promise.all(['darx', 'darx/testing', 'darx/blocks'].map((one) => import(one)));
+        const named = modules.flatMap(Object.entries).filter(([, value]) => typeof value === 'function');
+        console.log(JSON.stringify(named.map(([key, value]) => [key, value.name])));`,
+    });
+    const named = JSON.parse(await node(cwd, 'names.mjs'));
+    expect(named).to.deep.include(['RemoteTask', 'RemoteTask']);
+    expect(named.filter(([key, name]) => key !== name)).to.deep.equal([]);
+  });
+
   it('load neither the store, etcd nor the dashboard into a client', async () => {
     const cwd = bench.project({
       'list.cjs': LIST_MODULES,
       'client.mjs': `import 'darx'; import 'darx/blocks';`,
     });
     const loaded = await node(cwd, '-r', './list.cjs', 'client.mjs');
-    expect(loaded).to.include('/dist/client/');
+    // A bundle names each of its sources in a comment.
+    const sources = loaded
+      .split('\n')
+      .filter((url) => url.includes('/dist/chunks/'))
+      .map((url) => readFileSync(new URL(url), 'utf8'))
+      .join('');
+    expect(sources).to.include('// src/client/');
     expect(loaded).not.to.match(/node_modules\/(lmdb|etcd3|prom-client|jiti|winston)\//);
-    expect(loaded).not.to.match(/dist\/(dashboard|cli|testing)\//);
+    expect(sources.match(/^\/\/ src\/(dashboard|cli|testing|server)\/.*/gm)).to.equal(null);
   });
 
   it('include a command that knows its version without loading gRPC', async () => {

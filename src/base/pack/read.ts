@@ -1,7 +1,5 @@
-import { Unpackr } from 'msgpackr';
 import { copyOf, ON_HEAP_BYTES, readUtf8 } from '../bytes.js';
-
-const unpackr = new Unpackr({ useRecords: false, structuredClone: false, copyBuffers: true });
+import { msgpackr } from './fallback.js';
 
 /** An event or a reply that is kept for long would keep the whole frame that it came in. */
 const LARGEST_SHARED_BYTES = 16 * 1024;
@@ -31,7 +29,7 @@ export function unpack<T>(bytes: Uint8Array): T {
     return value as T;
   } catch (error) {
     if (error !== UNUSUAL) throw error;
-    return unpackr.unpack(new Uint8Array(bytes)) as T;
+    return msgpackr().unpack(new Uint8Array(bytes)) as T;
   } finally {
     input = NOTHING;
     shared = undefined;

@@ -1,8 +1,6 @@
 import { Buffer } from 'node:buffer';
-import { Packr } from 'msgpackr';
 import { prefixCopier, writeUtf8 } from '../bytes.js';
-
-const packr = new Packr({ useRecords: false, variableMapSize: true, structuredClone: false });
+import { msgpackr } from './fallback.js';
 
 const SCRATCH_BYTES = 256 * 1024;
 /** Up to here a loop beats a call into the runtime. */
@@ -47,7 +45,7 @@ function write(value: unknown): void {
     append(value);
   } else if (value === undefined) append(UNDEFINED);
   else if (Object.getPrototypeOf(value) === Object.prototype) writeObject(value);
-  else append(packr.pack(value));
+  else append(msgpackr().pack(value));
 }
 
 /** msgpackr's extension for it. */

@@ -25,7 +25,8 @@ export async function launchCluster(config: Config, json: boolean): Promise<void
   let client: DarxClient | undefined;
 
   async function serve(): Promise<void> {
-    await cluster.started;
+    // The client's code loads while the servers start.
+    await Promise.all([cluster.started, import('../../index.js')]);
     const darx = (client = await openClient(cluster.addresses, values));
     await Promise.all(config.tasks.map((entry) => startListed(darx, entry)));
     const dashboard =
@@ -75,9 +76,9 @@ async function reload(
   signal: AbortSignal,
 ) {
   report({ event: 'reloading' });
-  const isUp = ({ state }: { state: string }) => Number(state === 'running');
+  const isUp = ({ state }: { state: string }) => state === 'running';
   try {
-    for (const server of cluster.servers.toSorted((a, b) => isUp(a) - isUp(b))) {
+    for (const server of cluster.servers.toSorted((a, b) => Number(isUp(a)) - Number(isUp(b)))) {
       await server.restart();
       await healed(darx, cluster.servers.filter(isUp).length);
     }
