@@ -12,6 +12,8 @@ const ENTRIES = [
   'cli/bin',
   'cli/demo',
   'cli/launcher/child',
+  // Its tests run it in a process where nothing else compiles TypeScript.
+  'agent/load-agents',
 ];
 
 const DEFINE_REQUIRE = `import { createRequire as makeRequire } from 'node:module';
