@@ -49,14 +49,14 @@ export async function pauses(results, runs, keep) {
 /** One server of three is killed. How long until each of 10,000 agents has answered a write? */
 export async function crowd(results, runs, keep) {
   for (const service of ['built-in', 'etcd']) {
-    const etcd = service === 'etcd' ? keep(await launchEtcd()) : undefined;
-    const darx = keep(await launchDarx({ disk: true, names: etcd?.cluster.url }));
-    const subject = await darx.subject({ agents: 10_000 });
-    const writeToAll = () => each(10_000, () => subject.write(), 10_000);
+    // Each run has a new cluster, since the leaders take over a minute to spread again after a death.
     for (let run = 0; run < Math.min(runs, 3); run++) {
+      const etcd = service === 'etcd' ? keep(await launchEtcd()) : undefined;
+      const darx = keep(await launchDarx({ disk: true, names: etcd?.cluster.url }));
+      const subject = await darx.subject({ agents: 10_000 });
+      const writeToAll = () => each(10_000, () => subject.write(), 10_000);
       await writeToAll();
       await sleep(CALM_MS);
-      // Balancing is gradual, so the server that leads the most is the one to kill.
       const [victim] = (await darx.client.servers()).sort((a, b) => b.leaders - a.leaders);
       const pid = darx.pids.get(victim.id);
       // As with etcd, the victim stays dead meanwhile. Its restart would take one of the two cores.
@@ -66,11 +66,14 @@ export async function crowd(results, runs, keep) {
       });
       results.add(`all of 10,000 answer ms, ${service}`, ms);
       results.add(`leaders killed, ${service}`, victim.leaders);
-      await until(() => darx.pids.get(victim.id) !== pid);
-      await darx.whole();
+      const healed = async () => {
+        await until(() => darx.pids.get(victim.id) !== pid);
+        await darx.whole();
+      };
+      results.add(`all of 10,000 whole again s, ${service}`, (await timed(healed)) / 1000);
+      await subject.verify();
+      await darx.stop();
+      await etcd?.stop();
     }
-    await subject.verify();
-    await darx.stop();
-    await etcd?.stop();
   }
 }
