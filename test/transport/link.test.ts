@@ -185,6 +185,15 @@ describe('a link', () => {
       expect(patience()).to.be.within(...justOver(suspectMinMs));
     });
 
+    it('ends at the deadline, wherever that falls between two heartbeats', () => {
+      for (const offsetMs of [10, heartbeatMs / 2, heartbeatMs - 10]) {
+        const { clock, beat, patience } = setUp();
+        clock.run(offsetMs);
+        beat();
+        expect(patience()).to.be.within(suspectMinMs, suspectMinMs + 10);
+      }
+    });
+
     it('is borne longer from an end that has been late', () => {
       const { clock, beat, patience } = setUp();
       beat();
