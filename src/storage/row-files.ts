@@ -34,8 +34,9 @@ export class RowFiles {
   static read(db: RowDatabase, walPath: string): [RowFiles, Contents] {
     const contents = readRows(db);
     const [lap, sectors] = takeMark(contents.spaces);
-    if (sectors > 0 && !existsSync(walPath)) throw new Error('its WAL is missing');
-    const pending: Writes = sectors > 0 ? readWal(walPath, lap, sectors) : new Map();
+    const hasWal = existsSync(walPath);
+    if (sectors > 0 && !hasWal) throw new Error('its WAL is missing');
+    const pending: Writes = hasWal ? readWal(walPath, lap, sectors) : new Map();
     if (pending.size > 0) contents.spaces = overlaid(contents.spaces, pending);
     return [new RowFiles(db, walPath, contents.pieceCounts, lap, pending), contents];
   }

@@ -79,10 +79,14 @@ export class Wal {
   }
 }
 
-/** The last write to each row in the whole commits of `lap`. Throws if one may have been lost. */
+/**
+ * The last write to each row in the whole commits of `lap`. Throws if one may have been lost. A lap
+ * with no sectors has no commits, and the file is then a leftover of any length, or of a later lap.
+ */
 export function readWal(path: string, lap: number, sectors: number): Writes {
   const file = readFileSync(path);
-  if (file.length !== sectors * SECTOR_BYTES) throw new Error('its WAL is cut short');
+  if (sectors > 0 && file.length !== sectors * SECTOR_BYTES)
+    throw new Error('its WAL is cut short');
   const writes: Writes = new Map();
   let first = 0;
   for (let commit; first < sectors && (commit = commitAt(file, lap, first));) {
@@ -91,7 +95,7 @@ export function readWal(path: string, lap: number, sectors: number): Writes {
     }
     first = endOf(first, commit.length);
   }
-  for (let number = 0; number < sectors; number++) {
+  for (let number = 0; (number + 1) * SECTOR_BYTES <= file.length; number++) {
     const head = headOf(file, number);
     if (head && head.lap > lap) throw new Error('rows.mdb is older than the WAL');
     if (head?.lap === lap && head.first > first) throw new Error('its WAL has a gap');

@@ -132,4 +132,26 @@ describe("The disk store's WAL", () => {
     copyFileSync(live('rows.wal'), join(path, 'rows.wal'));
     await expectRefusal(path, 'older');
   });
+
+  it('is refused beside a rows.mdb from before it was made, and is left as it is', async () => {
+    await store.close();
+    const stopped = readFileSync(live('rows.mdb'));
+    store = await folder.open(live(''));
+    await commit({ a: 'later' });
+    const path = crash();
+    writeFileSync(join(path, 'rows.mdb'), stopped);
+    await expectRefusal(path, 'older');
+    expect(readFileSync(join(path, 'rows.wal')).includes('later')).to.equal(true);
+  });
+
+  it('is passed over if a crash left it behind after its last checkpoint, or half made', async () => {
+    await commit({ a: 'old' });
+    const stale = readFileSync(live('rows.wal'));
+    await commit({ a: 'new' });
+    await store.close();
+    for (const leftOver of [stale, stale.subarray(0, 700), Buffer.alloc(0), Buffer.alloc(4096)]) {
+      writeFileSync(live('rows.wal'), leftOver);
+      expect(await rowsIn(live(''))).to.eql({ a: 'new' });
+    }
+  });
 });
