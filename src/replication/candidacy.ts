@@ -47,8 +47,8 @@ export class Candidacy {
       } else {
         this.withdraw();
         // Reviews queue, so the view or the link may have changed without one yet.
-        const current = views.get(view.name);
-        if (current?.epoch === view.epoch && this.causeIn(view) === cause) this.stand(cause);
+        const still = views.get(view.name)?.epoch === view.epoch && this.causeIn(view);
+        if (still) this.stand(still);
       }
     };
     this.timer = env.clock.after(dueAt - now, stand);
