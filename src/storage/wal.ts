@@ -1,8 +1,8 @@
 /**
  * The write-ahead log: the commits since the last checkpoint.
  *
- * LMDB syncs twice for a commit, and rewrites a page for each
- * row that it changes. Here a commit is one synced write into a file that never changes its size.
+ * LMDB syncs twice for a commit, and rewrites a page for each row that it changes. Here a commit is
+ * one synced write into a file that never changes its size.
  * A checkpoint moves the rows to LMDB and starts a new lap, from the top of the file.
  *
  * A disk writes a sector whole or not at all, so each sector has a checksum of its own. That tells a
@@ -12,7 +12,7 @@
  *     commit   packed [row id, value or nil] pairs, from the start of a page on
  */
 import { close, constants, fdatasync, openSync, readFileSync, write } from 'node:fs';
-import { rmSync, writeFileSync } from 'node:fs';
+import { rmSync, statfsSync, writeFileSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { crc32 } from 'node:zlib';
 import { pack, unpack } from '../base/pack.js';
@@ -36,16 +36,19 @@ export class Wal {
 
   private constructor(private readonly file: number) {}
 
-  /** Writes a blank WAL. Returns nothing if there is no room for one. */
+  /** Writes a blank WAL. Returns nothing if there is no room for one, and for its checkpoint. */
   static create(path: string): Wal | undefined {
     const blank = Buffer.alloc(SECTORS * SECTOR_BYTES, frame(0, 0, new Uint8Array()));
     try {
       writeFileSync(path, blank, { mode: 0o600, flush: true });
-      return new Wal(openSync(path, constants.O_WRONLY | SYNCING_WRITES));
+      const { bavail, bsize } = statfsSync(path);
+      if (bavail * bsize >= blank.length)
+        return new Wal(openSync(path, constants.O_WRONLY | SYNCING_WRITES));
     } catch {
-      rmSync(path, { force: true });
-      return undefined;
+      // Whatever is wrong with the disk, the next commit to LMDB reports it.
     }
+    rmSync(path, { force: true });
+    return undefined;
   }
 
   /** Resolves once the writes are synced. Returns nothing if they do not fit in this lap. */

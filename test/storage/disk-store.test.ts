@@ -174,6 +174,8 @@ describe('The disk store', () => {
       // Only Linux lets a process mount a file system of its own, and not everywhere.
       if (spawnSync(command!, [...args, 'true']).status !== 0) this.skip();
       await writeUntilFailure(onDiskOf('1m'));
+      // Here a WAL would fit, and leave LMDB no room to name it.
+      await writeUntilFailure(onDiskOf('2076k'));
       const writer = folder.startWriter(5000, onDiskOf('12k'));
       expect(await writer.closed).to.eql([0, null]);
       expect(writer.lines().join()).to.match(/^STORAGE_FAILED Cannot open/);
