@@ -10,7 +10,7 @@
 import { hasCode } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import type { Random } from '../base/random.js';
-import { Scope } from '../base/scope.js';
+import { Scope, sleep } from '../base/scope.js';
 import type { TaskSummary } from '../client/status.js';
 import { NAMES } from './backends/backend.js';
 import type { TestCluster } from './cluster.js';
@@ -139,10 +139,13 @@ export class Chaos {
         await cluster.skewClock(anyone, dice.pick([-1, 1]) * dice.span(10, 20_000));
         await this.linger();
         return cluster.skewClock(anyone, 0);
-      case 'slow-disk':
-        await cluster.slowDisk(server, dice.span(10, 2000));
+      case 'slow-disk': {
+        const ms = dice.span(10, 2000);
+        await cluster.slowDisk(server, ms);
         await this.linger();
-        return cluster.slowDisk(server, 0);
+        await cluster.slowDisk(server, 0);
+        return this.aftermath(ms);
+      }
       case 'fail-disk':
         await cluster.failDisk(server, dice.pick(['full', 'error']));
         await this.linger();
@@ -180,14 +183,21 @@ export class Chaos {
     const sides = [order.slice(0, size), order.slice(size, end)];
     const [from, to] = dice.shuffled(sides) as [string[], string[]];
     const oneWay = dice.chance(0.4);
+    const delayMs = kind === 'delay' ? dice.span(5, 1500) : 0;
     const mend =
       kind === 'delay'
-        ? await cluster.delay(from, to, dice.span(5, 1500), { oneWay })
+        ? await cluster.delay(from, to, delayMs, { oneWay })
         : await cluster.partition(from, to, { oneWay });
     // A stream that breaks after a moment's hold-up loses what was on its way.
     await this.linger(kind === 'break' ? dice.span(1, 100) : undefined);
     if (kind === 'break') await cluster.breakStreams(order[0]!);
     await mend();
+    if (delayMs > 0) await this.aftermath(delayMs);
+  }
+
+  /** What a fault has delayed is still late once it has ended, and may yet cost a group a member. */
+  private aftermath(ms: number): Promise<void> {
+    return sleep(this.scope, ms);
   }
 
   /** A start is not waited for: it lasts until the name service is in reach. */

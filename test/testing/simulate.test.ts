@@ -94,4 +94,21 @@ describe('simulate', () => {
     });
     expect(timeline.filter(({ what }) => what.startsWith('crash')).length).to.be.above(3);
   });
+
+  it('destroys no data while frames that chaos has delayed are on their way', async () => {
+    const { timeline } = await simulate({ agents, ephemeral: true }, async (cluster) => {
+      await cluster.client.startTask(Counter, 'hits');
+      cluster.chaos({ faults: ['delay', 'crash'], everyMs: 100 });
+      await cluster.sleep(20_000);
+      await cluster.heal();
+    });
+    let arrivedAt = 0;
+    const margins = timeline.flatMap(({ atMs, what }) => {
+      const delay = /^end delay of (\d+) ms/.exec(what);
+      if (delay) arrivedAt = Math.max(arrivedAt, atMs + Number(delay[1]));
+      return what.startsWith('crash') && arrivedAt > 0 ? [atMs - arrivedAt] : [];
+    });
+    expect(margins).to.have.length.above(3);
+    expect(Math.min(...margins)).to.be.at.least(0);
+  });
 });
