@@ -18,6 +18,8 @@ export class Plan {
   /** The servers of the members that are in reach: all of them, and those that are wanted. */
   private readonly sound: string[] = [];
   private readonly staying: string[] = [];
+  /** The servers whose pins count, the latest first. */
+  private pinned: string[] = [];
 
   constructor(
     private readonly site: Site,
@@ -50,15 +52,18 @@ export class Plan {
   }
 
   /**
-   * A pinned server gets a replicant even if the group is whole. Then another one goes, but never
-   * the leader or a pinned one: with more pins than places, they would oust each other for ever.
+   * A pinned server gets a replicant even if the group is whole, and then another one goes. With
+   * more pins than places beside the leader only the latest count, or they would oust each other.
    */
   private chooseNamed(): void {
-    const { goal, move, joiners } = this;
-    const settled = this.staying.filter((one) => one === this.site.id || this.isPinned(one));
-    const latestFirst = goal.pins.map(([server]) => server).reverse();
-    const places = Math.max(0, goal.replicas - settled.length);
-    joiners.push(...latestFirst.filter((server) => this.isUsable(server)).slice(0, places));
+    const { goal, move, joiners, staying } = this;
+    const { id } = this.site;
+    this.pinned = goal.pins
+      .map(([server]) => server)
+      .filter((server) => server !== id && (staying.includes(server) || this.isUsable(server)))
+      .reverse()
+      .slice(0, goal.replicas - Number(staying.includes(id)));
+    joiners.push(...this.pinned.filter((server) => !staying.includes(server)));
     if (move && this.isUsable(move.to) && !this.isPinned(move.to)) joiners.push(move.to);
   }
 
@@ -140,7 +145,7 @@ export class Plan {
   }
 
   private isPinned(server: string): boolean {
-    return this.goal.pins.some(([pin]) => pin === server);
+    return this.pinned.includes(server);
   }
 
   private isUnwanted(server: string): boolean {

@@ -1,6 +1,7 @@
 /**
  * A view as it is stored: packed arrays, since every server decodes every view, and thousands change
- * at once when a server fails. Add to the ends of the arrays only.
+ * at once when a server fails. Add to the ends of the arrays only, and give a new field a default:
+ * during an upgrade, an older server that changes a view drops the fields that it does not know.
  */
 import type { StrategyName, StrategySpec } from '../agent/start-options.js';
 import { pack, unpack } from '../base/pack.js';

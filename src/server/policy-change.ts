@@ -121,7 +121,9 @@ class Planner {
     const server = ('server' in change && change.server) || '';
     const pins = goal.pins.filter(([pinned]) => pinned !== server);
     const banned = goal.banned.filter((other) => other !== server);
-    const size = Math.min(view.members.length, goal.replicas);
+    // An earlier addition counts from when it was asked for, or this one would take its place.
+    const coming = pins.filter(([id]) => !memberAt(view, id) && placement.welcomes(id, view.type));
+    const size = Math.min(view.members.length + coming.length, goal.replicas);
     const able = [...views.servers.keys()].filter((id) => placement.versionAt(id, view.type) > 0);
     const allowed = able.filter((id) => !banned.includes(id)).length;
     switch (change.kind) {

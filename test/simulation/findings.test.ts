@@ -182,4 +182,46 @@ describe('findings of the simulation', () => {
       expect(await takeovers()).to.equal(before);
     },
   );
+
+  story(
+    'takes over from a leader that is back with no disk before a backup has stood',
+    async (cluster) => {
+      const journal = await cluster.client.startTask(Journal, 'journal');
+      const [leader, first, second] = await lineUp(cluster, journal);
+      // The first in line cannot win, and the second waits for its turn when the leader comes back.
+      await cluster.partition(first, 'names');
+      await cluster.crash(leader);
+      await cluster.sleep(10);
+      await cluster.restart(leader, { disk: 'wipe' });
+      expect(await cluster.leaderOf(journal)).to.equal(second);
+    },
+  );
+
+  story(
+    'adds two replicants if the second is asked for while the first is built',
+    async (cluster) => {
+      const journal = await cluster.client.startTask(Journal, 'journal', { replicas: 1 });
+      const [, slow, other] = await lineUp(cluster, journal);
+      await cluster.slowDisk(slow, 1000);
+      const first = journal.replicateTo(slow);
+      await cluster.sleep(100);
+      await Promise.all([first, journal.replicateTo(other)]);
+      await cluster.settled();
+      expect((await journal.status()).replicants).to.have.length(3);
+    },
+  );
+
+  story('gives the latest pin its place when there are more pins than places', async (cluster) => {
+    const journal = await cluster.client.startTask(Journal, 'journal', { replicas: 2 });
+    const [earlier, later, unpinned] = await lineUp(cluster, journal);
+    for (const server of [earlier, later])
+      await journal.switchReplicationStrategy('active', server);
+    await cluster.crash(later);
+    await cluster.settled();
+    await journal.setLeaderAt(unpinned);
+    await cluster.restart(later);
+    await cluster.sleep(5000);
+    const { replicants } = await journal.status();
+    expect(replicants.map(({ server }) => server)).to.have.members([unpinned, later]);
+  });
 });

@@ -10,6 +10,8 @@ const REFUSALS = [
   'INVALID_ARGUMENT',
   'ABORTED',
   'UNKNOWN_SERVER',
+  // Suspending and resuming are messages, whose sender a small reply cache may forget.
+  'SENDER_EXPIRED',
 ];
 
 async function request(change: Promise<unknown>): Promise<boolean> {
