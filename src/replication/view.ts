@@ -1,4 +1,4 @@
-/** What the name service holds about a group.  view-format.ts says how it is stored. */
+/** What the name service holds about a group. view-format.ts says how it is stored. */
 import type { StrategySpec } from '../agent/start-options.js';
 
 export interface Member {
