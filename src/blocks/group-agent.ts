@@ -81,8 +81,12 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
 
   heartbeat(address: Address): MemberReceipt {
     const { sweep } = this.state;
-    // A clock that has jumped back would put the next sweep off for as long.
-    if (sweep && sweep.dueAt - this.ctx.now() > 2 * sweep.everyMs) {
+    const lateMs = sweep ? this.ctx.now() - sweep.dueAt : 0;
+    // A clock that has jumped back puts the next sweep off for as long, and a timer under which many
+    // leaders have fallen is stopped as poison. A late sweep is made up for, so that a backlog of
+    // heartbeats cannot put it off for ever.
+    if (sweep && Math.abs(lateMs) > 2 * sweep.everyMs) {
+      if (lateMs > 0) this.sweep();
       this.#cancelSweep();
       this.#planSweep();
     }

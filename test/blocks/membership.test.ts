@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { Channel, memberNameOf, ReplicatedTree } from '../../src/blocks/index.js';
 import type { TestCluster } from '../../src/testing/index.js';
 import { refused } from '../support/failure.js';
-import { recorder, simulated } from './support.js';
+import { range, recorder, simulated } from './support.js';
 
 async function pair(cluster: TestCluster, failureTimeoutMs?: number) {
   const seen = recorder();
@@ -72,6 +72,22 @@ describe('membership of a block', () => {
       for (const id of cluster.servers) if (id !== leader) await cluster.skewClock(id, -3_600_000);
       await cluster.crash(leader);
       await cluster.crash('b');
+      await cluster.until(() => a.members.length === 1, { timeoutMs: 15_000 });
+    }),
+  );
+
+  it(
+    'detects a crash after so many leaders have fallen that its timer was stopped as poison',
+    simulated(async (cluster) => {
+      const { a } = await pair(cluster);
+      const task = (await cluster.connect()).findTask(a.agentName);
+      await cluster.pause('client');
+      await cluster.crash('b');
+      const traps = range(7).map(() => cluster.crashAt('before-handler', { task }));
+      for (const trap of await Promise.all(traps)) await cluster.restart(await trap.sprung);
+      const letter = await cluster.until(async () => (await task.deadLetters())[1]);
+      expect(letter.error.message).to.match(/timer is stopped/);
+      await cluster.resume('client');
       await cluster.until(() => a.members.length === 1, { timeoutMs: 15_000 });
     }),
   );
