@@ -51,6 +51,7 @@ export class ServerProcess implements Process {
   /** Sees to it that it serves, whatever it is in the middle of. */
   async revive(): Promise<void> {
     await Promise.allSettled([this.starting, this.stopping]);
+    await this.life?.succumb();
     if (this.state === 'down') await this.start();
   }
 

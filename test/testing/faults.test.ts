@@ -78,6 +78,18 @@ const stories = {
     await cluster.until(() => cluster.stateOf(leader) === 'down');
     expect(cluster.timeline.map(({ what }) => what).join()).to.include('no space left');
   },
+  async 'heals a server that wakes to a failed write'(cluster, hits) {
+    const leader = await cluster.leaderOf(hits);
+    await cluster.slowDisk(leader, 600);
+    await cluster.failDisk(leader, 'full');
+    const reply = hits.call.add(1);
+    await cluster.until(async () => (await cluster.statesOf(hits))[leader]?.count !== 1);
+    await cluster.pause(leader);
+    await reply;
+    await cluster.heal();
+    await cluster.settled({ tasks: [hits] });
+    expect((await cluster.statesOf(hits))[leader]).to.eql({ count: 2 });
+  },
   async 'stops a server gracefully, and brings it back on an older disk'(cluster, hits) {
     const leader = await cluster.leaderOf(hits);
     await cluster.stopServer(leader);
@@ -173,7 +185,9 @@ const titles = Object.keys(stories) as (keyof typeof stories)[];
 const onRealTime = {
   grpc: titles.filter((title) => !/a handler|only some|middle/.test(title)),
   // Each new process costs a start of Node, so these are the stories that differ under real signals.
-  process: titles.filter((title) => /pauses|partitions|commit and reply|gracefully/.test(title)),
+  process: titles.filter((title) =>
+    /pauses|partitions|commit and reply|gracefully|failed write/.test(title),
+  ),
 };
 
 for (const backend of ['grpc', 'process'] as const) {

@@ -42,6 +42,8 @@ export interface Life {
   stop(): Promise<void>;
   pause(): void;
   resume(): void;
+  /** If one of its writes has failed, resolves once it has ended of that, and otherwise at once. */
+  succumb(): Promise<void>;
   inspect(agent: string): Promise<ReplicantState | undefined>;
   breakStreams(one: string, other: string | undefined): Promise<void>;
   /** Resolves once it acts on the conditions as they now are. */

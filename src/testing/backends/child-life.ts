@@ -78,6 +78,10 @@ export class ChildLife implements Life {
     this.child.kill('SIGCONT');
   }
 
+  succumb(): Promise<void> {
+    return this.ask({ op: 'succumb' });
+  }
+
   inspect(agent: string): Promise<ReplicantState | undefined> {
     return this.ask({ op: 'inspect', agent });
   }

@@ -41,6 +41,8 @@ function obey(order: Order): unknown {
       return start(order.start);
     case 'heed':
       return world.conditions.adopt(order.conditions);
+    case 'succumb':
+      return life?.succumb();
     case 'inspect':
       return life?.inspect(order.agent);
     case 'break':

@@ -64,6 +64,10 @@ export class LocalLife implements Life {
     this.sandbox.resume();
   }
 
+  async succumb(): Promise<void> {
+    if (this.sandbox.doomed) await this.died;
+  }
+
   async inspect(agent: string): Promise<ReplicantState | undefined> {
     return this.sandbox.alive ? this.service?.inspect?.(agent) : undefined;
   }

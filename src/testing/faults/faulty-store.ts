@@ -97,7 +97,7 @@ export class FaultyStore implements Store {
   };
 
   private fail(error: DarxError): void {
-    this.failed = true;
+    this.failed = this.sandbox.doomed = true;
     this.sandbox.enter(() => this.onFailure?.(error));
   }
 }

@@ -17,6 +17,8 @@ export class Sandbox {
   paused = false;
   /** Whether events go straight in: the process runs, and has caught up since its last pause. */
   open = true;
+  /** Whether a write has failed, which ends the process once it hears of that. */
+  doomed = false;
   readonly clock: Clock;
   readonly machine: Machine;
   readonly pipes = new Set<Pipe>();
