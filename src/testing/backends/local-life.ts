@@ -65,7 +65,7 @@ export class LocalLife implements Life {
   }
 
   async succumb(): Promise<void> {
-    if (this.sandbox.doomed) await this.died;
+    if (this.sandbox.writeFailed) await this.died;
   }
 
   async inspect(agent: string): Promise<ReplicantState | undefined> {

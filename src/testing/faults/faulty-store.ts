@@ -20,7 +20,6 @@ export class FaultyStore implements Store {
   /** Oldest first. The first is under way, and new writes join the last unless that has begun. */
   private readonly commits: Commit[] = [];
   private gathering: Commit | undefined;
-  private failed = false;
   private closed: Promise<void> | undefined;
 
   constructor(
@@ -48,7 +47,7 @@ export class FaultyStore implements Store {
   }
 
   afterSync(callback: () => void): void {
-    if (this.failed || !this.sandbox.alive) return;
+    if (this.sandbox.writeFailed || !this.sandbox.alive) return;
     const last = this.commits.at(-1);
     if (last) last.callbacks.push(callback);
     else callback();
@@ -60,7 +59,7 @@ export class FaultyStore implements Store {
   }
 
   private get usable(): boolean {
-    return this.sandbox.alive && !this.failed && !this.closed;
+    return this.sandbox.alive && !this.sandbox.writeFailed && !this.closed;
   }
 
   private later(step: () => void): void {
@@ -97,7 +96,7 @@ export class FaultyStore implements Store {
   };
 
   private fail(error: DarxError): void {
-    this.failed = this.sandbox.doomed = true;
+    this.sandbox.writeFailed = true;
     this.sandbox.enter(() => this.onFailure?.(error));
   }
 }

@@ -18,7 +18,7 @@ export class Sandbox {
   /** Whether events go straight in: the process runs, and has caught up since its last pause. */
   open = true;
   /** Whether a write has failed, which ends the process once it hears of that. */
-  doomed = false;
+  writeFailed = false;
   readonly clock: Clock;
   readonly machine: Machine;
   readonly pipes = new Set<Pipe>();
