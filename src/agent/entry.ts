@@ -64,6 +64,8 @@ export type TimerSpec = [
   /** Whether its last tick was set aside as poison. */
   suspect?: true,
 ];
+/** A new stamp for sends and calls that their receiver has refused as too old, and never had. */
+export type Restamp = [stamp: number, serials: number[]];
 export type RollbackNote = [time: number, cause: 'periodic' | 'accept-loss'];
 
 /** All that a turn does besides changing state and replying. */
@@ -126,7 +128,8 @@ export type FinishEntry = [
 
 /** One step in a group's history. Its index is its place, and its epoch that of the last Epoch. */
 export type Entry =
-  | [op: Op['Epoch'], epoch: number, rollback: RollbackNote | null]
+  /** `planned` says that the last leader left in good order. */
+  | [op: Op['Epoch'], epoch: number, rollback: RollbackNote | null, planned?: boolean]
   | AnswerEntry
   /** A message joins the mailbox. `ack` is the serial up to which its sender has all replies. */
   | [op: Op['Accept'], sender: string, ack: number, message: Message]
@@ -142,8 +145,8 @@ export type Entry =
   | [op: Op['Sent'], serial: number, letter: Letter | null]
   | [op: Op['Ack'], sender: string, ack: number]
   | [op: Op['Migrate'], changes: Uint8Array | null, version: number]
-  /** Changes nothing. Its commit proves that the leader still leads. */
-  | [op: Op['Barrier']]
+  /** Its commit proves that the leader still leads. */
+  | [op: Op['Barrier'], restamp?: Restamp]
   /** A waiting call leaves the mailbox with an error. */
   | [op: Op['Reject'], sender: string, serial: number, reply: Reply];
 

@@ -43,7 +43,8 @@ export class Executor implements TurnHost {
     const ledger = (this.ledger = agent.ledger);
     this.scope = new Scope(agent.habitat.env.clock);
     const inherited = planned || ledger.suspended ? 0 : ledger.mailbox.length;
-    this.suspicion = new Suspicion(this.scope, journal, around, inherited);
+    const handedOver = planned ? ledger.mailbox.first : undefined;
+    this.suspicion = new Suspicion(this.scope, journal, around, inherited, handedOver);
     this.scribe = new Scribe(agent, journal, around, this.scope, this.suspicion, () => this.pump());
   }
 
@@ -169,7 +170,7 @@ export class Executor implements TurnHost {
     const { poisonAttempts } = this.agent.habitat.env.limits;
     // A turn that waits for another agent may only share a server with the culprit, which goes first.
     const limit = awaitsCall(this.ledger.record) ? 2 * poisonAttempts : poisonAttempts;
-    if (mail.attempts + 1 >= limit) {
+    if (this.suspicion.counts(mail) && mail.attempts + 1 >= limit) {
       const again = this.ledger.timers.get(mail.timer)?.[4];
       const fate = again ? 'its timer is stopped' : 'the message is set aside';
       const text = `${limit} leaders of agent "${this.agent.name}" fell while ${mail.message[3]} ran, so ${fate}.`;

@@ -19,6 +19,7 @@ import {
   type Outputs,
   type Posting,
   type Reply,
+  type Restamp,
   type TimerSpec,
 } from './entry.js';
 import { copyFacts, type Facts, type KeyedReply, type LedgerImage } from './ledger-image.js';
@@ -162,10 +163,11 @@ export class Ledger implements Facts {
       case Op.Epoch:
         if (entry[2]) this.lastSerial += (entry[1] - this.epoch) * SERIALS_PER_EPOCH;
         this.epoch = entry[1];
-        this.interruptSends();
+        if (!entry[3]) this.interruptSends();
         if (entry[2]) this.rollback = [this.epoch, this.index - 1, ...entry[2]];
         return;
       case Op.Barrier:
+        if (entry[1]) this.restamp(entry[1]);
         return;
       default:
         // Passing over it would let this replicant drift from the others unseen.
@@ -221,7 +223,16 @@ export class Ledger implements Facts {
     if (outputs.ended) this.phase = 'ended';
   }
 
-  /** Counts a change of leader against the sends that may have been on their way. */
+  private restamp([stamp, serials]: Restamp): void {
+    const chosen = new Set(serials);
+    for (const step of this.record?.steps ?? []) if (chosen.has(step[1])) step[2] = stamp;
+    for (const serial of serials) {
+      const message = this.outbox.get(serial)?.[1];
+      if (message) message[1] = stamp;
+    }
+  }
+
+  /** Counts a fallen leader against the sends that may have been on their way. */
   private interruptSends(): void {
     const ahead = new Map<string, number>();
     for (const [target, message] of this.outbox.values()) {

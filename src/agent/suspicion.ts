@@ -31,12 +31,19 @@ export class Suspicion {
     private readonly around: Surroundings,
     /** How many of the first messages waited when the last leader fell. Any may be the cause. */
     private inherited: number,
+    /** The first message, if the last leader left in good order. */
+    private handedOver: Mail | undefined,
   ) {
     this.patientUntil = clock.monotonic() + HEAL_WAIT_MS;
   }
 
   fallsOn(mail: Mail): boolean {
     return this.inherited > 0 || mail.attempts > 0;
+  }
+
+  /** Whether running it is a further attempt. One that a handover cut off merely goes on. */
+  counts(mail: Mail): boolean {
+    return mail !== this.handedOver;
   }
 
   /** Keeps a timer that has just fired from running until that is committed, then calls back. */
@@ -58,7 +65,7 @@ export class Suspicion {
     if (this.grave && this.journal.exposed && this.clock.monotonic() < this.patientUntil) {
       return void this.clock.after(HEAL_POLL_MS, () => this.attempt(mail, then));
     }
-    this.journal.append([Op.Attempt]);
+    if (this.counts(mail)) this.journal.append([Op.Attempt]);
     if (this.grave) this.excuse();
     this.journal.afterCommit(then);
   }
@@ -78,6 +85,7 @@ export class Suspicion {
 
   turnEnded(): void {
     if (this.inherited > 0) this.inherited--;
+    this.handedOver = undefined;
     this.grave = false;
     this.relax();
   }

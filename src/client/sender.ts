@@ -18,6 +18,7 @@ export class Sender implements StreamSource {
     readonly router: Router,
     readonly id: string,
     readonly isAgent: boolean,
+    readonly commitRestamp: StreamSource['commitRestamp'] = (_, then) => then(),
   ) {}
 
   streamTo(name: string): Stream {

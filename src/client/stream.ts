@@ -3,7 +3,7 @@
  * the leader breaks, a new port is opened and all that are unanswered go again, in order: the
  * agent's reply cache knows those that it has had.
  */
-import { CONTROL, interrupt, type Message, type Reply } from '../agent/entry.js';
+import { CONTROL, interrupt, type Message, type Reply, type Restamp } from '../agent/entry.js';
 import { hasCode } from '../base/assert.js';
 import type { Timer } from '../base/clock.js';
 import { DarxError, type ErrorCode } from '../base/errors.js';
@@ -40,6 +40,8 @@ export interface StreamSource {
   readonly isAgent: boolean;
   /** Later stamps must lie beyond this. */
   watermark: number;
+  /** Calls back once the messages may leave under their new stamp. */
+  readonly commitRestamp: (restamp: Restamp, then: () => void) => void;
 }
 
 export class Stream implements PortOwner {
@@ -60,6 +62,7 @@ export class Stream implements PortOwner {
   private search: Search = { attempt: 0, after: 0 };
   private searching = false;
   private flushDue = false;
+  private restamping = false;
   /** Since when, and why, there has been no leader to talk to. */
   private trouble: { since: number; reason: string } | undefined;
 
@@ -194,12 +197,23 @@ export class Stream implements PortOwner {
   /** The agent has forgotten this sender. What it cannot have had may go again, newly stamped. */
   private restamp(watermark: number): void {
     this.source.watermark = Math.max(this.source.watermark, watermark);
+    const text = `Agent "${this.name}" has forgotten this sender, so it cannot take a retry.`;
+    const fresh: Message[] = [];
+    let stamp = Math.max(watermark + 1, this.source.router.scope.now());
     for (const item of this.unanswered()) {
-      if (item.message[1] > watermark) continue;
-      const text = `Agent "${this.name}" has forgotten this sender, so it cannot take a retry.`;
-      if (item.maybe) this.fail(item, 'SENDER_EXPIRED', text);
-      else item.message[1] = Math.max(watermark + 1, this.source.router.scope.now());
+      if (!item.maybe) {
+        fresh.push(item.message);
+        stamp = Math.max(stamp, item.message[1]);
+      } else if (item.message[1] <= watermark) this.fail(item, 'SENDER_EXPIRED', text);
     }
+    if (fresh.length === 0) return;
+    // All get one stamp: once the first is taken, the agent does not check those of the others.
+    for (const message of fresh) message[1] = stamp;
+    this.restamping = true;
+    this.source.commitRestamp([stamp, fresh.map(([serial]) => serial)], () => {
+      this.restamping = false;
+      this.flushSoon();
+    });
   }
 
   /** The port is gone. It took nothing beyond the serial `seen`. */
@@ -234,6 +248,7 @@ export class Stream implements PortOwner {
     while (this.waiting.at(0)?.done) this.waiting.shift();
     if (this.waiting.length === 0) return;
     if (!this.port) return void this.connect();
+    if (this.restamping) return;
     const { windowMessages, windowBytes } = this.source.router.env.limits;
     const messages: Message[] = [];
     const { window } = this;

@@ -83,14 +83,14 @@ export class Leader implements Journal, FeedOwner {
     this.watchdog = new Watchdog(site, this);
     this.roster = new Roster(site, this, view);
     this.reconfiguration = new Reconfiguration(site, this);
-    this.append([Op.Epoch, this.epoch, rollback]);
+    this.append([Op.Epoch, this.epoch, rollback, planned]);
     if (migration !== undefined) this.append([Op.Migrate, migration, agent.type!.version]);
     this.executor = new Executor(
       agent,
       this,
       {
         gid,
-        post: site.postFor(gid, agent.ledger),
+        post: site.postFor(gid, agent.ledger, this),
         pacer: site.pacer,
         counters: site.counters,
         excuse: () => site.excuse(),

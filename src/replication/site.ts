@@ -1,6 +1,6 @@
 /** What a group needs of the server that it lives on. */
 import type { Habitat } from '../agent/agent.js';
-import type { Counters, Post } from '../agent/leadership.js';
+import type { Counters, Journal, Post } from '../agent/leadership.js';
 import type { Ledger } from '../agent/ledger.js';
 import type { Pacer } from '../agent/pacer.js';
 import type { PeerState } from '../membership/peers.js';
@@ -68,5 +68,5 @@ export interface Site extends Habitat {
   nextFeedId(): number;
   observeCommit(ms: number): void;
   excuse(): () => void;
-  postFor(gid: string, ledger: Ledger): Post;
+  postFor(gid: string, ledger: Ledger, journal: Journal): Post;
 }

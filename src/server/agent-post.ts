@@ -1,5 +1,5 @@
-import type { Message, Reply } from '../agent/entry.js';
-import type { Post, Posted } from '../agent/leadership.js';
+import { Op, type Message, type Reply, type Restamp } from '../agent/entry.js';
+import type { Journal, Post, Posted } from '../agent/leadership.js';
 import { AGENT_SENDER } from '../agent/ledger.js';
 import type { StartRequest } from '../agent/start-options.js';
 import { encodeError } from '../base/codec.js';
@@ -15,6 +15,7 @@ export class AgentPost implements Post {
   constructor(
     private readonly router: Router,
     private readonly gid: string,
+    private readonly journal: Journal,
   ) {}
 
   submit(
@@ -23,7 +24,12 @@ export class AgentPost implements Post {
     { repeated, timeoutMs }: Parameters<Post['submit']>[2],
     done: (reply: Reply) => void,
   ): Posted {
-    const sender = (this.sender ??= new Sender(this.router, AGENT_SENDER + this.gid, true));
+    const sender = (this.sender ??= new Sender(
+      this.router,
+      AGENT_SENDER + this.gid,
+      true,
+      this.commitRestamp,
+    ));
     const stream = sender.streamTo(target);
     // The stream changes its copy, and the ledger's must stay as it is on the other replicants.
     const item = sender.submit(stream, [...message], timeoutMs, (result) => {
@@ -41,4 +47,13 @@ export class AgentPost implements Post {
     this.closed = true;
     this.sender?.close();
   }
+
+  /**
+   * A deposed leader cannot tell what its successor has delivered, and under a new stamp that would
+   * run again. The commit proves that there is no successor yet, and gives any later one the stamp.
+   */
+  private readonly commitRestamp = (restamp: Restamp, then: () => void): void => {
+    this.journal.append([Op.Barrier, restamp], 8 * restamp[1].length);
+    this.journal.afterCommit(then);
+  };
 }

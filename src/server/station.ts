@@ -1,7 +1,7 @@
 /** The parts of one server, wired together. Groups see it as their site. */
 import type { Logger } from 'winston';
 import type { Habitat } from '../agent/agent.js';
-import type { Post } from '../agent/leadership.js';
+import type { Journal, Post } from '../agent/leadership.js';
 import type { Ledger } from '../agent/ledger.js';
 import { Pacer } from '../agent/pacer.js';
 import type { TaskType } from '../agent/task-type.js';
@@ -150,8 +150,8 @@ export class Station implements Site {
     return () => --this.excuses === 0 && this.announceBusy(0);
   }
 
-  postFor(gid: string, ledger: Ledger): Post {
-    const open = (author: string): Post => new AgentPost(this.router, author);
+  postFor(gid: string, ledger: Ledger, journal: Journal): Post {
+    const open = (author: string): Post => new AgentPost(this.router, author, journal);
     if (!ledger.forebears) return open(gid);
     return new HeirPost(gid, (serial) => ledger.forebearOf(serial), open);
   }

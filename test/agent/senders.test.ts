@@ -14,7 +14,26 @@ class Tally extends TaskShell {
   }
 }
 
-const story = storiesOf(Tally);
+class Payer extends TaskShell {
+  state = {};
+
+  send(item) {
+    this.ctx.findTask('till').send.take(item);
+  }
+  call(item) {
+    return this.ctx.findTask('till').call.take(item);
+  }
+}
+
+class Till extends TaskShell {
+  state = { got: [] };
+
+  take(item) {
+    this.state.got.push(item);
+  }
+}
+
+const story = storiesOf(Tally, Payer, Till);
 const limits = { senders: 8 };
 
 /** Clients that each make one call and go, every other one without a goodbye. */
@@ -66,4 +85,69 @@ describe('the reply cache', () => {
     },
     { limits: { senders: 2 } },
   );
+});
+
+describe('an agent whose receiver has forgotten other senders', () => {
+  const payers = ['s1', 's2', 's3'];
+  const options = {
+    servers: [...payers.map((id) => ({ id, agents: [Payer] })), { id: 'far', agents: [Till] }],
+    limits: { senders: 2 },
+    varyLimits: false,
+  };
+
+  /** A payer whose leader cannot reach the till. */
+  async function cutOff({ cluster, start }) {
+    const till = await start(Till, 'till', { replicas: 1, strategy: 'passive' });
+    const payer = await start(Payer, 'payer');
+    await cluster.settled();
+    const leader = await cluster.leaderOf(payer);
+    const others = payers.filter((id) => id !== leader);
+    const mend = await cluster.partition(leader, 'far');
+    await cluster.sleep(2000);
+    const times = async (item) => (await till.readState()).got.filter((x) => x === item).length;
+    const crowdOut = async () => {
+      for (const name of 'abc') {
+        const other = await start(Payer, name);
+        if ((await cluster.leaderOf(other)) === leader) await other.setLeaderAt(others[0]);
+        await other.call.call(name);
+      }
+    };
+    return { payer, leader, others, mend, times, crowdOut };
+  }
+
+  for (const how of ['send', 'call']) {
+    story(
+      `does not repeat, once deposed, a ${how} that its successor delivered`,
+      async (stage) => {
+        const { cluster } = stage;
+        const { payer, leader, others, mend, times, crowdOut } = await cutOff(stage);
+        await payer.send[how]('mine');
+        await cluster.sleep(500);
+        await cluster.partition(leader, ['names', 'client', ...others]);
+        await cluster.until(() => times('mine'));
+        await crowdOut();
+        await mend();
+        await cluster.sleep(10_000);
+        expect(await times('mine')).to.equal(1);
+        await cluster.heal();
+        await cluster.settled();
+      },
+      options,
+    );
+
+    story(
+      `still delivers a ${how} that waited meanwhile`,
+      async (stage) => {
+        const { payer, mend, times, crowdOut } = await cutOff(stage);
+        await payer.send[how]('mine');
+        await stage.cluster.sleep(500);
+        await crowdOut();
+        await mend();
+        await stage.cluster.until(() => times('mine'));
+        await stage.cluster.settled();
+        expect([await times('mine'), await payer.deadLetters()]).to.deep.equal([1, []]);
+      },
+      options,
+    );
+  }
 });
