@@ -1,10 +1,16 @@
+import type { CallOptions } from '../agent/calls.js';
 import { TrackedState, type StateOwner } from '../agent/state/tracked-state.js';
 import { messageOf } from '../base/assert.js';
 import { checkKeys } from '../base/check.js';
 import { DarxError } from '../base/errors.js';
+import { within } from '../base/scope.js';
 import { comparePositions, type Position } from '../replication/view.js';
+import { perform, type Operation } from './operation.js';
 import type { Router } from './router.js';
 import { Watch } from './watch.js';
+
+/** A `sync` that gets nothing for this long asks whether the agent still has a leader. */
+const RECONFIRM_MS = 5000;
 
 export interface MirrorOptions {
   /**
@@ -20,7 +26,10 @@ export interface MirrorOptions {
 export interface Mirror<State> {
   /** Read it afresh each time, since it can be replaced whole. A write throws OUTSIDE_TURN. */
   readonly state: State;
-  /** Resolves once the copy has all that was committed before this call. */
+  /**
+   * Resolves once the copy has all that was committed before this call. It has the `timeoutMs` and
+   * `signal` of the task that made the mirror. After TIMEOUT or UNAVAILABLE the mirror goes on.
+   */
   sync(): Promise<void>;
   /** The state stays readable, and no longer changes. */
   close(): void;
@@ -32,7 +41,8 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
   #position: Position | null = null;
   #restoring: ReturnType<typeof TrackedState.restore> | undefined;
   #ended: DarxError | undefined;
-  #waiters: (() => void)[] = [];
+  readonly #waiters = new Set<(woken: true) => void>();
+  readonly #limits: CallOptions;
   readonly #router: Router;
   readonly #watch: Watch;
 
@@ -40,7 +50,9 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
     router: Router,
     readonly name: string,
     gid: string,
+    limits: CallOptions,
   ) {
+    this.#limits = limits;
     this.#router = router;
     this.#watch = new Watch(router, name, gid);
   }
@@ -49,9 +61,10 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
     router: Router,
     name: string,
     options: MirrorOptions,
+    limits: CallOptions,
   ): Promise<Mirror<State>> {
     const { onChange, onError } = checkKeys('Mirror options', options, ['onChange', 'onError']);
-    const mirror = await StateMirror.#load<State>(router, name);
+    const mirror = await StateMirror.#load<State>(router, name, 'mirror', limits);
     const follow = (): Promise<void> =>
       mirror.#step(onChange).catch((error: DarxError) => {
         mirror.#end(error);
@@ -61,22 +74,34 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
     return mirror;
   }
 
-  static async read(router: Router, name: string): Promise<unknown> {
-    const mirror = await StateMirror.#load(router, name);
+  static async read(router: Router, name: string, limits: CallOptions): Promise<unknown> {
+    const mirror = await StateMirror.#load(router, name, 'readState', limits);
     mirror.close();
     return mirror.#copy!.copy();
   }
 
-  static async #load<State>(router: Router, name: string): Promise<StateMirror<State>> {
-    const { gid } = await router.persist((search) => router.locate(name, search));
-    const mirror = new StateMirror<State>(router, name, gid);
+  static async #load<State>(
+    router: Router,
+    name: string,
+    method: string,
+    limits: CallOptions,
+  ): Promise<StateMirror<State>> {
+    let mirror: StateMirror<State> | undefined;
     try {
-      while (!mirror.#copy) await mirror.#step(undefined, router.env.limits.unavailableMs);
+      return await perform(router, `${method}() of agent "${name}"`, limits, async (operation) => {
+        const { gid } = await router.persist((search) => router.locate(name, search), operation);
+        mirror = new StateMirror<State>(router, name, gid, limits);
+        while (!mirror.#copy && operation.wanted()) {
+          await mirror.#step(undefined, operation);
+          operation.progress();
+          operation.waitsFor('The state is on its way.');
+        }
+        return mirror;
+      });
     } catch (error) {
-      mirror.close();
+      mirror?.close();
       throw error;
     }
-    return mirror;
   }
 
   get state(): State {
@@ -90,11 +115,30 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
 
   async sync(): Promise<void> {
     if (this.#ended) throw this.#ended;
-    const { position } = await this.#router.askLeader(this.name, 'confirm', {});
-    while (comparePositions(this.#position!, position) < 0) {
-      if (this.#ended) throw this.#ended;
-      await new Promise<void>((resolve) => this.#waiters.push(resolve));
-    }
+    const router = this.#router;
+    const what = `sync() of a mirror of agent "${this.name}"`;
+    await perform(router, what, this.#limits, async (operation) => {
+      const confirm = async (): Promise<Position> => {
+        const { position } = await router.askLeader(this.name, 'confirm', {}, operation);
+        this.#watch.learnOf(position[0]);
+        operation.waitsFor('The changes are on their way.');
+        return position;
+      };
+      const goal = await confirm();
+      while (comparePositions(this.#position!, goal) < 0 && operation.wanted()) {
+        if (this.#ended) throw this.#ended;
+        if (await this.#nextUpdate()) operation.progress();
+        else await confirm();
+      }
+    });
+  }
+
+  async #nextUpdate(): Promise<true | undefined> {
+    let wake!: (woken: true) => void;
+    const update = new Promise<true>((resolve) => this.#waiters.add((wake = resolve)));
+    const woken = await within(this.#router.scope, RECONFIRM_MS, update);
+    this.#waiters.delete(wake);
+    return woken;
   }
 
   close(): void {
@@ -108,15 +152,16 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
   }
 
   #wake(): void {
-    for (const wake of this.#waiters.splice(0)) wake();
+    for (const wake of this.#waiters) wake(true);
   }
 
-  async #step(onChange: (() => void) | undefined, patienceMs?: number): Promise<void> {
-    const update = await this.#watch.next('mirror', { position: this.#position }, patienceMs);
+  async #step(onChange: (() => void) | undefined, operation?: Operation): Promise<void> {
+    const update = await this.#watch.next('mirror', { position: this.#position }, operation);
     if (this.#ended) return;
     if (update.kind === 'chunk') {
       if (update.first) this.#restoring = TrackedState.restore(this);
-      return this.#restoring!.add(update.chunk);
+      this.#restoring!.add(update.chunk);
+      return this.#wake();
     }
     if (update.kind === 'restored') {
       this.#copy = this.#restoring!.finish();

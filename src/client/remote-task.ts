@@ -17,6 +17,7 @@ import { FIXED_LIMITS } from '../base/limits.js';
 import { randomId } from '../base/random.js';
 import type { Messenger } from './messenger.js';
 import { StateMirror, type Mirror, type MirrorOptions } from './mirror.js';
+import { perform, type Operation } from './operation.js';
 import type { Change } from './protocol.js';
 import type { Router } from './router.js';
 import type { DeadLetter, TaskDetails, TaskStatus } from './status.js';
@@ -71,7 +72,10 @@ export class RemoteTask<T = UntypedTask> {
     ));
   }
 
-  /** The same agent, with these options on every message. */
+  /**
+   * The same agent, with these options on every message. `timeoutMs` and `signal` also end any other
+   * operation: of `subscribe` and `mirror` the start, and each `sync`.
+   */
   with(options: CallOptions): RemoteTask<T> {
     checkCallOptions(options, ['timeoutMs', 'idempotencyKey', 'signal']);
     return new RemoteTask(this.#messenger, this.name, { ...this.#options, ...options });
@@ -89,17 +93,42 @@ export class RemoteTask<T = UntypedTask> {
 
   /** Rejects with UNAVAILABLE, and the reason, if the agent has no leader for some seconds. */
   status(): Promise<TaskStatus> {
-    return this.#router.askLeader(this.name, 'status', {}, { patienceMs: STATUS_PATIENCE_MS });
+    const { name } = this;
+    const router = this.#router;
+    return this.#perform('status', (operation) =>
+      router.persist(
+        async (search) => {
+          const [{ gid, epoch, address }, connection] = await router.leader(name, search);
+          operation.waitsFor(`It waits for the leader at ${address}.`);
+          search.doubted = connection;
+          const status = await connection.link.request<TaskStatus>('status', { name, gid });
+          if (status.blocked === undefined) return status;
+          // A leader that cannot commit may have a successor that it has not heard of.
+          const other = { attempt: 0, after: 0, doubted: connection };
+          const route = await router.locate(name, other).catch(() => undefined);
+          if (!route || route.epoch <= epoch) return status;
+          throw new DarxError('UNAVAILABLE', `The leader of agent "${name}" has changed.`);
+        },
+        { ...operation, patienceMs: STATUS_PATIENCE_MS },
+      ),
+    );
   }
 
   /** Its handlers, mailbox and timers. */
   inspect(): Promise<TaskDetails> {
-    return this.#router.askLeader(this.name, 'inspect', {}, { patienceMs: STATUS_PATIENCE_MS });
+    return this.#perform('inspect', (operation) =>
+      this.#router.askLeader(
+        this.name,
+        'inspect',
+        {},
+        { ...operation, patienceMs: STATUS_PATIENCE_MS },
+      ),
+    );
   }
 
   /** A plain copy of the committed state. It does not wait for a running turn. */
   readState(): Promise<StateOf<T>> {
-    return StateMirror.read(this.#router, this.name) as Promise<StateOf<T>>;
+    return StateMirror.read(this.#router, this.name, this.#options) as Promise<StateOf<T>>;
   }
 
   /** After the messages before it, the agent holds messages and timers, in order, until resumed. */
@@ -117,15 +146,28 @@ export class RemoteTask<T = UntypedTask> {
    */
   async terminate(): Promise<void> {
     const router = this.#router;
+    const { timeoutMs, signal } = this.#options;
+    const deadline = router.scope.monotonic() + (timeoutMs ?? 0);
+    // Each step has what time is left, so that the control's own error can say what became of it.
+    const left = (): CallOptions => ({
+      signal,
+      timeoutMs: timeoutMs && Math.max(0, Math.ceil(deadline - router.scope.monotonic())),
+    });
+    const step = <R>(work: (operation: Operation) => Promise<R>): Promise<R> =>
+      perform(router, `terminate() of agent "${this.name}"`, left(), work);
     try {
-      const { gid } = await router.persist((search) => router.locate(this.name, search));
-      await this.#control('terminate').catch((error: unknown) => {
-        if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
-      });
-      await this.#vanished(gid);
+      const { gid } = await step((operation) =>
+        router.persist((search) => router.locate(this.name, search), operation),
+      );
+      await this.with(left())
+        .#control('terminate')
+        .catch((error: unknown) => {
+          if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
+        });
+      await step((operation) => this.#vanished(gid, operation));
     } catch (error) {
       if (!hasCode(error, 'AGENT_LOST')) throw error;
-      await router.ask('bury', { name: this.name });
+      await step((operation) => router.ask('bury', { name: this.name }, operation));
     }
   }
 
@@ -173,13 +215,18 @@ export class RemoteTask<T = UntypedTask> {
    * and gives up whatever that lacks. Refused with CONFLICT while the agent can recover by itself.
    */
   async acceptLoss(): Promise<void> {
-    await this.#router.ask('acceptLoss', { name: this.name });
-    await this.#router.askLeader(this.name, 'confirm', {});
+    await this.#perform('acceptLoss', async (operation) => {
+      operation.waitsFor('It waits for the best copy to take over.');
+      await this.#router.ask('acceptLoss', { name: this.name }, operation);
+      await this.#router.askLeader(this.name, 'confirm', {}, operation);
+    });
   }
 
   /** The sends and timers that failed, oldest first. */
   async deadLetters(): Promise<DeadLetter[]> {
-    const letters = await this.#router.askLeader(this.name, 'letters', {});
+    const letters = await this.#perform('deadLetters', (operation) =>
+      this.#router.askLeader(this.name, 'letters', {}, operation),
+    );
     return letters.map(([id, [time, target, handler, args, bytes]]) => {
       const thrown = decodeError(bytes) as { name?: unknown; code?: unknown } | undefined;
       const error = {
@@ -208,12 +255,16 @@ export class RemoteTask<T = UntypedTask> {
     listener: Subscriber<Event>,
     options: SubscribeOptions = {},
   ): Promise<Subscription> {
-    return subscribe(this.#router, this.name, listener, options);
+    return subscribe(this.#router, this.name, listener, options, this.#options);
   }
 
   /** Resolves once the copy is whole. */
   mirror(options: MirrorOptions = {}): Promise<Mirror<StateOf<T>>> {
-    return StateMirror.open(this.#router, this.name, options);
+    return StateMirror.open(this.#router, this.name, options, this.#options);
+  }
+
+  #perform<R>(method: string, work: (operation: Operation) => Promise<R>): Promise<R> {
+    return perform(this.#router, `${method}() of agent "${this.name}"`, this.#options, work);
   }
 
   async #control(control: Control, ...args: unknown[]): Promise<void> {
@@ -223,10 +274,13 @@ export class RemoteTask<T = UntypedTask> {
 
   #change(change: Change): Promise<void> {
     const id = randomId(this.#router.env.random);
-    return this.#router.askLeader(this.name, 'change', { id, change });
+    const work = (operation: Operation): Promise<void> =>
+      this.#router.askLeader(this.name, 'change', { id, change }, operation);
+    // A transfer has no default deadline: the leader refuses once it stands still.
+    return perform(this.#router, `A change to agent "${this.name}"`, this.#options, work, Infinity);
   }
 
-  #vanished(gid: string): Promise<void> {
+  #vanished(gid: string, operation: Operation): Promise<void> {
     return this.#router.persist(async (search) => {
       const route = await this.#router.locate(this.name, search).catch((error: unknown) => {
         if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
@@ -237,7 +291,7 @@ export class RemoteTask<T = UntypedTask> {
         'UNAVAILABLE',
         `Agent "${this.name}" has ended, and still has sends to deliver.`,
       );
-    });
+    }, operation);
   }
 }
 

@@ -14,6 +14,9 @@ import type { LeaderRequests, Placed, Route, ServerRequests } from './protocol.j
 const REDIAL_MS = 100;
 /** An attempt that lasted this long had found its server, so patience starts anew. */
 export const SETTLED_MS = 1000;
+/** A server refuses a request that is stuck sooner than this, so a longer attempt made progress. */
+const PROGRESS_MS = 15_000;
+const SECOND_OPINION_MS = 500;
 
 /** How one search for a server goes. */
 export interface Search {
@@ -23,12 +26,16 @@ export interface Search {
   after: number;
   /** Set by one who would take a route to another life of the agent for the end of this one. */
   gid?: string | undefined;
+  /** A leader that has just failed us. It may be deposed and not know, so another server is asked. */
+  doubted?: Connection | undefined;
 }
 
 export interface Persistence {
   patienceMs?: number;
   /** Asked before each further attempt. */
   wanted?: () => boolean;
+  /** Hears what the work waits for, whenever that changes. */
+  waitsFor?: (reason: string) => void;
 }
 
 export class Router {
@@ -76,9 +83,12 @@ export class Router {
   }
 
   /** One attempt. */
-  async locate(name: string, { attempt, after, gid }: Search): Promise<Route> {
+  async locate(name: string, search: Search): Promise<Route> {
+    const { attempt, after, gid, doubted } = search;
+    search.doubted = undefined;
     const body = { name, after, waitMs: attempt > 0 ? waitMsFor(attempt) : 0, ...(gid && { gid }) };
-    return (await this.anyServer(attempt)).link.request<Route>('locate', body);
+    const other = doubted && (await this.otherServer(doubted, attempt));
+    return (other ?? (await this.anyServer(attempt))).link.request<Route>('locate', body);
   }
 
   /** One attempt. */
@@ -93,9 +103,11 @@ export class Router {
   ask<Op extends keyof ServerRequests>(
     op: Op,
     body: ServerRequests[Op][0],
+    persistence?: Persistence,
   ): Promise<ServerRequests[Op][1]> {
-    return this.persist(async ({ attempt }) =>
-      (await this.anyServer(attempt)).link.request(op, body),
+    return this.persist(
+      async ({ attempt }) => (await this.anyServer(attempt)).link.request(op, body),
+      persistence,
     );
   }
 
@@ -106,8 +118,12 @@ export class Router {
     persistence?: Persistence,
   ): Promise<LeaderRequests[Op][1]> {
     return this.persist(async (search) => {
-      const [{ gid }, { link }] = await this.leader(name, search);
-      return link.request(op, { ...body, name, gid });
+      const [{ gid, address }, connection] = await this.leader(name, search);
+      // An operation that has ended must not take effect later than it need.
+      if (persistence?.wanted?.() === false) throw closedError();
+      if (search.attempt === 0) persistence?.waitsFor?.(`It waits for the leader at ${address}.`);
+      search.doubted = connection;
+      return connection.link.request(op, { ...body, name, gid });
     }, persistence);
   }
 
@@ -126,7 +142,7 @@ export class Router {
 
   /** Repeats `work` for as long as it fails with UNAVAILABLE, within its patience. */
   persist<T>(work: (search: Search) => Promise<T>, persistence: Persistence = {}): Promise<T> {
-    const { patienceMs = this.env.limits.unavailableMs, wanted } = persistence;
+    const { patienceMs = this.env.limits.unavailableMs, wanted, waitsFor } = persistence;
     const attempts = async (): Promise<T> => {
       const search = { attempt: 0, after: 0 };
       for (let since = this.scope.monotonic(); ; search.attempt++) {
@@ -135,8 +151,10 @@ export class Router {
           return await work(search);
         } catch (error) {
           const now = this.scope.monotonic();
-          if (now - began > patienceMs / 2) [since, search.attempt] = [now, 0];
+          if (now - began > Math.max(PROGRESS_MS, patienceMs / 2))
+            [since, search.attempt] = [now, 0];
           if (!hasCode(error, 'UNAVAILABLE') || now - since >= patienceMs) throw error;
+          waitsFor?.(error.message);
           await this.pause(search.attempt, began);
           if (wanted && !wanted()) throw error;
         }
@@ -161,6 +179,20 @@ export class Router {
     this.scope.close();
     for (const reject of this.onClose) reject(closedError());
     for (const { link } of this.connections.values()) link.close();
+  }
+
+  private async otherServer(than: Connection, attempt: number): Promise<Connection | undefined> {
+    // A closed connection is not asked anyway.
+    if (!than.isOpen) return undefined;
+    const others = this.addresses
+      .map((address) => this.connectionTo(address))
+      .filter((dialed) => dialed !== than);
+    const open = others.filter(
+      (dialed): dialed is Connection => dialed instanceof Connection && dialed.isOpen,
+    );
+    if (open.length > 0) return open[attempt % open.length];
+    const first = Promise.any(others.map((dialed) => this.whenOpen(dialed)));
+    return within(this.scope, SECOND_OPINION_MS, first).catch(() => undefined);
   }
 
   private connectionTo(address: string): Connection | DarxError {

@@ -1,7 +1,9 @@
+import type { CallOptions } from '../agent/calls.js';
 import { messageOf } from '../base/assert.js';
 import { checkCount, checkKeys, invalid } from '../base/check.js';
 import { decodeValue } from '../base/codec.js';
 import { DarxError } from '../base/errors.js';
+import { perform } from './operation.js';
 import type { Router } from './router.js';
 import { Watch } from './watch.js';
 
@@ -30,11 +32,17 @@ export async function subscribe<Event>(
   name: string,
   listener: Subscriber<Event>,
   options: SubscribeOptions,
+  limits: CallOptions,
 ): Promise<Subscription> {
   if (typeof listener !== 'function') throw invalid('A listener', 'a function', listener);
   checkKeys('Subscribe options', options, ['after', 'onError']);
   if (options.after !== undefined) checkCount('after', options.after, 0);
-  const { gid, lastEvent } = await router.askLeader(name, 'confirm', {});
+  const { gid, lastEvent } = await perform(
+    router,
+    `subscribe() of agent "${name}"`,
+    limits,
+    (operation) => router.askLeader(name, 'confirm', {}, operation),
+  );
   const watch = new Watch(router, name, gid);
   let after = options.after ?? lastEvent;
   watch.run(async () => {

@@ -2,13 +2,15 @@ import { hasCode, messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import type { Connection } from './connection.js';
 import type { LeaderRequests } from './protocol.js';
-import type { Router } from './router.js';
+import { SETTLED_MS, type Persistence, type Router } from './router.js';
 
 /** Asks one agent's leader for what comes next, again and again, through any change of leader. */
 export class Watch {
   closed = false;
   readonly id: number;
   private connection: Connection | undefined;
+  /** Of the leader that was last found. */
+  private epoch = 0;
 
   constructor(
     private readonly router: Router,
@@ -18,28 +20,44 @@ export class Watch {
     this.id = ++router.lastWatch;
   }
 
-  /** Waits for a leader without end, unless it is given a patience. */
+  /** Waits for a leader without end, unless it is part of an operation. */
   next<Op extends 'events' | 'mirror'>(
     op: Op,
     body: Omit<LeaderRequests[Op][0], 'watch'>,
-    patienceMs = Infinity,
+    operation?: Persistence,
   ): Promise<LeaderRequests[Op][1]> {
     const { router, name, gid } = this;
+    const wanted = (): boolean => !this.closed && operation?.wanted?.() !== false;
+    let askedAt = Infinity;
     return router.persist(
       async (search) => {
         if (search.attempt > 0 || !this.connection?.isOpen) {
-          this.unwatch();
+          // A leader that kept us waiting may only be unsure of itself, so no successor is awaited.
+          if (router.scope.monotonic() - askedAt >= SETTLED_MS) search.after = 0;
+          askedAt = Infinity;
           search.gid = gid;
           const [route, connection] = await router.leader(name, search);
-          if (this.closed) throw new DarxError('CLOSED', 'The watch is closed.');
+          if (!wanted()) throw new DarxError('CLOSED', 'The watch is closed.');
           if (route.gid !== gid)
             throw new DarxError('UNKNOWN_AGENT', `Agent "${name}" has been terminated.`);
+          // The same leader keeps our place in its tail.
+          if (connection !== this.connection) this.unwatch();
+          if (search.attempt === 0)
+            operation?.waitsFor?.(`It waits for the leader at ${route.address}.`);
           this.connection = connection;
+          this.epoch = route.epoch;
         }
+        askedAt = router.scope.monotonic();
+        search.doubted = this.connection;
         return this.connection.link.request(op, { ...body, name, gid, watch: this.id });
       },
-      { patienceMs, wanted: () => !this.closed },
+      { patienceMs: Infinity, ...operation, wanted },
     );
+  }
+
+  /** Leaves a leader of an earlier epoch, which then refuses the request that waits there. */
+  learnOf(epoch: number): void {
+    if (epoch > this.epoch) this.unwatch();
   }
 
   /** Repeats `step` until the watch is closed or fails. */

@@ -10,6 +10,7 @@ import type { ClientSession } from './client-session.js';
 import { confirmed, moved } from './confirmation.js';
 import { awaitedBy } from './deadlocks.js';
 import { drain } from './drain.js';
+import { changeObstacle, diskObstacle, LOOK_MS, unlessStuck } from './obstacles.js';
 import { changePolicy } from './policy-change.js';
 import { detailsOf, listServers, listTasks, statusOf } from './reports.js';
 import { acceptLoss, bury } from './salvage.js';
@@ -56,6 +57,9 @@ const OF_ANY_SERVER: {
   restore: (_, body, { backups }) => backups.restore(body),
 };
 
+/** These build a replicant, which takes as long as it is large. The rest wait only for the name service. */
+const LONG = new Set<string>(['start', 'restore', 'acceptLoss'] satisfies (keyof ServerRequests)[]);
+
 interface Asked {
   session: ClientSession;
   group: Group;
@@ -89,7 +93,9 @@ const OF_A_LEADER: {
     // Otherwise a deposed leader could refuse by a view that is long gone.
     await confirmed(leader, undefined);
     if (leader.stopped) throw moved();
-    await changePolicy(session.station, group, checkName("A change's id", id), change);
+    const { station } = session;
+    const work = changePolicy(station, group, checkName("A change's id", id), change);
+    await unlessStuck(station, work, () => changeObstacle(station, leader));
   },
   backup: ({ session, leader }, { transfer }) =>
     session.backups.begin(transfer, leader, () => confirmed(leader, undefined)),
@@ -101,8 +107,13 @@ const OF_A_LEADER: {
 
 export function answerClient(session: ClientSession, op: string, body: unknown): unknown {
   const { station } = session;
-  if (Object.hasOwn(OF_ANY_SERVER, op))
-    return OF_ANY_SERVER[op as keyof ServerRequests](station, body as never, session);
+  if (Object.hasOwn(OF_ANY_SERVER, op)) {
+    const answer = OF_ANY_SERVER[op as keyof ServerRequests](station, body as never, session);
+    if (!(answer instanceof Promise)) return answer;
+    if (LONG.has(op)) return unlessStuck<unknown>(station, answer, () => diskObstacle(station));
+    const obstacle = (): string => `Server ${station.id} waits for the name service.`;
+    return unlessStuck<unknown>(station, answer, obstacle, 2 * LOOK_MS);
+  }
   if (!Object.hasOwn(OF_A_LEADER, op))
     throw new DarxError('UNSUPPORTED', `This server knows no request "${op}".`);
   const group = station.groups.get((body as { gid: string }).gid);

@@ -1,3 +1,4 @@
+import type { Timer } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
 import type { ClientNotice, ServerNotice } from '../client/protocol.js';
 import type { Leader } from '../replication/leader.js';
@@ -7,6 +8,7 @@ import { BackupDesk } from './backup-desk.js';
 import { answerClient } from './client-requests.js';
 import { Intake } from './intake.js';
 import { isMessage } from './message-check.js';
+import { LOOK_MS } from './obstacles.js';
 import { Port } from './port.js';
 import type { Station } from './station.js';
 import { Watcher } from './watcher.js';
@@ -22,6 +24,7 @@ export class ClientSession {
   readonly ports = new Map<number, Port>();
   private readonly intake: Intake;
   private readonly watchers = new Map<number, Watcher>();
+  private lookout: Timer | undefined;
 
   constructor(
     readonly station: Station,
@@ -35,6 +38,7 @@ export class ClientSession {
       closed: () => {
         station.sessions.delete(this);
         this.backups.close();
+        this.lookout?.cancel();
         for (const port of this.ports.values()) port.hangUp(undefined);
         for (const watcher of this.watchers.values()) watcher.stopped();
       },
@@ -54,11 +58,25 @@ export class ClientSession {
     let watcher = this.watchers.get(id);
     if (!watcher && this.watchers.size >= MOST_OPEN)
       throw new DarxError('LIMIT_EXCEEDED', TOO_MANY);
-    if (watcher?.leader !== leader) {
+    if (watcher?.leader !== leader || watcher.closed) {
       watcher?.stopped();
       this.watchers.set(id, (watcher = new Watcher(leader)));
     }
+    this.lookout ??= this.station.scope.after(LOOK_MS, () => void this.lookOut());
     return watcher;
+  }
+
+  /**
+   * A leader that is deposed while it is idle and cut off notices nothing, and its watchers would
+   * wait for ever. Only the name service can depose it, so they are safe while that is in reach.
+   */
+  private async lookOut(): Promise<void> {
+    const { scope, locator } = this.station;
+    const open = [...this.watchers.values()].filter(({ closed }) => !closed);
+    this.lookout = open.length > 0 ? scope.after(LOOK_MS, () => void this.lookOut()) : undefined;
+    const idle = open.filter((watcher) => watcher.idle());
+    if (!idle[0] || (await locator.inTouch(idle[0].leader.agent.name))) return;
+    for (const watcher of idle) watcher.doubt();
   }
 
   /** A throw closes the connection. */

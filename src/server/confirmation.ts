@@ -1,8 +1,12 @@
 /** Answers that wait for a commit, which proves that the leader who gives them still leads. */
 import { Op } from '../agent/entry.js';
+import type { Timer } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
 import type { Dependant } from '../replication/dependants.js';
 import type { Leader } from '../replication/leader.js';
+
+/** A leader that commits nothing for this long sends those who wait for it elsewhere. */
+const STALL_MS = 10_000;
 
 export function moved(): DarxError {
   return new DarxError('UNAVAILABLE', 'This server does not lead the agent.');
@@ -10,9 +14,17 @@ export function moved(): DarxError {
 
 /** Gives what has just been read of the agent, once that is committed and known not to be stale. */
 export function confirmed<T>(leader: Leader, value: T): Promise<T> {
+  return committing(leader, (done) => leader.confirm(() => done(value)));
+}
+
+/** Waits for `begin` to call back after a commit. Rejects with the reason if none comes. */
+export function committing<T>(
+  leader: Leader,
+  begin: (done: (value: T) => void) => void,
+): Promise<T> {
   return new Promise((resolve, reject) => {
     const release = depend(leader, reject, { stopped: () => reject(moved()) });
-    if (release) leader.confirm(() => resolve(release(value)));
+    if (release) begin((value) => resolve(release(value)));
   });
 }
 
@@ -40,12 +52,24 @@ export function started(leader: Leader): Promise<Uint8Array | null> {
 
 /** Rejects once the group cannot commit. Unless that is now, returns the way to stop depending on it. */
 function depend(leader: Leader, reject: (error: DarxError) => void, dependant: Dependant) {
+  let timer: Timer | undefined;
   const release = <T>(result: T): T => {
+    timer?.cancel();
     leader.dependants.delete(dependant);
     return result;
   };
   dependant.blocked = (reason) => reject(release(new DarxError('UNAVAILABLE', reason)));
   if (leader.blocked) return void dependant.blocked(leader.blocked);
   leader.dependants.add(dependant);
+  const look = (before: number): void => {
+    timer = leader.scope.after(STALL_MS, () => {
+      const { oldest } = leader.uncommitted;
+      const young = !oldest || leader.scope.monotonic() - oldest.since < STALL_MS / 2;
+      if (young || leader.committed > before) return look(leader.committed);
+      const what = leader.synced < oldest.index ? 'its disk' : 'its backups';
+      dependant.blocked!(`The leader of agent "${leader.agent.name}" waits for ${what}.`);
+    });
+  };
+  look(leader.committed);
   return release;
 }

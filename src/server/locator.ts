@@ -1,5 +1,6 @@
 /** Tells clients where an agent's leader is, or why it has none. */
 import { DarxError } from '../base/errors.js';
+import { within } from '../base/scope.js';
 import { suggest } from '../base/suggest.js';
 import type { Route } from '../client/protocol.js';
 import type { View } from '../replication/view.js';
@@ -9,11 +10,15 @@ import type { Station } from './station.js';
 export const LONGEST_WAIT_MS = 500;
 const LEAST_AWAY_MS = 200;
 const RUSH_WAIT_MS = 5000;
+/** How long the name service has to show that it is in reach, and how long that finding is kept. */
+const TOUCH_MS = 2000;
 
 /** With more agents than this, looking for the nearest name would cost too much. */
 const MOST_SUGGESTED_FROM = 10_000;
 
 export class Locator {
+  private touch: Promise<boolean> | undefined;
+
   constructor(private readonly station: Station) {}
 
   /** `known` is the life of the agent that the asker has dealt with, if that matters to it. */
@@ -45,6 +50,18 @@ export class Locator {
         throw new DarxError('UNAVAILABLE', text);
       }
     }
+  }
+
+  /** Whether this server would hear of a new view. One read, of any agent, serves all who ask. */
+  inTouch(name: string): Promise<boolean> {
+    const { views, scope } = this.station;
+    if (this.touch) return this.touch;
+    scope.after(TOUCH_MS, () => (this.touch = undefined));
+    const read = views.fetch(name).then(
+      () => true,
+      () => false,
+    );
+    return (this.touch = within(scope, TOUCH_MS, read).then(Boolean));
   }
 
   /** Asks the name service itself. Rejects with UNKNOWN_AGENT if there is no such agent. */

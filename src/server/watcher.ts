@@ -7,15 +7,16 @@ import type { MirrorUpdate } from '../client/protocol.js';
 import type { Dependant } from '../replication/dependants.js';
 import type { Leader } from '../replication/leader.js';
 import type { Position } from '../replication/view.js';
-import { moved } from './confirmation.js';
+import { committing, moved } from './confirmation.js';
 
 const ANSWER_BYTES = 1024 * 1024;
 
 export class Watcher implements Dependant {
   cursor = Infinity;
-  private closed = false;
-  private waiter:
-    { resolve(): void; reject(error: DarxError): void; onCommit: boolean } | undefined;
+  closed = false;
+  /** Whether nothing has been committed since `idle` was last asked. */
+  private quiet = false;
+  private waiter: { resolve(): void; reject(error: DarxError): void } | undefined;
   private snapshot:
     { reader: ReturnType<TrackedState['snapshot']>; position: Position } | undefined;
 
@@ -33,7 +34,7 @@ export class Watcher implements Dependant {
       events.push(event);
     }
     // A deposed leader would find a subscriber that is ahead of it to be lost.
-    await this.wait((done) =>
+    await this.commit((done) =>
       events.length > 0 ? leader.afterCommit(done) : leader.confirm(done),
     );
     if (events.length > 0) return events;
@@ -52,7 +53,7 @@ export class Watcher implements Dependant {
       if (update) return update;
       await this.wait();
     }
-    await this.wait((done) => {
+    await this.commit((done) => {
       leader.confirm(done);
       const { ledger, state } = leader.agent;
       this.snapshot = { reader: state.snapshot(), position: [ledger.epoch, ledger.index] };
@@ -62,7 +63,24 @@ export class Watcher implements Dependant {
   }
 
   committed(): void {
-    if (this.waiter?.onCommit) this.waiter.resolve();
+    this.quiet = false;
+    this.waiter?.resolve();
+    this.waiter = undefined;
+  }
+
+  /** Whether it waits for a commit, and none has come since the last call. */
+  idle(): boolean {
+    const { quiet } = this;
+    this.quiet = true;
+    return quiet && this.waiter !== undefined;
+  }
+
+  /** Has an idle client ask another server who leads. It keeps its place here, in case we still do. */
+  doubt(): void {
+    if (!this.quiet) return;
+    const text = `The leader of agent "${this.leader.agent.name}" cannot reach the name service.`;
+    this.waiter?.reject(new DarxError('UNAVAILABLE', text));
+    this.waiter = undefined;
   }
 
   stopped(): void {
@@ -98,12 +116,22 @@ export class Watcher implements Dependant {
     return { kind: 'restored', position };
   }
 
-  /** Waits for `begin` to call back, or without it for the next commit. */
-  private wait(begin?: (done: () => void) => void): Promise<void> {
+  /** Waits for the next commit, however long the agent is idle. */
+  private wait(): Promise<void> {
     return new Promise((resolve, reject) => {
       if (this.closed) return reject(moved());
-      this.waiter = { resolve, reject, onCommit: !begin };
-      begin?.(resolve);
+      this.waiter = { resolve, reject };
     });
+  }
+
+  /** If the commit does not come the watcher ends, or it would hand out an unconfirmed snapshot. */
+  private async commit(begin: (done: () => void) => void): Promise<void> {
+    if (this.closed) throw moved();
+    try {
+      await committing<void>(this.leader, begin);
+    } catch (error) {
+      this.stopped();
+      throw error;
+    }
   }
 }

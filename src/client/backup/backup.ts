@@ -14,7 +14,7 @@ export async function backUp(
 ): Promise<BackupResult> {
   const job = new Job(router, 'back up', options);
   const writer = new BackupWriter(sink);
-  const names = job.chosen ?? (await router.ask('names', null));
+  const names = job.chosen ?? (await job.ask('names', null));
   const ended = new Set<string>();
   await writer.begin();
   await job.each(names, (name) =>
@@ -30,9 +30,10 @@ export async function backUp(
 function copy(router: Router, job: Job, writer: BackupWriter, name: string): Promise<void> {
   let gid: string;
   const find = async (search: Search): Promise<Link> => {
-    const [route, { link }] = await router.leader(name, search);
+    const [route, connection] = await router.leader(name, search);
     gid = route.gid;
-    return link;
+    search.doubted = connection;
+    return connection.link;
   };
   return job.transfer(name, find, async (link, transfer) => {
     let page = await link.request<BackupPage>('backup', { name, gid, transfer });

@@ -1,7 +1,10 @@
+import { setMaxListeners } from 'node:events';
 import { messageOf } from '../../base/assert.js';
 import { checkKeys, checkName, invalid } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import type { Link } from '../../transport/link.js';
+import { perform } from '../operation.js';
+import type { ServerRequests } from '../protocol.js';
 import type { Router, Search } from '../router.js';
 import type { BackupOptions, BackupProgress } from './options.js';
 
@@ -14,6 +17,8 @@ export class Job {
   readonly chosen: string[] | undefined;
   private readonly progress: BackupProgress = { agents: 0, total: 0, bytes: 0 };
   private readonly failures: unknown[] = [];
+  /** Follows the user's, which would warn of a leak if it had a listener for each request. */
+  private readonly signal: AbortSignal | undefined;
 
   constructor(
     private readonly router: Router,
@@ -24,6 +29,8 @@ export class Job {
     if (agents !== undefined && !Array.isArray(agents)) {
       throw invalid('agents', 'an array of names', agents);
     }
+    this.signal = options.signal && AbortSignal.any([options.signal]);
+    if (this.signal) setMaxListeners(0, this.signal);
     this.chosen = agents && [...new Set(agents.map((name) => checkName("An agent's name", name)))];
   }
 
@@ -36,6 +43,17 @@ export class Job {
       cause: signal.reason,
     });
   };
+
+  /** Asks any server, for as long as the work is wanted. */
+  ask<Op extends keyof ServerRequests>(
+    op: Op,
+    body: ServerRequests[Op][0],
+  ): Promise<ServerRequests[Op][1]> {
+    const { router, what, signal } = this;
+    return perform(router, `The attempt to ${what}`, { signal }, (operation) =>
+      router.ask(op, body, operation),
+    );
+  }
 
   advance(agents: number, chunks: Uint8Array[] = []): void {
     this.progress.agents += agents;

@@ -30,10 +30,10 @@ export async function restore(
     throw new DarxError('UNKNOWN_AGENT', text);
   }
 
-  const taken = new Set(await router.ask('names', null));
+  const taken = new Set(await job.ask('names', null));
   const free = names.filter((name) => !taken.has(name));
   await checkCode(
-    router,
+    job,
     free.map((name) => sections.get(name)!.head),
   );
   const restored = new Set<string>();
@@ -42,7 +42,7 @@ export async function restore(
   });
   // An agent that was there before may be left from a restore that was cut short.
   const sleepers = names.filter((name) => restored.has(name) || taken.has(name));
-  const wake = async (name: string) => (await router.ask('wake', { name })) && restored.add(name);
+  const wake = async (name: string) => (await job.ask('wake', { name })) && restored.add(name);
   while (sleepers.length > 0) await Promise.all(sleepers.splice(0, WOKEN_AT_A_TIME).map(wake));
   return {
     restored: names.filter((name) => restored.has(name)),
@@ -51,9 +51,9 @@ export async function restore(
 }
 
 /** Missing code is the likeliest mistake, and should not leave a cluster half restored. */
-async function checkCode(router: Router, heads: BackupHead[]): Promise<void> {
+async function checkCode(job: Job, heads: BackupHead[]): Promise<void> {
   const needs = new Map(heads.map((head) => [`${head.version} ${head.type}`, head]));
-  for (const { type, version } of needs.values()) await router.ask('hasCode', { type, version });
+  for (const { type, version } of needs.values()) await job.ask('hasCode', { type, version });
 }
 
 /** Resolves with whether the name was free. */
