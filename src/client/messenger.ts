@@ -5,20 +5,20 @@ import { checkSize, invalid } from '../base/check.js';
 import { decodeError, decodeValue, encodeValue } from '../base/codec.js';
 import { DarxError } from '../base/errors.js';
 import { randomId } from '../base/random.js';
+import { Bypass } from './bypass.js';
 import { closedError, type Router } from './router.js';
 import { Sender } from './sender.js';
 
 /** Turns a client's calls into messages, and replies into results. */
 export class Messenger {
   private readonly main: Sender;
-  /** For controls that must pass calls which a suspended agent holds. */
-  private readonly bypass: Sender;
+  private readonly bypass: Bypass;
   private lastSerial = 0;
 
   constructor(readonly router: Router) {
     const id = randomId(router.env.random);
     this.main = new Sender(router, id, false);
-    this.bypass = new Sender(router, `${id}+`, false);
+    this.bypass = new Bypass(new Sender(router, `${id}+`, false));
   }
 
   send(
@@ -31,15 +31,14 @@ export class Messenger {
     return new Promise((resolve, reject) => {
       const { signal, timeoutMs } = options;
       const message = this.compose(name, kind, handler, values, options);
-      const urgent = kind === CONTROL && handler !== 'suspend' && this.main.streamTo(name).jammed;
-      const sender = urgent ? this.bypass : this.main;
-      const stream = sender.streamTo(name);
+      const stream = this.main.streamTo(name);
+      const mayStick = kind === CONTROL && stream.jammed;
       const abort =
         signal &&
         ((): void =>
           stream.fail(item, 'ABORTED', `${name}.${handler} was aborted.`, signal.reason));
       if (abort) signal.addEventListener('abort', abort);
-      const item = sender.submit(stream, message, timeoutMs, (result) => {
+      const item = this.main.submit(stream, message, timeoutMs, (result) => {
         if (abort) signal.removeEventListener('abort', abort);
         if (result === null) resolve(undefined);
         else if (result instanceof DarxError) reject(result);
@@ -47,6 +46,7 @@ export class Messenger {
         else resolve(decodeValue(result));
       });
       if (signal?.aborted) abort!();
+      if (mayStick) void this.bypass.watch(name, stream);
     });
   }
 

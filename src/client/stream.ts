@@ -20,6 +20,8 @@ export class Outgoing {
   maybe = false;
   inFlight = false;
   done = false;
+  /** Whether it has gone another way. It keeps its place, so that no later one passes it. */
+  diverted = false;
   /** Its own deadline, if it has one. */
   timer: Timer | undefined;
 
@@ -52,6 +54,8 @@ export class Stream implements PortOwner {
   private readonly window = new Window<Outgoing>();
   /** The serials whose replies an agent has yet to release. */
   private held: Set<number> | undefined;
+  /** The unanswered controls, in order. */
+  private controls: Set<Outgoing> | undefined;
   private count = 0;
   private bytes = 0;
 
@@ -81,12 +85,27 @@ export class Stream implements PortOwner {
     return this.count >= windowMessages || this.bytes >= windowBytes;
   }
 
+  get hasControls(): boolean {
+    return Boolean(this.controls?.size);
+  }
+
+  /** The first unanswered control, if it has yet to leave. */
+  get nextControl(): Outgoing | undefined {
+    const [first] = this.controls ?? [];
+    return first && !first.inFlight && !first.maybe && !first.diverted ? first : undefined;
+  }
+
   add(item: Outgoing): void {
     const { queuedMessages, queuedBytes } = this.source.router.env.limits;
     this.usedAt = item.since;
     this.count++;
     this.bytes += item.message[4].length;
-    if (!this.source.isAgent && (this.count > queuedMessages || this.bytes > queuedBytes)) {
+    // Controls have room of their own, since it may take one to get the others moving.
+    const overflows =
+      item.message[2] === CONTROL
+        ? (this.controls ??= new Set()).add(item).size > queuedMessages
+        : this.count > queuedMessages || this.bytes > queuedBytes;
+    if (overflows && !this.source.isAgent) {
       const text = `Too many messages wait to go to agent "${this.name}". Await some before sending more.`;
       return this.fail(item, 'LIMIT_EXCEEDED', text);
     }
@@ -98,10 +117,18 @@ export class Stream implements PortOwner {
   /** Ends a message with an error that says whether it may have been handled. */
   fail(item: Outgoing, code: ErrorCode, text: string, cause?: unknown): void {
     if (item.done) return;
-    const unsure = item.maybe || item.inFlight;
+    const unsure = item.maybe || item.inFlight || item.diverted;
     const outcome = unsure ? 'unknown' : 'not-handled';
     const fate = unsure ? 'The message may have been handled.' : 'The message was not handled.';
     this.finish(item, new DarxError(code, `${text} ${fate}`, { outcome, cause }));
+  }
+
+  /** Leaves it to the caller to deliver a control, and to pass its result to the returned function. */
+  divert(item: Outgoing): (result: Reply | DarxError) => void {
+    item.diverted = true;
+    return (result) => {
+      if (!item.done) this.finish(item, result);
+    };
   }
 
   timeOut(item: Outgoing, ms: number): void {
@@ -181,6 +208,7 @@ export class Stream implements PortOwner {
     this.count--;
     this.bytes -= item.message[4].length;
     this.window.remove(item);
+    this.controls?.delete(item);
     // Behind a message that waits for long, those that have timed out would pile up.
     if (this.waiting.length > 2 * this.count + SLACK) {
       this.waiting.replace(this.waiting.toArray().filter(({ done }) => !done));
@@ -254,8 +282,9 @@ export class Stream implements PortOwner {
     const { window } = this;
     const before = window.bytes;
     while (window.size < windowMessages && window.bytes < windowBytes) {
-      const item = this.waiting.shift();
-      if (!item) break;
+      const item = this.waiting.at(0);
+      if (!item || this.mustWait(item)) break;
+      this.waiting.shift();
       if (item.done) continue;
       window.add(item);
       messages.push(item.message);
@@ -264,6 +293,17 @@ export class Stream implements PortOwner {
     const bytes = window.bytes - before + 32 * messages.length;
     this.port.connection.send(['submit', this.port.id, this.ack(), messages], bytes);
   };
+
+  private mustWait(item: Outgoing): boolean {
+    if (!this.controls?.has(item)) return false;
+    if (item.diverted) return true;
+    // Until it has resumed, an agent lets a control pass the messages that it holds.
+    for (const earlier of this.controls) {
+      if (earlier === item) break;
+      if (earlier.message[3] === 'resume') return true;
+    }
+    return false;
+  }
 
   private async connect(): Promise<void> {
     const { router, id } = this.source;
