@@ -9,12 +9,13 @@ import {
 } from '../base/check.js';
 import { encodeValue } from '../base/codec.js';
 import { DarxError } from '../base/errors.js';
+import { FIXED_LIMITS } from '../base/limits.js';
 import { createLogger } from '../base/logger.js';
 import { randomUuid } from '../base/random.js';
 import type { Agent } from './agent.js';
 import { checkCallOptions, handlerProxy, type CallOptions } from './calls.js';
 import type { EffectContext, EffectOptions, TaskContext, TaskReference } from './context.js';
-import { SEND, type Extras } from './entry.js';
+import { SEND, type Extras, type TimerSpec } from './entry.js';
 import { startRequest, type StartOptions } from './start-options.js';
 import { CALL_LABEL, type Work } from './steps.js';
 import type { TaskClass } from './task-shell.js';
@@ -103,15 +104,13 @@ export class AgentContext implements TaskContext {
 
   cancel(name: string): boolean {
     const turn = this.#turn();
-    const { timers, lastTimer, mailbox } = this.#agent.ledger;
+    const { timers, lastTimer } = this.#agent.ledger;
     if (typeof name !== 'string') throw invalid("A timer's id", 'a string', name);
     const id = Number(name.slice(TIMER_PREFIX.length));
     if (!Number.isInteger(id) || timerName(id) !== name) return false;
-    const firingOnce = mailbox.first?.timer === id && timers.get(id)?.[3] === 0;
-    const fresh = id > lastTimer && id <= lastTimer + (turn.outputs?.timers?.length ?? 0);
-    if (firingOnce || !(fresh || timers.has(id)) || turn.outputs?.cancels?.includes(id)) {
-      return false;
-    }
+    const timer = timers.get(id) ?? turn.outputs?.timers?.[id - lastTimer - 1];
+    if (!timer || timer === this.#spentTimer() || turn.outputs?.cancels?.includes(id)) return false;
+    turn.timerBytes -= timer[1].length;
     (turn.output(0).cancels ??= []).push(id);
     return true;
   }
@@ -163,8 +162,32 @@ export class AgentContext implements TaskContext {
       throw this.#exceeded('timers', 'Cancel some, or let one timer serve many deadlines.');
     }
     const args = this.#encode(values, `the arguments of the timer ${this.name}.${handler}`);
-    const timers = (turn.output(args.length).timers ??= []);
-    return timerName(ledger.lastTimer + timers.push([handler, args, turn.now() + ms, everyMs]));
+    // An agent that is past the limit may still put one timer in the place of another.
+    const growth = turn.timerBytes + args.length - (this.#spentTimer()?.[1].length ?? 0);
+    const { timerBytes } = habitat.env.limits;
+    if (growth > 0 && ledger.timerBytes + growth > timerBytes) {
+      throw this.#exceeded(
+        `bytes in its timers' arguments: the limit timerBytes is ${timerBytes}`,
+        'Keep the data in the state, and give the timer its key.',
+      );
+    }
+    turn.timerBytes += args.length;
+    const timer: TimerSpec = [handler, args, turn.now() + ms, everyMs];
+    if (!everyMs) timer.push(false, Math.max(0, ms));
+    return timerName(ledger.lastTimer + (turn.output(args.length).timers ??= []).push(timer));
+  }
+
+  /** The timer that began this turn, if it fires only once. */
+  #spentTimer(): TimerSpec | undefined {
+    const { timers, mailbox } = this.#agent.ledger;
+    const timer = timers.get(mailbox.first?.timer ?? 0);
+    return timer?.[3] === 0 ? timer : undefined;
+  }
+
+  #arguments(target: string, handler: string, values: unknown[]): Uint8Array {
+    // The name is stored with the message, and no other limit counts it.
+    if (handler.length > FIXED_LIMITS.nameBytes) checkName("A handler's name", handler);
+    return this.#encode(values, `the arguments of ${target}.${handler}`);
   }
 
   #reference<T>(name: string, options: CallOptions): TaskReference<T> {
@@ -199,7 +222,7 @@ export class AgentContext implements TaskContext {
       kind: 'call',
       target,
       handler,
-      args: this.#encode(values, `the arguments of ${target}.${handler}`),
+      args: this.#arguments(target, handler, values),
       extras: { ...this.#extras(turn, options), chain },
       timeoutMs: options.timeoutMs,
     });
@@ -208,15 +231,8 @@ export class AgentContext implements TaskContext {
   // It throws and does not reject, so that a send that nobody awaits still fails its turn.
   #send(target: string, handler: string, values: unknown[], options: CallOptions): Promise<void> {
     const turn = this.#turn();
-    const { ledger, habitat } = this.#agent;
-    const { outboxMessages, outboxBytes } = habitat.env.limits;
-    const args = this.#encode(values, `the arguments of ${target}.${handler}`);
-    if (
-      ledger.outbox.size + (turn.outputs?.sends?.length ?? 0) >= outboxMessages ||
-      ledger.outboxBytes > outboxBytes
-    ) {
-      throw this.#exceeded('undelivered sends', 'Send less, or see why the receivers lag.');
-    }
+    const args = this.#arguments(target, handler, values);
+    turn.checkOutbox(1);
     const extras = turn.span || options.idempotencyKey ? this.#extras(turn, options) : null;
     const sends = (turn.output(args.length).sends ??= []);
     sends.push([target, [0, turn.now(), SEND, handler, args, extras]]);

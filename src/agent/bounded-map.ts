@@ -14,14 +14,22 @@ export class BoundedMap<Key, Value> {
     return this.items?.get(key);
   }
 
-  add(key: Key, value: Value, mostItems: number, mostBytes: number): void {
+  add(
+    key: Key,
+    value: Value,
+    mostItems: number,
+    mostBytes: number,
+    onForget?: (key: Key, value: Value) => void,
+  ): void {
     this.delete(key);
     const items = (this.items ??= new Map());
     items.set(key, value);
     this.bytes += this.sizeOf(value);
     while (items.size > 1 && (items.size > mostItems || this.bytes > mostBytes)) {
       // One lasting iterator, since a fresh one would walk over all the deleted places again.
-      this.delete((this.oldest ??= items.keys()).next().value as Key);
+      const oldest = (this.oldest ??= items.keys()).next().value as Key;
+      onForget?.(oldest, items.get(oldest)!);
+      this.delete(oldest);
     }
   }
 

@@ -36,7 +36,8 @@ export interface CallOptions {
   timeoutMs?: number;
   /**
    * A later message with the same key, from any sender, gets the first one's reply and does not
-   * run. With another handler or other arguments it fails with IDEMPOTENCY_CONFLICT.
+   * run. With another handler or other arguments it fails with IDEMPOTENCY_CONFLICT. A key is kept for
+   * at least ten minutes. If a busy agent has dropped the reply, a call fails with ALREADY_HANDLED.
    */
   idempotencyKey?: string;
   /** Ends the wait with ABORTED. The message may still be handled. */

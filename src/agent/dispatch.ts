@@ -44,6 +44,10 @@ export function screen(agent: Agent, message: Message): void {
   }
   if (kind !== CONTROL) message[4] = validated(type, handler, args);
   if (message[5]?.key !== undefined) earlierOutcome(agent, message);
+  if (lacksRoomForKey(agent, message)) {
+    const text = `Agent "${agent.name}" has too many recent idempotency keys to take a new one. Try again later, raise the limit idempotencyDigests, or lower idempotencyMs.`;
+    throw new DarxError('LIMIT_EXCEEDED', text, { outcome: 'not-handled' });
+  }
 }
 
 /** The name of the handler or hook to run, or the outcome if no code need run. */
@@ -109,18 +113,35 @@ function control(agent: Agent, message: Message): string | TurnOutcome {
 }
 
 /** What became of the first message with this one's idempotency key. */
-function earlierOutcome(agent: Agent, message: Message): TurnOutcome | undefined {
+function earlierOutcome({ ledger, name }: Agent, message: Message): TurnOutcome | undefined {
   const key = message[5]!.key!;
-  const keyed = agent.ledger.keys.get(key);
-  if (!keyed) return undefined;
-  if (keyed[0] === fingerprint(message)) {
-    return { reply: message[2] === SEND ? null : keyed[1], changes: null, outputs: null };
+  const keyed = ledger.keys.get(key);
+  const same = keyed
+    ? keyed[0] === fingerprint(message)
+    : ledger.digests?.matches(key, fingerprint(message));
+  if (same === undefined) return undefined;
+  if (!same) {
+    throw new DarxError(
+      'IDEMPOTENCY_CONFLICT',
+      `Agent "${name}" has had the idempotency key "${key}" with another handler or other arguments. Use a new key.`,
+      { outcome: 'not-handled' },
+    );
   }
-  throw new DarxError(
-    'IDEMPOTENCY_CONFLICT',
-    `Agent "${agent.name}" has had the idempotency key "${key}" with another handler or other arguments. Use a new key.`,
-    { outcome: 'not-handled' },
-  );
+  if (message[2] === SEND) return { reply: null, changes: null, outputs: null };
+  if (keyed) return { reply: keyed[1], changes: null, outputs: null };
+  // Either `outcome` would invite another try, and in the end one would run.
+  const text = `Agent "${name}" has handled the message with the idempotency key "${key}", and has dropped its reply. Do not repeat it: ask the agent how things stand.`;
+  return failure(new DarxError('ALREADY_HANDLED', text));
+}
+
+/** Whether the message has a new idempotency key, and the agent could keep it only by forgetting one. */
+export function lacksRoomForKey({ ledger, habitat }: Agent, message: Message): boolean {
+  const key = message[5]?.key;
+  const { digests, keys } = ledger;
+  if (key === undefined || !digests || digests.size < habitat.env.limits.idempotencyDigests) {
+    return false;
+  }
+  return !keys.get(key) && digests.matches(key, fingerprint(message)) === undefined;
 }
 
 function fingerprint([, , , handler, args]: Message): number {

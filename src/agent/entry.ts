@@ -62,7 +62,9 @@ export type TimerSpec = [
   dueAt: number,
   everyMs: number,
   /** Whether its last tick was set aside as poison. */
-  suspect?: true,
+  suspect?: boolean,
+  /** The delay of a timer that fires once. Release 1 does not note it. */
+  delayMs?: number,
 ];
 /** A new stamp for sends and calls that their receiver has refused as too old, and never had. */
 export type Restamp = [stamp: number, serials: number[]];
@@ -145,8 +147,11 @@ export type Entry =
   | [op: Op['Sent'], serial: number, letter: Letter | null]
   | [op: Op['Ack'], sender: string, ack: number]
   | [op: Op['Migrate'], changes: Uint8Array | null, version: number]
-  /** Its commit proves that the leader still leads. */
-  | [op: Op['Barrier'], restamp?: Restamp]
+  /**
+   * Its commit proves that the leader still leads. `elapsedMs` ages the digests of idempotency keys.
+   * It rides here since release 1, which keeps none, passes over a field but rejects an op.
+   */
+  | [op: Op['Barrier'], restamp?: Restamp | null, elapsedMs?: number]
   /** A waiting call leaves the mailbox with an error. */
   | [op: Op['Reject'], sender: string, serial: number, reply: Reply];
 

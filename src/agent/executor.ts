@@ -5,10 +5,10 @@
 import { DarxError } from '../base/errors.js';
 import { Scope } from '../base/scope.js';
 import type { Agent } from './agent.js';
-import { dispatch, failure, screen, seal } from './dispatch.js';
+import { dispatch, failure, lacksRoomForKey, screen, seal } from './dispatch.js';
 import { CONTROL, Op, SEND, isSuspect, sizeOfMessage, type Message, type Reply } from './entry.js';
 import type { Journal, Surroundings } from './leadership.js';
-import type { Ledger } from './ledger.js';
+import { AGENT_SENDER, type Ledger } from './ledger.js';
 import { isControl, type Caller, type Mail } from './mailbox.js';
 import { Scribe, type Run } from './scribe.js';
 import { StepRunner } from './step-runner.js';
@@ -20,6 +20,8 @@ export type Refusal = 'expired' | 'full' | 'gone';
 
 /** A turn that blocks for longer is not replayed, or it would block every replicant in turn. */
 const LONGEST_REPLAYED_MS = 50;
+/** The span of one generation of key digests, on an agent that is busy. */
+const GENERATION_MS = 1000;
 
 export class Executor implements TurnHost {
   /** While set, no further turn starts. */
@@ -32,6 +34,7 @@ export class Executor implements TurnHost {
   readonly scribe: Scribe;
 
   private pumpDue = false;
+  private digestsAgedAt: number;
 
   /** `planned` says that the last leader, if any, left in good order. */
   constructor(
@@ -42,6 +45,7 @@ export class Executor implements TurnHost {
   ) {
     const ledger = (this.ledger = agent.ledger);
     this.scope = new Scope(agent.habitat.env.clock);
+    this.digestsAgedAt = this.scope.monotonic();
     const inherited = planned || ledger.suspended ? 0 : ledger.mailbox.length;
     const handedOver = planned ? ledger.mailbox.first : undefined;
     this.suspicion = new Suspicion(this.scope, journal, around, inherited, handedOver);
@@ -55,6 +59,11 @@ export class Executor implements TurnHost {
     if (verdict === 'retry') return void this.repeat(caller, message);
     if (verdict === 'expired') return 'expired';
     if (ledger.phase === 'ended') return 'gone';
+    if (ledger.digests) {
+      this.ageDigests();
+      // An agent waits and tries again, where an error would make a dead letter of its send.
+      if (sender[0] === AGENT_SENDER && lacksRoomForKey(this.agent, message)) return 'full';
+    }
     try {
       screen(this.agent, message);
     } catch (error) {
@@ -107,10 +116,18 @@ export class Executor implements TurnHost {
   stop(): void {
     this.held = true;
     this.scope.close();
+    this.scribe.stop();
     this.agent.turn?.abandon();
     this.suspicion.relax();
     this.around.post.close();
     for (const mail of this.ledger.mailbox.all()) mail.callers = undefined;
+  }
+
+  private ageDigests(): void {
+    const elapsedMs = Math.floor(this.scope.monotonic() - this.digestsAgedAt);
+    if (elapsedMs < GENERATION_MS) return;
+    this.digestsAgedAt = this.scope.monotonic();
+    this.journal.append([Op.Barrier, null, elapsedMs]);
   }
 
   private mayRun(): boolean {

@@ -43,7 +43,19 @@ export interface LedgerImage extends Facts {
   events: [number, Uint8Array][];
   letters: [number, Letter][];
   keys: [string, KeyedReply][];
+  /** Left out while there are none. */
+  digests?: DigestsImage;
 }
+
+/** Digests of idempotency keys that grow old together. */
+export interface Generation {
+  size: number;
+  ageMs: number;
+  /** The turn by which all messages that came in its time have left the mailbox. */
+  lastTurn: number;
+}
+
+export type DigestsImage = [records: Uint8Array, generations: Generation[], turns: number];
 
 export type KeyedReply = [fingerprint: number, reply: Reply];
 

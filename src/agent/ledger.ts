@@ -22,6 +22,7 @@ import {
   type Restamp,
   type TimerSpec,
 } from './entry.js';
+import { KeyDigests } from './key-digests.js';
 import { copyFacts, type Facts, type KeyedReply, type LedgerImage } from './ledger-image.js';
 import { Mailbox } from './mailbox.js';
 import { Sessions } from './sessions.js';
@@ -56,9 +57,12 @@ export class Ledger implements Facts {
   outboxBytes = 0;
   /** A timer stays here until its turn has ended. */
   readonly timers = new Map<number, TimerSpec>();
+  timerBytes = 0;
   readonly events = new BoundedMap<number, Uint8Array>(sizeOfEvent);
   readonly letters = new BoundedMap<number, Letter>(sizeOfLetter);
   readonly keys = new BoundedMap<string, KeyedReply>(sizeOfKeyed);
+  /** Of the keys that have left `keys`, for as long as a repeat may come. */
+  digests: KeyDigests | undefined;
   // Kept apart, so that a crowd of short-lived clients cannot push an agent out.
   private readonly clients: Sessions;
   private readonly agents: Sessions;
@@ -73,10 +77,11 @@ export class Ledger implements Facts {
     copyFacts(image, this);
     for (const mail of image.mailbox) this.mailbox.add(...mail);
     for (const posting of image.outbox) this.post(posting);
-    for (const [id, timer] of image.timers) this.timers.set(id, timer);
+    for (const [id, timer] of image.timers) this.addTimer(id, timer);
     for (const [id, event] of image.events) this.events.add(id, event, Infinity, Infinity);
     for (const [id, letter] of image.letters) this.letters.add(id, letter, Infinity, Infinity);
     for (const [key, keyed] of image.keys) this.keys.add(key, keyed, Infinity, Infinity);
+    if (image.digests) this.digests = new KeyDigests(image.digests);
   }
 
   get senders(): number {
@@ -102,7 +107,7 @@ export class Ledger implements Facts {
 
   /** It points into the ledger, so pack it at once. */
   image(): LedgerImage {
-    return copyFacts(this, {
+    const image: LedgerImage = copyFacts(this, {
       mailbox: this.mailbox.image(),
       clients: this.clients.image(),
       agents: this.agents.image(),
@@ -112,6 +117,8 @@ export class Ledger implements Facts {
       letters: this.letters.entries(),
       keys: this.keys.entries(),
     });
+    if (this.digests) image.digests = this.digests.image();
+    return image;
   }
 
   apply(entry: Entry): void {
@@ -168,6 +175,7 @@ export class Ledger implements Facts {
         return;
       case Op.Barrier:
         if (entry[1]) this.restamp(entry[1]);
+        if (entry[2]) this.ageDigests(entry[2]);
         return;
       default:
         // Passing over it would let this replicant drift from the others unseen.
@@ -184,11 +192,12 @@ export class Ledger implements Facts {
   private finish(reply: Reply, outputs: Outputs | null): void {
     const { sender, message, timer } = this.mailbox.shift();
     this.record = null;
+    if (message[2] !== CONTROL) this.digests?.turnEnded();
     if (sender) this.sessionsOf(sender).remember(sender, message[0], reply);
     if (timer) {
       const [handler, args, , everyMs] = this.timers.get(timer)!;
       const mark: [] | [true] = outputs?.suspect ? [true] : [];
-      if (outputs?.again === undefined) this.timers.delete(timer);
+      if (outputs?.again === undefined) this.deleteTimer(timer);
       else this.timers.set(timer, [handler, args, outputs.again, everyMs, ...mark]);
     }
     if (this.phase === 'starting') {
@@ -203,9 +212,9 @@ export class Ledger implements Facts {
     for (const [target, [serial, ...rest]] of outputs.sends ?? []) {
       this.post([target, [serial || ++this.lastSerial, ...rest]]);
     }
-    for (const timer of outputs.timers ?? []) this.timers.set(++this.lastTimer, timer);
+    for (const timer of outputs.timers ?? []) this.addTimer(++this.lastTimer, timer);
     if (outputs.cancels) {
-      for (const id of outputs.cancels) this.timers.delete(id);
+      for (const id of outputs.cancels) this.deleteTimer(id);
       this.mailbox.remove(({ timer }) => timer !== 0 && !this.timers.has(timer));
     }
     for (const event of outputs.events ?? []) {
@@ -213,7 +222,13 @@ export class Ledger implements Facts {
     }
     if (outputs.key) {
       const [key, ...keyed] = outputs.key;
-      this.keys.add(key, keyed, limits.idempotencyKeys, limits.replyCacheBytes);
+      this.keys.add(
+        key,
+        keyed,
+        limits.idempotencyKeys,
+        limits.replyCacheBytes,
+        (old, [fingerprint]) => (this.digests ??= new KeyDigests()).add(old, fingerprint),
+      );
     }
     if (outputs.letter) this.bury(outputs.letter);
     if (outputs.forget) this.letters.delete(outputs.forget);
@@ -221,6 +236,11 @@ export class Ledger implements Facts {
     this.suspended = outputs.suspended ?? this.suspended;
     if (outputs.suspended) this.mailbox.promoteControls();
     if (outputs.ended) this.phase = 'ended';
+  }
+
+  private ageDigests(ms: number): void {
+    this.digests?.age(ms, this.limits.idempotencyMs, this.mailbox.length);
+    if (this.digests?.size === 0) this.digests = undefined;
   }
 
   private restamp([stamp, serials]: Restamp): void {
@@ -240,6 +260,16 @@ export class Ledger implements Facts {
       ahead.set(target, place + 1);
       if (place < this.limits.windowMessages) interrupt(message);
     }
+  }
+
+  private addTimer(id: number, timer: TimerSpec): void {
+    this.timers.set(id, timer);
+    this.timerBytes += timer[1].length;
+  }
+
+  private deleteTimer(id: number): void {
+    this.timerBytes -= this.timers.get(id)?.[1].length ?? 0;
+    this.timers.delete(id);
   }
 
   private post(posting: Posting): void {

@@ -86,6 +86,10 @@ export class Scribe {
     return reply;
   }
 
+  stop(): void {
+    this.alarms?.close();
+  }
+
   /** Completes an outcome, and returns what its sender is to be told. */
   private settle(
     message: Message,
@@ -114,7 +118,7 @@ export class Scribe {
   private write(entry: AnswerEntry | FinishEntry, run: Run | undefined, timer: number): void {
     const [, changes, reply, outputs] = entry;
     const bytes = (changes?.length ?? 0) + sizeOfReply(reply) + (run?.turn.outputBytes ?? 0);
-    if (outputs?.timers) this.alarms ??= this.setAlarms();
+    if (outputs?.timers && !this.scope.closed) this.alarms ??= this.setAlarms();
     const replayed = run?.replayable && this.journal.replayed && !this.erratic?.has(run.method);
     this.journal.append(entry, bytes, replayed ? replayOf(entry, run) : undefined);
     if (timer || outputs) this.alarms?.update(timer, outputs?.cancels);
@@ -123,7 +127,7 @@ export class Scribe {
   }
 
   private setAlarms(): Alarms {
-    return new Alarms(this.scope, this.ledger, (id, inherited) => {
+    return new Alarms(this.agent.habitat.env.clock, this.ledger, (id, inherited) => {
       if (this.ledger.phase === 'ended') return;
       this.journal.append([Op.Fire, id]);
       if (inherited) this.suspicion.holdTimer(id, this.pump);

@@ -1,5 +1,6 @@
 import { checkSize } from '../base/check.js';
 import { encodeError, encodeValue } from '../base/codec.js';
+import { DarxError } from '../base/errors.js';
 import { Scope, backoffMs, sleep } from '../base/scope.js';
 import type { Agent } from './agent.js';
 import { CALL, Op, sizeOfReply, type Reply } from './entry.js';
@@ -9,6 +10,8 @@ import type { Suspicion } from './suspicion.js';
 import { outsideTurns, type Turn } from './turn.js';
 
 const LONGEST_BACKOFF_MS = 60_000;
+/** A result of this size is recorded past the limit too, since the error in its place is no smaller. */
+const SMALL_RESULT_BYTES = 256;
 
 /**
  * Does one turn's calls and effects, on the leader. Each is committed to the log before it starts,
@@ -18,6 +21,7 @@ export class StepRunner implements StepDriver {
   private readonly posted = new Map<Step, Posted>();
   private readonly abort = new AbortController();
   private readonly scope: Scope;
+  private recordedBytes = 0;
 
   constructor(
     private readonly agent: Agent,
@@ -27,6 +31,9 @@ export class StepRunner implements StepDriver {
     private readonly suspicion: Suspicion,
   ) {
     this.scope = new Scope(agent.habitat.env.clock);
+    for (const [, , reply] of agent.ledger.record?.results ?? []) {
+      this.recordedBytes += sizeOfReply(reply);
+    }
   }
 
   launch(step: Step, done: (reply: Reply) => void): void {
@@ -62,12 +69,14 @@ export class StepRunner implements StepDriver {
     });
   }
 
-  record(step: Step, now: number, reply: Reply, then: () => void): void {
+  record(step: Step, now: number, result: Reply, then: (logged: Reply) => void): void {
+    const reply = this.bounded(step, result);
+    this.recordedBytes += sizeOfReply(reply);
     this.journal.append([Op.Result, step.number, now, reply], sizeOfReply(reply));
     const posted = this.posted.get(step);
     this.posted.delete(step);
     if (posted) this.journal.afterCommit(() => posted.release());
-    this.suspicion.beforeResuming(then);
+    this.suspicion.beforeResuming(() => then(reply));
   }
 
   close(): void {
@@ -76,6 +85,16 @@ export class StepRunner implements StepDriver {
     const posted = [...this.posted.values()];
     this.journal.afterCommit(() => posted.forEach((one) => one.release()));
     outsideTurns(() => this.abort.abort());
+  }
+
+  /** The result, or an error if the turn's record has no room for it. */
+  private bounded({ label }: Step, result: Reply): Reply {
+    const { name, habitat } = this.agent;
+    const { turnBytes } = habitat.env.limits;
+    const bytes = sizeOfReply(result);
+    if (bytes <= SMALL_RESULT_BYTES || this.recordedBytes + bytes <= turnBytes) return result;
+    const text = `The ${label} of agent "${name}" has run, but its result of ${bytes} bytes is dropped: one turn's results would pass the limit turnBytes of ${turnBytes}. Return less, or go on in a later turn, by ctx.after.`;
+    return [encodeError(new DarxError('LIMIT_EXCEEDED', text))];
   }
 
   private async perform(

@@ -57,8 +57,8 @@ export interface Step {
 export interface StepDriver {
   /** `done` takes the result. */
   launch(step: Step, done: (reply: Reply) => void): void;
-  /** Logs a result, and calls back once the handler may have it. */
-  record(step: Step, now: number, reply: Reply, then: () => void): void;
+  /** Logs a result, and calls back with what it logged once the handler may have that. */
+  record(step: Step, now: number, reply: Reply, then: (logged: Reply) => void): void;
   /** The turn is over, so what is still in flight is abandoned. */
   close(): void;
 }
@@ -181,7 +181,7 @@ export class Steps {
     if (!step) return void (this.due = false);
     const now = this.clock.now();
     this.finished.add(step.number);
-    this.driver!.record(step, now, reply, () => this.deliver(step, now, reply));
+    this.driver!.record(step, now, reply, (logged) => this.deliver(step, now, logged));
   }
 
   private deliver(step: Step, now: number, reply: Reply): void {

@@ -42,6 +42,8 @@ export class Turn {
   seed = '';
   outputs: Outputs | null = null;
   outputBytes = 0;
+  /** The arguments of the timers that it has set, less those of the ones that it has cancelled. */
+  timerBytes = 0;
   /** Takes the outcome, if `run` does not return it. */
   onEnd: ((outcome: TurnOutcome) => void) | undefined;
   /** Called however the turn ends. */
@@ -103,6 +105,16 @@ export class Turn {
   output(bytes: number): Outputs {
     this.outputBytes += bytes + 32;
     return (this.outputs ??= {});
+  }
+
+  /** Throws unless the outbox has room for so many more sends. */
+  checkOutbox(sends: number): void {
+    const { ledger, habitat, name } = this.agent;
+    const { outboxMessages, outboxBytes } = habitat.env.limits;
+    const count = ledger.outbox.size + (this.outputs?.sends?.length ?? 0) + sends;
+    if (count <= outboxMessages && ledger.outboxBytes <= outboxBytes) return;
+    const text = `Agent "${name}" has too many undelivered sends. Send less, or see why the receivers lag.`;
+    throw new DarxError('LIMIT_EXCEEDED', text);
   }
 
   /**
@@ -183,10 +195,10 @@ export class Turn {
         reply = encodeValue(value, what);
         if (reply.length > messageBytes) checkSize(what(), reply.length, messageBytes);
       }
+      if (this.ownSteps && this.host) this.handOverCalls(this.ownSteps);
       const changes = agent.state.prepare() ?? null;
       const bytes = (changes?.length ?? 0) + this.outputBytes;
       if (bytes > turnBytes) checkSize(`the turn of ${agent.name}.${message[3]}`, bytes, turnBytes);
-      if (this.ownSteps && this.host) this.handOverCalls(this.ownSteps);
       this.close(false);
       return { reply, changes, outputs: this.outputs };
     } catch (error) {
@@ -204,7 +216,10 @@ export class Turn {
       delete extras.chain;
       sends.push([work.target, [serial, stamp, SEND, work.handler, work.args, extras]]);
     }
-    if (sends.length > 0) this.output(0).sends = [...sends, ...(this.outputs?.sends ?? [])];
+    if (sends.length === 0) return;
+    this.checkOutbox(sends.length);
+    const bytes = sends.reduce((sum, [, message]) => sum + message[4].length, 0);
+    this.output(bytes).sends = [...sends, ...(this.outputs?.sends ?? [])];
   }
 
   private conclude(thrown: unknown): TurnOutcome {

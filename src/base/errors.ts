@@ -2,6 +2,7 @@
 export type ErrorCode =
   | 'ABORTED'
   | 'AGENT_LOST'
+  | 'ALREADY_HANDLED'
   | 'CALL_CYCLE'
   | 'CLOSED'
   | 'CONFLICT'

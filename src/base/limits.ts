@@ -5,7 +5,7 @@ const MiB = 1024 * KiB;
 export interface Limits {
   /** One message's arguments, one reply, one event or one effect result. */
   messageBytes: number;
-  /** All that one turn changes, sends and publishes. */
+  /** All that one turn changes, sends and publishes. Apart from that, the results that it records. */
   turnBytes: number;
   /** Effects and calls in one turn. */
   turnSteps: number;
@@ -17,10 +17,14 @@ export interface Limits {
   outboxBytes: number;
   /** Timers of one agent. */
   timers: number;
+  /** The arguments of all timers of one agent. */
+  timerBytes: number;
   /** Senders whose replies one agent remembers. */
   senders: number;
-  /** Idempotency keys that one agent remembers. */
+  /** Idempotency keys whose replies one agent remembers. */
   idempotencyKeys: number;
+  /** Further keys that one agent remembers without their replies, until `idempotencyMs` has passed. */
+  idempotencyDigests: number;
   /** The remembered replies of one agent: once for senders, once for keys. */
   replyCacheBytes: number;
   /** Events that one agent keeps for subscribers that are behind. */
@@ -64,6 +68,8 @@ export interface Limits {
   callTimeoutMs: number;
   /** How long a call without `timeoutMs` looks for a leader. */
   unavailableMs: number;
+  /** The least time for which an agent remembers an idempotency key. */
+  idempotencyMs: number;
 }
 
 /** @internal */
@@ -76,8 +82,10 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   outboxMessages: 50_000,
   outboxBytes: 64 * MiB,
   timers: 100_000,
+  timerBytes: 64 * MiB,
   senders: 10_000,
   idempotencyKeys: 10_000,
+  idempotencyDigests: 4_000_000,
   replyCacheBytes: 64 * MiB,
   events: 10_000,
   eventBytes: 16 * MiB,
@@ -102,6 +110,7 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   handlerTimeoutMs: 600_000,
   callTimeoutMs: 900_000,
   unavailableMs: 30_000,
+  idempotencyMs: 600_000,
 };
 
 /** @internal Bounds that are part of the formats, and so cannot be set. */
