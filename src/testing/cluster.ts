@@ -307,7 +307,7 @@ export class TestCluster {
     await this.roster.publish();
   }
 
-  /** Makes each disk commit of a server take `ms` longer. 0 ends that. */
+  /** Makes each disk commit of a server take `ms` longer. 0 ends that, also for one under way. */
   async slowDisk(server: string, ms: number): Promise<void> {
     this.spoilDisk(server, `slow the disk of ${server} by ${ms} ms`).diskDelayMs = ms;
     await this.roster.publish();

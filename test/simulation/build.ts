@@ -10,7 +10,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { build } from 'esbuild';
-import type { Job, JobResult } from './job.js';
+import type { Job, JobMessage, JobResult } from './job.js';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
@@ -21,6 +21,8 @@ export interface Patch {
   put: string;
 }
 
+type OnSeed = (passed: boolean) => void;
+
 export function applyPatch(source: string, { file, find, put }: Patch): string {
   const parts = source.split(find);
   if (parts.length === 2) return parts.join(put);
@@ -29,14 +31,14 @@ export function applyPatch(source: string, { file, find, put }: Patch): string {
 
 export async function withBuild<T>(
   patches: Patch[],
-  use: (run: (job: Job) => Promise<JobResult>) => Promise<T>,
+  use: (run: (job: Job, onSeed?: OnSeed) => Promise<JobResult>) => Promise<T>,
 ): Promise<T> {
   const folder = await mkdtemp(join(tmpdir(), 'darx-simulation-'));
   try {
     const module = join(folder, 'job.mjs');
     await symlink(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction');
     await bundle(module, patches);
-    return await use((job) => runJob(module, job));
+    return await use((job, onSeed) => runJob(module, job, onSeed));
   } finally {
     await rm(folder, { recursive: true });
   }
@@ -64,11 +66,14 @@ async function bundle(outfile: string, patches: Patch[]): Promise<void> {
     throw new Error(`A patch no longer applies: ${file} is not built.`);
 }
 
-async function runJob(module: string, job: Job): Promise<JobResult> {
+async function runJob(module: string, job: Job, onSeed?: OnSeed): Promise<JobResult> {
   const execArgv = ['--enable-source-maps', '--max-semi-space-size=64'];
   const child = fork(module, [JSON.stringify(job)], { execArgv });
   let result: JobResult | undefined;
-  child.once('message', (message: JobResult) => (result = message));
+  child.on('message', (message: JobMessage) => {
+    if (message.kind === 'end') result = message.result;
+    else onSeed?.(message.passed);
+  });
   await once(child, 'close');
   if (!result) throw new Error(`The job for the seeds from ${job.from} died.`);
   return result;

@@ -7,6 +7,8 @@ import { runSeed } from './workload/index.js';
 export interface Job {
   from: number;
   seeds: number;
+  /** From one of its seeds to the next. 1 by default. */
+  step?: number;
   keepGoing?: boolean;
 }
 
@@ -17,11 +19,17 @@ export interface JobResult {
   cpuMs: number;
 }
 
+/** What a job tells its parent: each seed as it ends, and at last the result. */
+export type JobMessage = { kind: 'seed'; passed: boolean } | { kind: 'end'; result: JobResult };
+
+const tell = (message: JobMessage) => new Promise((sent) => process.send!(message, sent));
+
 process.on('disconnect', () => process.exit());
-const { from, seeds, keepGoing } = JSON.parse(process.argv[2]!) as Job;
+const { from, seeds, step = 1, keepGoing } = JSON.parse(process.argv[2]!) as Job;
 const result: JobResult = { failures: [], cpuMs: 0 };
 const before = process.cpuUsage();
-for (let seed = from; seed < from + seeds && (keepGoing || !result.failures[0]); seed++) {
+for (let i = 0; i < seeds && (keepGoing || !result.failures[0]); i++) {
+  const seed = from + i * step;
   try {
     const one = await runSeed(seed);
     result.total = result.total ? addUp(result.total, one) : one;
@@ -32,7 +40,9 @@ for (let seed = from; seed < from + seeds && (keepGoing || !result.failures[0]);
     result.failures.push({ seed, headline: headline!, details });
     if (keepGoing) console.log(headline);
   }
+  await tell({ kind: 'seed', passed: result.failures.at(-1)?.seed !== seed });
 }
 const { user, system } = process.cpuUsage(before);
 result.cpuMs = (user + system) / 1000;
-process.send!(result, () => process.disconnect());
+await tell({ kind: 'end', result });
+process.disconnect();

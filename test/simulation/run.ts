@@ -4,6 +4,8 @@ import type { SimulationResult } from 'darx/testing';
 import { addUp } from '../../src/testing/simulate.js';
 import { withBuild } from './build.js';
 
+const PROGRESS_MS = 10_000;
+
 const { values } = parseArgs({
   options: {
     seeds: { type: 'string', default: '200' },
@@ -20,9 +22,27 @@ function whole(option: 'seeds' | 'from' | 'seed' | 'jobs'): number {
   process.exit(2);
 }
 
+const figure = (n: number): string => Math.round(n).toLocaleString('en');
+
+/** Gives a function that counts each seed, and prints a line now and then. */
+function progress(seeds: number): (passed: boolean) => void {
+  const beganAt = performance.now();
+  let [done, failed, printedAt] = [0, 0, beganAt];
+  return (passed) => {
+    const now = performance.now();
+    done++;
+    if (!passed) failed++;
+    if (now - printedAt < PROGRESS_MS) return;
+    printedAt = now;
+    const rate = (1000 * done) / (now - beganAt);
+    console.log(
+      `${figure(done)} of ${figure(seeds)} seeds, ${figure(failed)} failed, ${rate.toFixed(1)} a second, ${figure((seeds - done) / rate)} s to go`,
+    );
+  };
+}
+
 function report(total: SimulationResult, cpuMs: number): void {
   const { seeds, virtualMs, realMs, traffic, counts, traceHash } = total;
-  const figure = (n: number): string => Math.round(n).toLocaleString('en');
   const speed = (ms: number, what: string): string =>
     `  in ${(ms / 1000).toFixed(1)} s of ${what}: ${figure(virtualMs / ms)} times as fast, ${figure(ms / seeds)} ms a seed`;
   console.log(`${figure(seeds)} seeds passed, trace ${traceHash}`);
@@ -36,12 +56,14 @@ function report(total: SimulationResult, cpuMs: number): void {
 const [from, seeds] = values.seed ? [whole('seed'), 1] : [whole('from'), whole('seeds')];
 const jobs = Math.min(whole('jobs'), seeds);
 const keepGoing = values['keep-going'];
-const start = (job: number): number => from + Math.floor((seeds * job) / jobs);
+const onSeed = progress(seeds);
+// The jobs take turns at the seeds, so that a run which is cut short has covered one range.
 const results = await withBuild([], (run) =>
   Promise.all(
-    Array.from({ length: jobs }, (_, job) =>
-      run({ from: start(job), seeds: start(job + 1) - start(job), keepGoing }),
-    ),
+    Array.from({ length: jobs }, (_, job) => {
+      const share = Math.ceil((seeds - job) / jobs);
+      return run({ from: from + job, seeds: share, step: jobs, keepGoing }, onSeed);
+    }),
   ),
 );
 

@@ -64,9 +64,25 @@ export class FaultyStore implements Store {
 
   private later(step: () => void): void {
     const { world, machine } = this.sandbox;
-    const ms = world.diskMs() + machine.diskDelayMs / 2;
-    if (ms > 0) world.clock.after(ms, step);
+    const ms = world.diskMs();
+    if (machine.diskDelayMs > 0) this.linger(world.clock.monotonic() + ms, step);
+    else if (ms > 0) world.clock.after(ms, step);
     else world.clock.defer(step);
+  }
+
+  /** Adds the delay as it is from moment to moment, so that a hung disk goes on once it is mended. */
+  private linger(dueAt: number, step: () => void): void {
+    const { world, machine } = this.sandbox;
+    const ms = dueAt + machine.diskDelayMs / 2 - world.clock.monotonic();
+    let waiting = true;
+    const timer = world.clock.after(Math.max(0, ms), () => {
+      waiting = false;
+      step();
+    });
+    world.conditions.onChange(() => {
+      timer.cancel();
+      if (waiting) this.linger(dueAt, step);
+    });
   }
 
   private handOver(): void {

@@ -32,6 +32,8 @@ export interface Witness {
   committed?(commit: Commit): void;
   /** A server is about to ask the name service for a swap. */
   swapping?(key: string, value: Uint8Array | undefined): void;
+  /** A server gives its disk a row, or without a value removes one. */
+  writing?(server: string, space: string, key: string, value: Uint8Array | undefined): void;
 }
 
 /** Runs the shipping server and name server on virtual time, a simulated network and disks. */
@@ -132,6 +134,11 @@ export class SimulatedBackend implements Backend {
       names.swap = (key, expected, value) => {
         if (sandbox.alive) this.witness.swapping?.(key, value);
         return swap(key, expected, value);
+      };
+      const put = store.put.bind(store);
+      store.put = (space, key, value) => {
+        if (sandbox.alive) this.witness.writing?.(id, space, key, value);
+        put(space, key, value);
       };
       return Host.start({
         ...{ env, network, store, id, listen, zone, adaptive, probe, signal },

@@ -1,7 +1,7 @@
 /** Accounts pay each other by sends and by calls. Money is conserved only if each arrives once. */
 import assert from 'node:assert/strict';
-import { TaskShell } from 'darx';
-import { fateOf, type Scene, type Stage } from './stage.js';
+import { TaskShell, type DeadLetter } from 'darx';
+import { fateOf, unlessForgotten, type Scene, type Stage } from './stage.js';
 
 const OPENING_BALANCE = 100;
 
@@ -13,6 +13,8 @@ export class Account extends TaskShell {
     paid: {} as Record<string, number>,
     received: {} as Record<string, number>,
     outOfOrder: [] as string[],
+    /** What it has paid by calls that ended with an unknown outcome. */
+    inDoubt: 0,
   };
 
   /** The receiver passes the money on along the rest of the route. */
@@ -25,7 +27,10 @@ export class Account extends TaskShell {
   async payAndWait(to: string, amount: number): Promise<void> {
     if (amount > this.state.balance) return;
     const serial = this.#debit(to, amount);
-    await this.ctx.findTask<Account>(to).call.credit(this.ctx.name, serial, amount, [], 'call');
+    const call = this.ctx
+      .findTask<Account>(to)
+      .call.credit(this.ctx.name, serial, amount, [], 'call');
+    if (await call.catch(unlessForgotten)) this.state.inDoubt += amount;
   }
 
   credit(from: string, serial: number, amount: number, route: string[], way = 'send'): void {
@@ -65,14 +70,25 @@ export async function bankScene(stage: Stage): Promise<Scene> {
     async verify() {
       const states = await Promise.all(accounts.map((account) => account.readState()));
       const letters = await Promise.all(accounts.map((account) => account.deadLetters()));
-      assert.deepEqual(letters.flat(), [], 'payments became dead letters');
+      const excused = ({ error }: DeadLetter) => stage.forgetful && error.code === 'SENDER_EXPIRED';
+      assert.deepEqual(
+        letters.flat().filter((letter) => !excused(letter)),
+        [],
+        'payments became dead letters',
+      );
       assert.deepEqual(
         states.flatMap(({ outOfOrder }) => outOfOrder),
         [],
         'payments came twice or out of order',
       );
-      const total = states.reduce((sum, { balance }) => sum + balance, 0);
-      assert.equal(total, names.length * OPENING_BALANCE, `the accounts hold ${total} in all`);
+      const sum = (amounts: number[]): number => amounts.reduce((a, b) => a + b, 0);
+      const missing = names.length * OPENING_BALANCE - sum(states.map(({ balance }) => balance));
+      const inDoubt = sum([
+        ...states.map((state) => state.inDoubt),
+        ...letters.flat().map(({ args }) => args[2] as number),
+      ]);
+      assert.ok(stage.forgetful || inDoubt === 0, 'an account was forgotten for no reason');
+      assert.ok(missing >= 0 && missing <= inDoubt, `the accounts are ${missing} short`);
     },
   };
 }

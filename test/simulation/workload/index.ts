@@ -9,20 +9,26 @@ import { seededRandom } from '../../../src/base/random.js';
 import { Dice } from '../../../src/testing/dice.js';
 import { Alarm, alarmsScene } from './alarms.js';
 import { Account, bankScene } from './bank.js';
+import { controlsScene, Desk } from './controls.js';
+import { cycleScene, Partner } from './cycle.js';
 import { Invariants } from './invariants.js';
 import { jobsScene, Tally, Worker } from './jobs.js';
 import { Journal, journalScene } from './journal.js';
+import { runLasting } from './lasting/index.js';
 import { Mayfly, mayfliesScene } from './mayflies.js';
 import { operate, reshape } from './operator.js';
 import { periodicScene } from './periodic.js';
 import { Stage, type Scene } from './stage.js';
 import { upgrade } from './upgrade.js';
 
-const AGENTS = [Journal, Account, Worker, Tally, Alarm, Mayfly];
+const AGENTS = [Journal, Account, Worker, Tally, Alarm, Mayfly, Desk, Partner];
 const WITH_DATA_LOSS: FaultKind[] = ['lose-disk', 'crash', 'crash-point', 'pause', 'partition'];
+/** The share of seeds whose faults last, in place of chaos. */
+const LASTING = 0.14;
 
 export function runSeed(seed: number): Promise<SimulationResult> {
   const dice = new Dice(seededRandom(`${seed} workload`));
+  if (dice.chance(LASTING)) return runLasting(seed, dice);
   const ephemeral = dice.chance(0.1);
   const lossy = ephemeral || dice.chance(0.15);
   const zones = dice.chance(0.2);
@@ -36,7 +42,6 @@ export function runSeed(seed: number): Promise<SimulationResult> {
     ...(dice.chance(0.3) && { lagMs: 1000 }),
     ...(dice.chance(0.2) && { unavailableMs: 3000 }),
   };
-  // An agent whose entry is evicted cannot tell a retry from a new call, so only clients get this.
   const fewSenders = dice.chance(0.15);
   return simulate(
     {
@@ -45,20 +50,22 @@ export function runSeed(seed: number): Promise<SimulationResult> {
       timeLimitMs: 400_000,
       witness: (cluster) => new Invariants(cluster, lossy),
     },
-    (cluster) => play(new Stage(cluster, lossy), ephemeral, fewSenders),
+    (cluster) => play(new Stage(cluster, lossy, fewSenders), ephemeral),
   );
 }
 
-async function play(stage: Stage, ephemeral: boolean, fewSenders: boolean): Promise<void> {
+async function play(stage: Stage, ephemeral: boolean): Promise<void> {
   const { cluster, dice, lossy } = stage;
   stage.clients.push(cluster.client, await cluster.connect());
   const scenes: Scene[] = [await journalScene(stage, 'journal')];
   if (dice.chance(0.2)) scenes.push(await journalScene(stage, 'diary'));
-  if (dice.chance(0.3) && !fewSenders) scenes.push(await bankScene(stage));
-  if (dice.chance(0.3) && !fewSenders) scenes.push(await jobsScene(stage));
+  if (dice.chance(0.3)) scenes.push(await bankScene(stage));
+  if (dice.chance(0.3)) scenes.push(await jobsScene(stage));
   if (dice.chance(0.3)) scenes.push(await alarmsScene(stage));
   if (dice.chance(0.2) && !lossy) scenes.push(await periodicScene(stage));
   if (dice.chance(0.2) && !lossy) scenes.push(await mayfliesScene(stage));
+  if (dice.chance(0.15) && !lossy) scenes.push(await controlsScene(stage));
+  if (dice.chance(0.05)) scenes.push(await cycleScene(stage));
 
   for (const scene of scenes) scene.play();
   const agents = scenes.flatMap((scene) => scene.agents);

@@ -4,8 +4,10 @@
  */
 import assert from 'node:assert/strict';
 import type { TestCluster } from 'darx/testing';
+import { unpack } from '../../../src/base/pack.js';
+import type { Meta } from '../../../src/replication/archive.js';
 import { decodeView } from '../../../src/replication/view-format.js';
-import { isPeriodic, type View } from '../../../src/replication/view.js';
+import { isPeriodic, memberAt, type View } from '../../../src/replication/view.js';
 import { AGENT_PREFIX, isReservation } from '../../../src/server/name-keys.js';
 import type { Commit, Witness } from '../../../src/testing/simulation/backend.js';
 import { PERIODIC_AGENT } from './periodic.js';
@@ -13,6 +15,12 @@ import { PERIODIC_AGENT } from './periodic.js';
 export class Invariants implements Witness {
   /** What each epoch of each group has committed. */
   private readonly groups = new Map<string, Map<number, { first: number; last: number }>>();
+  /** The latest view that any server has stored, by the group's id. */
+  private readonly views = new Map<string, View>();
+  /** Each server's `meta` row of each group. */
+  private readonly metas = new Map<string, Uint8Array>();
+  /** The groups whose view a server has asked to remove. */
+  private readonly ended = new Set<string>();
 
   constructor(
     private readonly cluster: TestCluster,
@@ -20,9 +28,15 @@ export class Invariants implements Witness {
     private readonly lossy: boolean,
   ) {}
 
+  viewOf(agent: string): View | undefined {
+    return [...this.views.values()].findLast(({ name }) => name === agent);
+  }
+
   /** Whatever one epoch commits, however late, lies before all that any later epoch commits. */
   committed({ agent, gid, epoch, index }: Commit): void {
     if (agent === PERIODIC_AGENT) return;
+    const view = this.views.get(gid);
+    if (view && view.goal.minInSync > 1 && !this.lossy) void this.checkCopies(view, epoch, index);
     const epochs = this.groups.get(gid) ?? this.groups.set(gid, new Map()).get(gid)!;
     const own = { first: epochs.get(epoch)?.first ?? index, last: index };
     epochs.set(epoch, own);
@@ -34,10 +48,44 @@ export class Invariants implements Witness {
   }
 
   swapping(key: string, value: Uint8Array | undefined): void {
+    if (!value) {
+      for (const { name, gid } of this.views.values())
+        if (key === AGENT_PREFIX + name) this.ended.add(gid);
+    }
     const view =
       value && key.startsWith(AGENT_PREFIX) && !isReservation(value) && decodeView(value, 0);
     const committed = view && this.groups.get(view.gid)?.get(view.epoch)?.last;
     if (committed && !this.lossy) void this.checkCovered(view, committed);
+  }
+
+  writing(server: string, gid: string, key: string, value: Uint8Array | undefined): void {
+    if (key === 'view' && value) {
+      const [revision, view] = unpack<[number, Uint8Array]>(value);
+      if (revision > (this.views.get(gid)?.revision ?? 0))
+        this.views.set(gid, decodeView(view, revision));
+    } else if (key === 'meta' && value) this.metas.set(`${server} ${gid}`, value);
+    else if (key === 'meta' && !this.lossy) void this.checkErasure(server, gid);
+  }
+
+  /** A copy goes only if its agent has ended, or its group's latest view does without it. */
+  private async checkErasure(server: string, gid: string): Promise<void> {
+    const [view, meta] = [this.views.get(gid), this.metas.get(`${server} ${gid}`)];
+    if (!view || !meta || this.ended.has(gid)) return;
+    const needed = memberAt(view, server)?.rid === unpack<Meta>(meta).rid;
+    assert.ok(!needed, `${server} erases its copy of "${view.name}" without proof`);
+  }
+
+  /** A member that cannot be looked at, or has gone on to a later epoch, may have acknowledged. */
+  private async checkCopies(view: View, epoch: number, committed: number): Promise<void> {
+    const copies = await this.cluster.replicantsOf(view.name);
+    const holders = this.cluster.servers.filter((server) => {
+      const copy = copies[server];
+      return copy ? copy.index >= committed || copy.epoch > epoch : memberAt(view, server);
+    });
+    assert.ok(
+      holders.length >= view.goal.minInSync || view.epoch > epoch,
+      `"${view.name}" commits entry ${committed} on ${holders} alone, short of minInSync`,
+    );
   }
 
   /** All that a leader has committed meets a new view's rule before it asks for the swap. */

@@ -6,7 +6,14 @@
  */
 import assert from 'node:assert/strict';
 import { TaskShell } from 'darx';
-import { allowedRuns, fateOf, type Fate, type Scene, type Stage } from './stage.js';
+import {
+  allowedRuns,
+  fateOf,
+  unlessForgotten,
+  type Fate,
+  type Scene,
+  type Stage,
+} from './stage.js';
 
 interface Request {
   idempotencyKey: string;
@@ -38,7 +45,9 @@ export class Worker extends TaskShell {
       );
     };
     results.push(await step('first'));
-    results.push(`${await this.ctx.findTask<Tally>('tally').call.count(job)}`);
+    results.push(
+      `${await this.ctx.findTask<Tally>('tally').call.count(job).catch(unlessForgotten)}`,
+    );
     results.push(...(await Promise.all([step('left'), step('right')])));
     const rivals = [step('hare'), step('tortoise')];
     results.push(await Promise.race(rivals));
@@ -92,9 +101,12 @@ export async function jobsScene(stage: Stage): Promise<Scene> {
       }
       assert.equal(keys.size, requests.size, 'two steps share an idempotency key');
       const { jobs } = await tally.readState();
+      const counted = reports.filter(
+        ([job, report]) => jobs.includes(job) || !(stage.forgetful && report.includes('forgotten')),
+      );
       assert.deepEqual(
         jobs,
-        reports.map(([job]) => job),
+        counted.map(([job]) => job),
         'each job makes its call once',
       );
     },

@@ -19,31 +19,24 @@ export class Mayfly extends TaskShell {
 export async function mayfliesScene(stage: Stage): Promise<Scene> {
   const { cluster, dice } = stage;
   const ended: string[] = [];
-  const insist = async <T>(act: () => Promise<T>): Promise<T> => {
-    for (;;) {
-      try {
-        return await act();
-      } catch (error) {
-        const passing = ['UNAVAILABLE', 'TIMEOUT', 'CLOSED', 'SENDER_EXPIRED'];
-        if (!(error instanceof DarxError && passing.includes(error.code))) throw error;
-        await cluster.sleep(100);
-      }
-    }
-  };
   const live = async (): Promise<void> => {
     const name = `mayfly-${stage.token()}`;
     const policy = stage.anyPolicy();
     const rivals = ['one', 'other'].map(async (input) => {
-      const task = await insist(() => cluster.client.startTask(Mayfly, name, { ...policy, input }));
-      return insist(() => task.call.inputs());
+      const task = await stage.insist(() =>
+        cluster.client.startTask(Mayfly, name, { ...policy, input }),
+      );
+      return stage.insist(() => task.call.inputs());
     });
     const [one, other] = await Promise.all(rivals);
     assert.equal(one!.length, 1, `"${name}" started ${one!.length} times`);
     assert.deepEqual(other, one, `"${name}" started twice`);
     if (dice.chance(0.2)) return;
-    await insist(() => cluster.client.findTask(name).terminate()).catch((error: unknown) => {
-      if (!(error instanceof DarxError && error.code === 'UNKNOWN_AGENT')) throw error;
-    });
+    await stage
+      .insist(() => cluster.client.findTask(name).terminate())
+      .catch((error: unknown) => {
+        if (!(error instanceof DarxError && error.code === 'UNKNOWN_AGENT')) throw error;
+      });
     ended.push(name);
   };
   return {

@@ -14,7 +14,7 @@ const REFUSALS = [
   'SENDER_EXPIRED',
 ];
 
-async function request(change: Promise<unknown>): Promise<boolean> {
+export async function request(change: Promise<unknown>): Promise<boolean> {
   try {
     await change;
     return true;

@@ -30,6 +30,13 @@ export async function fateOf<T>(message: Promise<T>): Promise<Fate<T>> {
   }
 }
 
+/** For a handler's call: the receiver has forgotten the caller, and may or may not have run it. */
+export function unlessForgotten(error: unknown): 'forgotten' {
+  if (error instanceof DarxError && error.code === 'SENDER_EXPIRED' && error.outcome === 'unknown')
+    return 'forgotten';
+  throw error;
+}
+
 /** How often a message with this fate may have been handled. */
 export function allowedRuns({ kind }: Fate): number[] {
   return { done: [1], 'not-handled': [0], unknown: [0, 1] }[kind];
@@ -41,13 +48,17 @@ export class Stage {
   /** The clients that send messages. Some crash, and others take their places. */
   readonly clients: DarxClient[] = [];
   open = true;
-  private readonly actors: Promise<void>[] = [];
+  /** Stretches the pauses of every actor, so that minutes of load stay cheap. */
+  leisure = 1;
+  private readonly actors: Promise<unknown>[] = [];
   private tokens = 0;
 
   constructor(
     readonly cluster: TestCluster,
     /** Whether chaos destroys data, in which case every group needs a copy to spare. */
     readonly lossy: boolean,
+    /** Whether agents forget their senders so soon that a retry may be refused. */
+    readonly forgetful: boolean,
   ) {
     this.dice = new Dice(cluster.random);
   }
@@ -67,14 +78,14 @@ export class Stage {
     if (!lossy && dice.chance(0.05)) return { strategy: 'adaptive' };
     const wanted = dice.pick(lossy ? [3, 3, 4] : [1, 2, 2, 3, 3, 3, 3, 4, 5]);
     const replicas = Math.min(wanted, cluster.servers.length);
-    return { strategy, replicas, minInSync: replicas > 2 && dice.chance(0.15) ? 2 : 1 };
+    return { strategy, replicas, minInSync: replicas > 1 && dice.chance(0.15) ? 2 : 1 };
   }
 
   /** Repeats `act` until the stage closes, with pauses of up to `pauseMs`. */
   repeat(pauseMs: number, act: () => Promise<unknown>): void {
     const loop = async (): Promise<void> => {
       for (;;) {
-        await this.cluster.sleep(this.dice.random() * pauseMs);
+        await this.cluster.sleep(this.dice.random() * pauseMs * this.leisure);
         if (!this.open) return;
         await act();
       }
@@ -82,8 +93,20 @@ export class Stage {
     this.start(loop());
   }
 
+  /** Tries again for as long as faults are in the way. */
+  async insist<T>(act: () => Promise<T>): Promise<T> {
+    for (;;) {
+      try {
+        return await act();
+      } catch (error) {
+        if (!(error instanceof DarxError && EXCUSES.includes(error.code))) throw error;
+        await this.cluster.sleep(100 * this.leisure);
+      }
+    }
+  }
+
   /** The stage closes only once `work` is done. */
-  start(work: Promise<void>): void {
+  start(work: Promise<unknown>): void {
     this.actors.push(work);
   }
 

@@ -1,0 +1,112 @@
+/**
+ * A seed whose faults last. One to three are made, one after another, and stay while a vigil checks
+ * that darx serves what it can. Idle minutes cost heartbeats, so the load is light, most faults end
+ * soon after every check has been met, and a few stay for minutes.
+ */
+import { simulate, type SimulationResult } from 'darx/testing';
+import type { Dice } from '../../../../src/testing/dice.js';
+import { Account, bankScene } from '../bank.js';
+import { Invariants } from '../invariants.js';
+import { jobsScene, Tally, Worker } from '../jobs.js';
+import { Journal, journalScene } from '../journal.js';
+import { Stage, type Scene } from '../stage.js';
+import { Beacon, Duties } from './duties.js';
+import { Faults, LASTING_FAULTS, type LastingFault } from './faults.js';
+import { Oracle } from './oracle.js';
+import { Pump, pumpScene } from './pump.js';
+import { growUnderWrites, Table, TRANSFER_LIMITS } from './transfer.js';
+import { Vigil } from './vigil.js';
+
+const AGENTS = [Beacon, Pump, Table, Journal, Account, Worker, Tally];
+const FOCUS = 'beacon';
+
+type Plot = { kind: 'faults'; faults: LastingFault[] } | { kind: 'transfer' | 'handovers' };
+
+function anyPlot(dice: Dice): Plot {
+  if (dice.chance(0.1)) return { kind: dice.pick(['transfer', 'handovers'] as const) };
+  const drawn = dice.shuffled(LASTING_FAULTS).slice(0, dice.pick([1, 2, 2, 2, 3]));
+  // A restore comes first, since it needs a name service that works and mends its own partition.
+  const rank = (fault: LastingFault): number => (fault === 'names restored' ? 0 : 1);
+  return { kind: 'faults', faults: drawn.sort((a, b) => rank(a) - rank(b)) };
+}
+
+export function runLasting(seed: number, dice: Dice): Promise<SimulationResult> {
+  const plot = anyPlot(dice);
+  const fewSenders = plot.kind === 'faults' && dice.chance(0.25);
+  const limits = {
+    unavailableMs: dice.pick([5000, 5000, 30_000]),
+    ...(dice.chance(0.5) && { lagMs: 2000 }),
+    ...(fewSenders && { senders: 2 }),
+    ...(plot.kind === 'faults' && { poisonAttempts: 1000 }),
+    ...(plot.kind === 'transfer' && TRANSFER_LIMITS),
+  };
+  let invariants!: Invariants;
+  return simulate(
+    {
+      ...{ seed, agents: AGENTS, servers: dice.pick([3, 3, 3, 4, 5]), limits },
+      timeLimitMs: 900_000,
+      witness: (cluster) => (invariants = new Invariants(cluster, false)),
+    },
+    (cluster) => {
+      const oracle = new Oracle(cluster, (agent) => invariants.viewOf(agent));
+      return play(new Stage(cluster, false, fewSenders), oracle, plot, limits.unavailableMs);
+    },
+  );
+}
+
+async function play(stage: Stage, oracle: Oracle, plot: Plot, patienceMs: number): Promise<void> {
+  const { cluster, dice } = stage;
+  const planned = plot.kind === 'faults' ? plot.faults : [];
+  const faults = new Faults(stage, oracle, FOCUS);
+  if (planned.includes('names restored')) await faults.backUpNames();
+  stage.clients.push(cluster.client, await cluster.connect());
+
+  const pump = await pumpScene(stage, oracle);
+  const scenes: Scene[] = [pump];
+  if (dice.chance(0.15)) scenes.push(await journalScene(stage, 'journal'));
+  if (dice.chance(stage.forgetful ? 0.8 : 0.1)) scenes.push(await bankScene(stage));
+  if (dice.chance(0.1)) scenes.push(await jobsScene(stage));
+  const vigil = new Vigil(stage);
+  const duties = new Duties(stage, oracle, vigil);
+  await duties.serve(FOCUS, stage.anyPolicy(), dice.chance(0.6));
+  await duties.serve('other beacon', stage.anyPolicy());
+  if (planned.includes('clock step') || dice.chance(0.1)) {
+    await duties.beat('beat', planned.length > 0 && planned.every((one) => one === 'clock step'));
+  }
+  if (dice.chance(0.1)) await upsetBalance(stage);
+  await cluster.settled({ tasks: [FOCUS, 'other beacon'] });
+  if (dice.chance(0.4)) duties.start(patienceMs);
+  for (const scene of scenes) scene.play();
+
+  const checks: Promise<void>[] = [];
+  faults.onIsolation = (server) => void checks.push(pump.stopsOn(server));
+  if (plot.kind === 'transfer') await growUnderWrites(stage);
+  if (plot.kind === 'handovers') await pump.rollOver();
+  for (const fault of planned) {
+    await cluster.sleep(dice.span(1, 3000));
+    await faults.make(fault);
+    vigil.changed();
+  }
+  if (planned.length > 0 && dice.chance(0.3)) faults.askForHandover();
+  await vigil.hold(dice.chance(0.04) ? dice.between(60_000, 300_000) : dice.span(1500, 25_000));
+  await Promise.all(checks);
+
+  vigil.changed();
+  await faults.end();
+  await vigil.hold(0);
+  pump.finish();
+  await stage.close();
+  await cluster.settled();
+  for (const scene of scenes) await scene.verify();
+  for (const agent of [FOCUS, ...scenes.flatMap((scene) => scene.agents)])
+    await cluster.assertAgree(agent);
+}
+
+/** Leaves one server with no leaders among many, so that the balancer is at work during the faults. */
+async function upsetBalance({ cluster, dice }: Stage): Promise<void> {
+  const names = Array.from({ length: 12 }, (_, i) => `idler-${i}`);
+  await Promise.all(names.map((name) => cluster.client.startTask(Beacon, name)));
+  const server = dice.pick(cluster.servers);
+  await cluster.stopServer(server);
+  await cluster.restart(server);
+}
