@@ -26,6 +26,8 @@ const tell = (message: JobMessage) => new Promise((sent) => process.send!(messag
 
 process.on('disconnect', () => process.exit());
 const { from, seeds, step = 1, keepGoing } = JSON.parse(process.argv[2]!) as Job;
+// Taking stacks costs a twentieth of a run, and the replay of one seed gives them.
+if (seeds > 1) Error.stackTraceLimit = 0;
 const result: JobResult = { failures: [], cpuMs: 0 };
 const before = process.cpuUsage();
 for (let i = 0; i < seeds && (keepGoing || !result.failures[0]); i++) {
