@@ -21,12 +21,14 @@ export class Messenger {
     this.bypass = new Bypass(new Sender(router, `${id}+`, false));
   }
 
+  /** A control with `ready` takes its place in the order at once, and leaves when that resolves. */
   send(
     name: string,
     kind: Kind,
     handler: string,
     values: unknown[],
     options: CallOptions,
+    ready?: Promise<unknown>,
   ): Promise<unknown> {
     return new Promise((resolve, reject) => {
       const { signal, timeoutMs } = options;
@@ -46,6 +48,7 @@ export class Messenger {
         else resolve(decodeValue(result));
       });
       if (signal?.aborted) abort!();
+      if (ready) stream.gate(item, ready);
       if (mayStick) void this.bypass.watch(name, stream);
     });
   }

@@ -156,14 +156,16 @@ export class RemoteTask<T = UntypedTask> {
     const step = <R>(work: (operation: Operation) => Promise<R>): Promise<R> =>
       perform(router, `terminate() of agent "${this.name}"`, left(), work);
     try {
-      const { gid } = await step((operation) =>
+      const located = step((operation) =>
         router.persist((search) => router.locate(this.name, search), operation),
       );
-      await this.with(left())
-        .#control('terminate')
-        .catch((error: unknown) => {
-          if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
-        });
+      const sent = this.#messenger.send(this.name, CONTROL, 'terminate', [], left(), located);
+      // If both fail, the search knows best why.
+      sent.catch(() => {});
+      const { gid } = await located;
+      await sent.catch((error: unknown) => {
+        if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
+      });
       await step((operation) => this.#vanished(gid, operation));
     } catch (error) {
       if (!hasCode(error, 'AGENT_LOST')) throw error;

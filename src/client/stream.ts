@@ -22,6 +22,8 @@ export class Outgoing {
   done = false;
   /** Whether it has gone another way. It keeps its place, so that no later one passes it. */
   diverted = false;
+  /** Whether it keeps its place, but may not leave yet. */
+  gated = false;
   /** Its own deadline, if it has one. */
   timer: Timer | undefined;
 
@@ -92,7 +94,8 @@ export class Stream implements PortOwner {
   /** The first unanswered control, if it has yet to leave. */
   get nextControl(): Outgoing | undefined {
     const [first] = this.controls ?? [];
-    return first && !first.inFlight && !first.maybe && !first.diverted ? first : undefined;
+    const away = first?.inFlight || first?.maybe || first?.diverted;
+    return away || first?.gated ? undefined : first;
   }
 
   add(item: Outgoing): void {
@@ -129,6 +132,18 @@ export class Stream implements PortOwner {
     return (result) => {
       if (!item.done) this.finish(item, result);
     };
+  }
+
+  /** Keeps a control back until `ready` resolves, and withdraws it if that rejects. */
+  gate(item: Outgoing, ready: Promise<unknown>): void {
+    item.gated = true;
+    ready.then(
+      () => {
+        item.gated = false;
+        this.flushSoon();
+      },
+      (error: unknown) => this.fail(item, 'ABORTED', 'The control was withdrawn.', error),
+    );
   }
 
   timeOut(item: Outgoing, ms: number): void {
@@ -274,7 +289,7 @@ export class Stream implements PortOwner {
   private readonly flush = (): void => {
     this.flushDue = false;
     while (this.waiting.at(0)?.done) this.waiting.shift();
-    if (this.waiting.length === 0) return;
+    if (this.waiting.length === 0 || this.waiting.at(0)!.gated) return;
     if (!this.port) return void this.connect();
     if (this.restamping) return;
     const { windowMessages, windowBytes } = this.source.router.env.limits;
@@ -296,7 +311,7 @@ export class Stream implements PortOwner {
 
   private mustWait(item: Outgoing): boolean {
     if (!this.controls?.has(item)) return false;
-    if (item.diverted) return true;
+    if (item.diverted || item.gated) return true;
     // Until it has resumed, an agent lets a control pass the messages that it holds.
     for (const earlier of this.controls) {
       if (earlier === item) break;
