@@ -8,6 +8,7 @@ import type { NameRecord, NameService, NameWatcher, SwapResult } from '../naming
 import type { Views } from '../replication/site.js';
 import { decodeView, encodeView } from '../replication/view-format.js';
 import type { View } from '../replication/view.js';
+import { Continuity, type ContinuityParts } from './continuity.js';
 import {
   AGENT_PREFIX,
   CLUSTER_KEY,
@@ -16,6 +17,7 @@ import {
   RESERVED,
   SERVER_PREFIX,
   STALE,
+  TOMBSTONE_PREFIX,
   type ServerRecord,
 } from './name-keys.js';
 import { Rush } from './rush.js';
@@ -25,7 +27,9 @@ const WATCH_LAG_MS = 1000;
 const MOST_ENDED = 10_000;
 
 export interface DirectoryEvents {
-  view(name: string, view: View | undefined, old: View | undefined): void;
+  /** `ended` is set if the agent of `old` is proven to have ended. */
+  view(view: View | undefined, old: View | undefined, ended: boolean): void;
+  tombstone(gid: string): void;
   server(id: string, record: ServerRecord | undefined): void;
   /** The copy has been made anew. */
   reset(): void;
@@ -42,20 +46,26 @@ export class Directory implements Views, NameWatcher {
   readonly loaded: Promise<void>;
   /** What this server saw before it started. The first copy must not be older. */
   remembered: View[] = [];
+  readonly names: NameService;
+  readonly cluster: string;
+  readonly continuity: Continuity;
+  private readonly env: Env;
   private readonly scope: Scope;
   private readonly waiters = new Map<string, Set<() => void>>();
   /** The revisions at which names were last freed. Up to `blindUntil` any name may have been. */
   private readonly ended = new Map<string, number>();
   private blindUntil = 0;
+  private clusterRecord: NameRecord | undefined;
   private readonly gauge: Rush;
   private onLoaded!: () => void;
 
   constructor(
-    private readonly env: Env,
-    readonly names: NameService,
-    readonly cluster: string,
+    parts: ContinuityParts,
     private readonly events: DirectoryEvents,
   ) {
+    const { env } = parts;
+    ({ env: this.env, names: this.names, cluster: this.cluster } = parts);
+    this.continuity = new Continuity(parts, this);
     this.scope = new Scope(env.clock);
     this.gauge = new Rush(env.clock);
     this.loaded = new Promise((resolve) => (this.onLoaded = resolve));
@@ -80,13 +90,10 @@ export class Directory implements Views, NameWatcher {
     return this.learn(name, record);
   }
 
-  async swap(
-    { name, revision }: View,
-    to: View | null,
-    wanted: () => boolean,
-  ): Promise<View | null | undefined> {
+  async swap(from: View, to: View | null, wanted: () => boolean): Promise<View | null | undefined> {
+    const { name, revision } = from;
     for (let attempt = 0; !this.scope.closed; attempt++) {
-      const result = await this.trySwap(name, revision, to ? encodeView(to) : undefined);
+      const result = await this.trySwap(name, revision, to ? encodeView(to) : { ending: from });
       if (result) {
         const stored = this.learn(name, result.record);
         // If the answer to an earlier try was lost, this one fails on our own view.
@@ -157,17 +164,19 @@ export class Directory implements Views, NameWatcher {
   reset(records: NameRecord[], revision: number): void {
     const cluster = records.find(({ key }) => key === CLUSTER_KEY);
     if (!this.isOurs(cluster)) return void this.estrange();
-    if (this.isOlder(records, revision)) return void this.estrange(cluster);
+    if (!this.continuity.load(records) || this.isOlder(records, revision))
+      return void this.estrange(cluster);
     this.estranged = undefined;
     this.remembered = [];
     const keys = new Set(records.map(({ key }) => key));
     for (const name of this.views.keys()) {
-      if (!keys.has(AGENT_PREFIX + name)) this.setView(name, undefined, revision);
+      if (!keys.has(AGENT_PREFIX + name)) this.apply(AGENT_PREFIX + name, undefined, revision);
     }
     for (const id of this.servers.keys())
       if (!keys.has(SERVER_PREFIX + id)) this.setServer(id, undefined);
-    for (const record of records) this.change(record.key, record.value, record.revision);
+    for (const record of records) this.apply(record.key, record.value, record.revision);
     this.revision = this.blindUntil = revision;
+    this.continuity.accept();
     // A start that failed halfway leaves its reservation. One that is under way just begins again.
     for (const { key, value, revision } of records) {
       if (!key.startsWith(AGENT_PREFIX) || !isReservation(value)) continue;
@@ -179,10 +188,15 @@ export class Directory implements Views, NameWatcher {
 
   change(key: string, value: Uint8Array | undefined, revision: number): void {
     if (key === CLUSTER_KEY && !this.isOurs(value && { value })) void this.estrange();
-    if (this.estranged) return;
+    if (this.estranged || this.scope.closed) return;
+    const old = key.startsWith(AGENT_PREFIX) && this.views.get(key.slice(AGENT_PREFIX.length));
+    const fate = old && !value && old.revision < revision && this.continuity.fateOfRemoved(old.gid);
+    if (fate === 'forgotten') return void this.estrange(this.clusterRecord);
     this.revision = Math.max(this.revision, revision);
-    if (key.startsWith(AGENT_PREFIX)) this.setView(key.slice(AGENT_PREFIX.length), value, revision);
-    else if (key.startsWith(SERVER_PREFIX)) this.setServer(key.slice(SERVER_PREFIX.length), value);
+    this.continuity.change(key, value, revision);
+    this.apply(key, value, revision, fate ? fate === 'ended' : undefined);
+    if (value && key.startsWith(TOMBSTONE_PREFIX))
+      this.events.tombstone(key.slice(TOMBSTONE_PREFIX.length));
   }
 
   close(): void {
@@ -193,17 +207,41 @@ export class Directory implements Views, NameWatcher {
     return record !== undefined && Buffer.from(record.value).toString() === this.cluster;
   }
 
+  private apply(
+    key: string,
+    value: Uint8Array | undefined,
+    revision: number,
+    ended?: boolean,
+  ): void {
+    if (key === CLUSTER_KEY) this.clusterRecord = value && { key, value, revision };
+    else if (key.startsWith(SERVER_PREFIX)) this.setServer(key.slice(SERVER_PREFIX.length), value);
+    else if (key.startsWith(AGENT_PREFIX))
+      this.setView(key.slice(AGENT_PREFIX.length), value, revision, ended);
+    if (key.startsWith(AGENT_PREFIX) || key.startsWith(SERVER_PREFIX))
+      this.continuity.noteChange(revision);
+  }
+
+  /** Whether the records undo a view that this server has seen. */
   private isOlder(records: NameRecord[], revision: number): boolean {
-    const revisions = new Map(records.map((record) => [record.key, record.revision]));
-    const undone = (view: View): boolean =>
-      (revisions.get(AGENT_PREFIX + view.name) ?? revision) < view.revision;
-    return revision < this.revision || this.remembered.some(undone);
+    const byKey = new Map(records.map((record) => [record.key, record]));
+    const undone = (view: View): boolean => {
+      const record = byKey.get(AGENT_PREFIX + view.name);
+      if ((record?.revision ?? revision) < view.revision) return true;
+      const held =
+        record && !isReservation(record.value) && decodeView(record.value, record.revision);
+      if (!held || held.gid !== view.gid) return this.continuity.fateOf(view) === 'forgotten';
+      return (
+        held.epoch < view.epoch || (held.revision === view.revision && held.nonce !== view.nonce)
+      );
+    };
+    // An answer may have brought a view that is newer than the records.
+    const known = [...this.views.values()].filter((view) => view.revision <= revision);
+    return revision < this.revision || this.remembered.some(undone) || known.some(undone);
   }
 
   /**
    * Whole groups carry on under the views that we have, and nothing is discarded. An old copy of the
-   * name service is marked as such: servers that know less would act on its views, and its revisions
-   * would soon pass those that give it away.
+   * name service is marked as such: servers that know less would act on its views.
    */
   private async estrange(stale?: NameRecord): Promise<void> {
     if (!this.estranged) this.env.log.error(LOST_NAMES);
@@ -223,10 +261,12 @@ export class Directory implements Views, NameWatcher {
   private async trySwap(
     name: string,
     expected: number,
-    value: Uint8Array | undefined,
+    to: Uint8Array | { ending: View },
   ): Promise<SwapResult | undefined> {
     if (this.estranged) return undefined;
     try {
+      if ('ending' in to) await this.continuity.entomb(to.ending);
+      const value = 'ending' in to ? undefined : to;
       const result = await this.names.swap(AGENT_PREFIX + name, expected, value);
       // A name service that has lost its data has not outranked anyone.
       if (!result.swapped && !result.record) await this.fetch(name);
@@ -242,12 +282,22 @@ export class Directory implements Views, NameWatcher {
   /** Takes in what an answer says, unless the watch has already passed it. */
   private learn(name: string, record: NameRecord | undefined): View | undefined {
     if (!record || isReservation(record.value)) return undefined;
-    if (record.revision > this.revision) this.setView(name, record.value, record.revision);
     const known = this.views.get(name);
-    return known?.revision === record.revision ? known : decodeView(record.value, record.revision);
+    if (known?.revision === record.revision) return known;
+    const view = decodeView(record.value, record.revision);
+    // Only the watch can tell what has become of an earlier agent of that name.
+    if (record.revision <= this.revision || (known && known.gid !== view.gid)) return view;
+    this.setView(name, record.value, record.revision);
+    const stored = this.views.get(name);
+    return stored?.revision === record.revision ? stored : view;
   }
 
-  private setView(name: string, value: Uint8Array | undefined, revision: number): void {
+  private setView(
+    name: string,
+    value: Uint8Array | undefined,
+    revision: number,
+    ended?: boolean,
+  ): void {
     const old = this.views.get(name);
     if (!value && this.ended.set(name, revision).size > MOST_ENDED) {
       this.ended.clear();
@@ -258,7 +308,8 @@ export class Directory implements Views, NameWatcher {
     if (view) this.views.set(name, view);
     else this.views.delete(name);
     if (view && old) this.gauge.count();
-    if (view || old) this.events.view(name, view, old);
+    if (old && old.gid !== view?.gid) ended ??= this.continuity.fateOf(old) === 'ended';
+    if (view || old) this.events.view(view, old, ended ?? false);
     for (const wake of this.waiters.get(name) ?? []) wake();
   }
 

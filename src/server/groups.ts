@@ -1,4 +1,7 @@
-/** The groups that this server has a replicant of, from their making to their erasure. */
+/**
+ * The groups that this server has a replicant of, from their making to their erasure. A copy is erased
+ * if its agent is proven to have ended, if its leader drops it, or if it never served.
+ */
 import type { Agent } from '../agent/agent.js';
 import { Group, vacate } from '../replication/group.js';
 import { Replicant } from '../replication/replicant.js';
@@ -16,6 +19,8 @@ export class Groups {
   private readonly groups = new Map<string, Group>();
   /** Those that are being checked for whether their agent still exists. */
   private readonly doubted = new Set<Group>();
+  /** Those that are kept although the name service lacks them, and have been reported. */
+  private readonly kept = new WeakSet<Replicant>();
   private damaged: Holdings['damaged'] = new Map();
   private readonly reviews = new Reviews((slice) => this.station.soon(slice));
 
@@ -51,9 +56,16 @@ export class Groups {
     );
     for (const [gid, { name = byGid.get(gid)?.name, why }] of damaged) {
       const what = name === undefined ? `a replicant (${gid})` : `its replicant of agent "${name}"`;
-      const text = `${whereIs(station.store)} has damage in ${what}: ${why}. It is not served, and is rebuilt from the peers.`;
+      const view = byGid.get(gid);
+      const ended = !view && station.views.continuity.hasTombstone(gid);
+      const outcome = view
+        ? 'is rebuilt from the peers'
+        : ended
+          ? 'is erased, since its agent has ended'
+          : 'is kept, since nothing shows what became of its agent';
+      const text = `${whereIs(station.store)} has damage in ${what}: ${why}. It is not served, and ${outcome}.`;
       station.recorder.note('damage', name, text);
-      if (!byGid.get(gid)?.members.some(({ server }) => server === station.id)) this.purge(gid);
+      if (ended || view?.members.every(({ server }) => server !== station.id)) this.purge(gid);
     }
   }
 
@@ -63,7 +75,7 @@ export class Groups {
     if (known) return known;
     this.purge(gid);
     const group = this.add(Replicant.blank(this.station, gid, name, type));
-    if (!group.view) this.doubt(group, UNBORN_MS);
+    if (!group.view) this.doubt(group);
     return group;
   }
 
@@ -73,16 +85,23 @@ export class Groups {
     return group;
   }
 
-  viewChanged(view: View | undefined, old: View | undefined): void {
+  viewChanged(view: View | undefined, old: View | undefined, ended: boolean): void {
     if (old && old.gid !== view?.gid) {
-      const ended = this.groups.get(old.gid);
-      if (ended) this.discard(ended);
-      this.purge(old.gid);
+      const former = this.groups.get(old.gid);
+      if (former && ended) this.discard(former);
+      else if (former) this.keep(former);
+      if (ended) this.purge(old.gid);
     }
     if (!view) return;
     const group = this.groups.get(view.gid);
     if (group) this.reviews.add(group, false);
     else if (view.leader === this.station.id) vacate(this.station, view);
+  }
+
+  /** For a copy whose view this server has missed. */
+  noteTombstone(gid: string): void {
+    const group = this.groups.get(gid);
+    if (group && !group.view) this.discard(group);
   }
 
   /** After a change that may concern every group. */
@@ -97,8 +116,13 @@ export class Groups {
 
   /** Finds the replicants of agents that ended while this server was not watching. */
   sweep(): void {
-    for (const group of this.groups.values()) {
-      if (!group.view) this.doubt(group, group.replicant.seen ? 0 : UNBORN_MS);
+    const { continuity } = this.station.views;
+    for (const group of [...this.groups.values()].filter(({ view }) => !view)) {
+      const { gid, seen } = group.replicant;
+      if (continuity.fateOf({ gid, revision: seen?.revision ?? 0 }) === 'ended')
+        this.discard(group);
+      else if (seen) this.keep(group);
+      else this.doubt(group);
     }
   }
 
@@ -120,6 +144,22 @@ export class Groups {
     return group;
   }
 
+  /** Keeps a copy whose agent may have ended, or may have been forgotten. It does not serve. */
+  private keep(group: Group): void {
+    const { replicant } = group;
+    group.close();
+    this.add(replicant);
+    // With its revision, a later mark would pass for proof that the agent has ended.
+    if (replicant.seen) replicant.see({ ...replicant.seen, revision: 0 });
+    if (this.kept.has(replicant)) return;
+    this.kept.add(replicant);
+    const { store, env } = this.station;
+    env.log.warn(
+      `${whereIs(store)} holds a copy of agent "${replicant.name}" that the name service does not know, and nothing proves that it ended. It is kept, and not served. ` +
+        'If the name service is back from an old copy, stop the servers and run `darx rebuild-names`.',
+    );
+  }
+
   private purge(gid: string): void {
     const keys = this.damaged.get(gid)?.keys;
     this.damaged.delete(gid);
@@ -127,9 +167,8 @@ export class Groups {
   }
 
   /** One timer serves all, since every new replicant is without a view for a moment. */
-  private doubt(group: Group, afterMs: number): void {
-    if (afterMs === 0) return void this.settleDoubt(group);
-    if (this.doubted.size === 0) this.station.scope.after(afterMs, () => this.ripen(new Set()));
+  private doubt(group: Group): void {
+    if (this.doubted.size === 0) this.station.scope.after(UNBORN_MS, () => this.ripen(new Set()));
     this.doubted.add(group);
   }
 
@@ -145,13 +184,15 @@ export class Groups {
 
   private async settleDoubt(group: Group): Promise<void> {
     const { views, scope } = this.station;
-    const { name, gid, seen } = group.replicant;
-    if (group.view || group.role.kind === 'closed') return;
-    // A name service that is behind what this replicant saw has come back from an old copy.
-    if (views.revision < (seen?.revision ?? 0)) return;
+    const { replicant } = group;
+    const settled = (): boolean => !!group.view || group.role.kind === 'closed' || scope.closed;
+    if (settled()) return;
     try {
-      if ((await views.fetch(name))?.gid !== gid && !group.view && !scope.closed)
-        this.discard(group);
+      if ((await views.fetch(replicant.name))?.gid === replicant.gid || settled()) return;
+      // A copy that no leader has fed holds nothing that was acknowledged.
+      const unused = !replicant.agent || (replicant.promised === 0 && !replicant.seen);
+      if (unused || views.continuity.hasTombstone(replicant.gid)) this.discard(group);
+      else this.keep(group);
     } catch {
       scope.after(RECHECK_MS, () => void this.settleDoubt(group));
     }

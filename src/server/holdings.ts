@@ -1,4 +1,4 @@
-/** What a server finds in its store when it starts. The space `server` has one row, `identity`. */
+/** What a server finds in its store when it starts. The space `server` has `identity` and `memory`. */
 import type { Habitat } from '../agent/agent.js';
 import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
@@ -7,7 +7,7 @@ import { randomId, type Random } from '../base/random.js';
 import { NAMES_SPACE } from '../naming/name-table.js';
 import { Archive } from '../replication/archive.js';
 import type { Store } from '../storage/store.js';
-import type { DiskMark } from './name-keys.js';
+import type { DiskMark, Mark } from './name-keys.js';
 
 const SERVER_SPACE = 'server';
 
@@ -19,8 +19,16 @@ export interface Identity {
   disk?: DiskMark;
 }
 
+/** What a server remembers of its name service: its latest mark, whose own revision is `vouched`. */
+export interface Memory extends Mark {
+  cluster: string;
+  /** The latest tombstone that it saw. */
+  lastEnded: { gid: string; revision: number } | null;
+}
+
 export interface Holdings {
   identity: Identity | undefined;
+  memory?: Memory | undefined;
   replicants: ({ gid: string } & ReturnType<typeof Archive.load>)[];
   /** Spaces that are never served. They stay on disk until their groups are known to do without. */
   damaged: Map<string, { name: string | undefined; why: string; keys: string[] }>;
@@ -39,6 +47,8 @@ export function loadHoldings(habitat: Habitat, store: Store): Holdings {
     if (space === SERVER_SPACE) {
       const row = rows.get('identity');
       holdings.identity = row && unpack<Identity>(row);
+      const memory = rows.get('memory');
+      holdings.memory = memory && unpack<Memory>(memory);
       continue;
     }
     try {
@@ -55,6 +65,10 @@ export function loadHoldings(habitat: Habitat, store: Store): Holdings {
 
 export function saveIdentity(store: Store, identity: Identity): void {
   store.put(SERVER_SPACE, 'identity', pack(identity));
+}
+
+export function saveMemory(store: Store, memory: Memory): void {
+  if (store.durable) store.put(SERVER_SPACE, 'memory', pack(memory));
 }
 
 /** The revisions of a former name service mean nothing in the one that was rebuilt from it. */

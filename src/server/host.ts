@@ -171,6 +171,7 @@ export class Host {
       id,
       address,
       cluster,
+      memory: holdings.memory,
       habitat,
       scope,
       network,
@@ -191,7 +192,11 @@ export class Host {
     if (station.views.estranged) throw new DarxError('CONFLICT', station.views.estranged);
     station.groups.reportDamage();
     this.accepting = true;
+    const { continuity } = station.views;
+    // Its last run may have ended agents, and left no tombstones.
+    if (former && !former.marks) await patiently(env, () => continuity.admitGap());
     await patiently(env, () => updateServer(names, id, (old) => this.record(old, disk)));
+    await patiently(env, () => continuity.mark());
     await station.views.catchUp();
   }
 
@@ -223,6 +228,7 @@ export class Host {
       types: [...types.values()].map(({ name, version }) => [name, version]),
       draining: old?.draining ?? false,
       run: recorder.run,
+      marks: true,
       disks: store.durable ? [...others, disk].slice(-REMEMBERED_DISKS) : others,
     };
   }

@@ -5,12 +5,18 @@
  *     server/<id>    a packed {@link ServerRecord}
  *     agent/<name>   a packed view, or a packed nil while the name is reserved for a start
  *     heir/<id>      after a rebuild: the last run of the server before it, as text
+ *     mark/<id>      a packed {@link Mark}
+ *     ended/<gid>    a tombstone: the name of the agent whose group that was, as text
+ *     gap            written anew whenever a tombstone may be missing
  */
 
 export const CLUSTER_KEY = 'cluster';
 export const SERVER_PREFIX = 'server/';
 export const AGENT_PREFIX = 'agent/';
 export const HEIR_PREFIX = 'heir/';
+export const MARK_PREFIX = 'mark/';
+export const TOMBSTONE_PREFIX = 'ended/';
+export const GAP_KEY = 'gap';
 /** Takes the place of the cluster's id in a name service that is back from an old copy. */
 export const STALE = 'stale';
 
@@ -33,6 +39,17 @@ export interface ServerRecord {
   run: string;
   /** The latest disks that it has run on, oldest first. holdings.ts says what for. */
   disks?: DiskMark[];
+  /** Set by a server that writes marks and tombstones. */
+  marks?: true;
+}
+
+/** continuity.ts says what it is for. */
+export interface Mark {
+  /** Stays the same as long as the server has its data. */
+  writer: string;
+  count: number;
+  /** The revision of an earlier mark, which the server has on its disk. */
+  vouched: number;
 }
 
 export const LOST_NAMES =

@@ -29,6 +29,7 @@ import { Evacuation } from './evacuation.js';
 import { Founder } from './founder.js';
 import { Groups } from './groups.js';
 import { HeirPost } from './heir-post.js';
+import type { Memory } from './holdings.js';
 import { localPipes } from './local-pipe.js';
 import { Locator } from './locator.js';
 import type { ServerRecord } from './name-keys.js';
@@ -44,6 +45,7 @@ export interface StationParts {
   /** As others reach this server. */
   address: string;
   cluster: string;
+  memory: Memory | undefined;
   /** Its clock is the scope. */
   habitat: Habitat;
   scope: Scope;
@@ -89,7 +91,7 @@ export class Station implements Site {
   private lastFeed = 0;
 
   constructor(private readonly parts: StationParts) {
-    const { id, address, cluster, habitat, network, names } = parts;
+    const { id, address, cluster, habitat, network } = parts;
     const { env } = habitat;
     ({ id: this.id, address: this.address, scope: this.scope } = parts);
     ({ network: this.network, store: this.store, probe: this.probe } = parts);
@@ -98,17 +100,21 @@ export class Station implements Site {
     this.batcher = new Batcher(this.scope);
     this.pacer = new Pacer(env.clock);
     this.transfers = new Gate(env.limits.transfers);
-    this.views = new Directory(env, names, cluster, {
-      view: (_, view, old) => {
-        this.placement.count(old, -1);
-        this.placement.count(view, 1);
-        this.groups.viewChanged(view, old);
-        this.adaptation.viewChanged(view, old);
-        if (view?.leader === id) this.evacuation.noteLead(view);
+    this.views = new Directory(
+      { ...parts, env },
+      {
+        view: (view, old, ended) => {
+          this.placement.count(old, -1);
+          this.placement.count(view, 1);
+          this.groups.viewChanged(view, old, ended);
+          this.adaptation.viewChanged(view, old);
+          if (view?.leader === id) this.evacuation.noteLead(view);
+        },
+        server: (server, record) => this.serverChanged(server, record),
+        tombstone: (gid) => this.groups.noteTombstone(gid),
+        reset: () => this.groups.sweep(),
       },
-      server: (server, record) => this.serverChanged(server, record),
-      reset: () => this.groups.sweep(),
-    });
+    );
     this.peers = new Peers(env, network, id, cluster, {
       changed: (peer, state, why) => this.peerChanged(peer, state, why),
       notice: (from, notice, link) => hearPeer(this, from, notice, link),

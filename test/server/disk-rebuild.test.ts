@@ -1,35 +1,15 @@
 import { expect } from 'chai';
 import { simulate, type TestCluster } from 'darx/testing';
-import { DEFAULT_LIMITS } from '../../src/base/limits.js';
-import { silentLog } from '../../src/base/logger.js';
 import { publishToStore } from '../../src/server/rebuild/publish.js';
 import { rebuild } from '../../src/server/rebuild/rebuild.js';
-import { surveyStore } from '../../src/server/rebuild/survey.js';
 import { Witness } from '../cluster/fixtures/witness.js';
 import { startLoad } from '../cluster/load.js';
 import { refused } from '../support/failure.js';
-import { copyOf, crashAll, restartAll, storeOf } from './disk-support.js';
+import { copyOf, crashAll, rebuildNames, restartAll, storeOf, survey } from './disk-support.js';
 
 const SEEDS = 2;
 const story = (scenario: (cluster: TestCluster) => Promise<unknown>) => () =>
   simulate({ agents: [Witness], seeds: SEEDS, limits: { unavailableMs: 600_000 } }, scenario);
-
-function survey(cluster: TestCluster, ids = cluster.servers) {
-  const { clock, random } = cluster;
-  const env = { clock, random, limits: DEFAULT_LIMITS, log: silentLog };
-  return ids.map((id) => surveyStore(env, storeOf(cluster, id)));
-}
-
-/** Stops everything, and starts only a rebuilt name server. */
-async function rebuildNames(cluster: TestCluster, surveys?: ReturnType<typeof survey>) {
-  await crashAll(cluster);
-  await cluster.restart('names', { disk: 'wipe' });
-  await cluster.crash('names');
-  const rebuilt = rebuild(surveys ?? survey(cluster), cluster.random);
-  await publishToStore(storeOf(cluster, 'names'), rebuilt);
-  await cluster.restart('names');
-  return rebuilt;
-}
 
 describe('rebuilding the names', () => {
   it(

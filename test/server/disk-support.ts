@@ -1,5 +1,10 @@
 /** Looks at simulated disks, as an operator's tools look at folders. */
 import type { TestCluster } from 'darx/testing';
+import { DEFAULT_LIMITS } from '../../src/base/limits.js';
+import { silentLog } from '../../src/base/logger.js';
+import { publishToStore } from '../../src/server/rebuild/publish.js';
+import { rebuild } from '../../src/server/rebuild/rebuild.js';
+import { surveyStore } from '../../src/server/rebuild/survey.js';
 import type { Store } from '../../src/storage/store.js';
 import type { SimulatedBackend } from '../../src/testing/simulation/backend.js';
 
@@ -30,4 +35,21 @@ export async function copyOf(cluster: TestCluster, id: string) {
   await cluster.restart(id);
   await cluster.settled();
   return copy;
+}
+
+export function survey(cluster: TestCluster, ids = cluster.servers) {
+  const { clock, random } = cluster;
+  const env = { clock, random, limits: DEFAULT_LIMITS, log: silentLog };
+  return ids.map((id) => surveyStore(env, storeOf(cluster, id)));
+}
+
+/** Stops everything, and starts only a rebuilt name server. */
+export async function rebuildNames(cluster: TestCluster, surveys?: ReturnType<typeof survey>) {
+  await crashAll(cluster);
+  await cluster.restart('names', { disk: 'wipe' });
+  await cluster.crash('names');
+  const rebuilt = rebuild(surveys ?? survey(cluster), cluster.random);
+  await publishToStore(storeOf(cluster, 'names'), rebuilt);
+  await cluster.restart('names');
+  return rebuilt;
 }

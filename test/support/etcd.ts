@@ -1,7 +1,7 @@
 /** Real etcd members on loopback, each a child process with a temporary folder. */
 import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { cpSync, mkdtempSync, rmSync } from 'node:fs';
 import { type AddressInfo, connect, createServer, type Server, type Socket } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -93,6 +93,16 @@ export class EtcdMember {
   /** For a member that is not running. */
   wipe(): void {
     rmSync(this.folder, { recursive: true, force: true });
+  }
+
+  /** Copies the data of a member that is not running. The result puts the copy in its place. */
+  copyData(): () => void {
+    const copy = `${this.folder}-copy`;
+    cpSync(this.folder, copy, { recursive: true });
+    return () => {
+      this.wipe();
+      cpSync(copy, this.folder, { recursive: true });
+    };
   }
 
   /** Calls etcd's JSON gateway, as in `post('kv/compaction', { revision })`. */

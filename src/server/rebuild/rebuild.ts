@@ -39,12 +39,15 @@ export function rebuild(surveys: Survey[], random: Random): Rebuilt {
   }
 
   const views = latestViews(surveys);
+  const lives = intactLives(byGid, surveys);
   for (const agent of [...views.keys()].sort()) {
     const seen = views.get(agent)!;
     const copies = byGid.get(seen.gid)!;
     const whole = copies.filter(({ position }) => position !== null);
     const why = whole.length > 0 ? doubtAbout(seen, whole, surveys) : NO_COPY;
     if (why) result.doubts.push({ agent, why });
+    if (lives.get(agent)?.some((gid) => gid !== seen.gid))
+      result.doubts.push({ agent, why: SECOND_LIFE });
     if (whole.length === 0) continue;
     const view = viewFor(seen, copies, random);
     if (why) view.lossBefore = view.epoch;
@@ -60,6 +63,8 @@ export function rebuild(surveys: Survey[], random: Random): Rebuilt {
 }
 
 const NO_COPY = 'no folder has a sound copy of it, so it is left out';
+const SECOND_LIFE =
+  'two agents have that name: one goes on, and the copies of the other stay in their folders';
 
 /** Throws unless they are of different servers of one cluster. */
 function sharedFamily(surveys: Survey[]): string {
@@ -85,6 +90,18 @@ function latestViews(surveys: Survey[]): Map<string, View> {
     if ((byEpoch || view.revision - rival.revision) >= 0) latest.set(view.name, view);
   }
   return latest;
+}
+
+/** By name, the groups whose members all have their copies. Those of one that ended do not. */
+function intactLives(byGid: Map<string, Held[]>, surveys: Survey[]): Map<string, string[]> {
+  const lives = new Map<string, string[]>();
+  for (const [gid, copies] of byGid) {
+    const views = copies.flatMap(({ view }) => view ?? []);
+    const [view] = views.sort((a, b) => b.epoch - a.epoch || b.revision - a.revision);
+    if (view && !doubtAbout(view, copies, surveys))
+      lives.set(view.name, [...(lives.get(view.name) ?? []), gid]);
+  }
+  return lives;
 }
 
 /** Any member that is not accounted for may have gone on alone. */
