@@ -39,6 +39,8 @@ export interface Route {
   path: RegExp;
   /** Needs no credentials, because it tells nothing about agents. */
   open?: boolean;
+  /** Whether it answers a request with no `Host` header. */
+  probe?: boolean;
   answer(incoming: Incoming): Reply | Promise<Reply>;
 }
 
@@ -66,8 +68,9 @@ export async function listen(options: HttpOptions, routes: Route[]): Promise<Htt
   async function answer(request: IncomingMessage, response: http.ServerResponse): Promise<Reply> {
     // Not through `URL`, which would resolve the dots of an agent named "..".
     const [path = '', ...query] = (request.url ?? '').split('?');
-    guard.checkOrigin(request, path === '/');
     const route = routes.find((one) => one.path.test(path));
+    // A load balancer's check may name no host, and a browser always names one.
+    if (request.headers.host || !route?.probe) guard.checkOrigin(request, path === '/');
     if (!route) {
       throw new HttpError(
         'NOT_FOUND',
@@ -138,12 +141,13 @@ const OVER = new DarxError('ABORTED', 'The HTTP request is over.');
 function prepare(options: HttpOptions): { guard: Guard; server: http.Server } {
   const { ca, cert, key } = options.tls ?? {};
   const pem = (text?: string | Uint8Array) => (text === undefined ? text : Buffer.from(text));
-  const timeouts = { requestTimeout: HTTP_LIMITS.receiveMs };
+  // Which routes need a `Host` header is decided for each request.
+  const common = { requestTimeout: HTTP_LIMITS.receiveMs, requireHostHeader: false };
   try {
     const guard = new Guard(options);
     const server = guard.secure
       ? https.createServer({
-          ...timeouts,
+          ...common,
           ca: pem(ca),
           cert: pem(cert),
           key: pem(key),
@@ -151,7 +155,7 @@ function prepare(options: HttpOptions): { guard: Guard; server: http.Server } {
           // The guard decides, since a token also will do, and probes need neither.
           rejectUnauthorized: false,
         })
-      : http.createServer(timeouts);
+      : http.createServer(common);
     server.maxConnections = HTTP_LIMITS.connections;
     return { guard, server };
   } catch (cause) {

@@ -8,11 +8,18 @@ export function probeRoutes(
   metrics: () => Promise<string>,
 ): Route[] {
   return [
-    { method: 'GET', path: /^\/livez$/, open: true, answer: () => json({ live: true }) },
+    {
+      method: 'GET',
+      path: /^\/livez$/,
+      open: true,
+      probe: true,
+      answer: () => json({ live: true }),
+    },
     {
       method: 'GET',
       path: /^\/readyz$/,
       open: true,
+      probe: true,
       answer: async () => ((await ready()) ? json({ ready: true }) : json({ ready: false }, 503)),
     },
     {

@@ -1,3 +1,5 @@
+import { connect } from 'node:net';
+import { text } from 'node:stream/consumers';
 import { expect } from 'chai';
 import type { DarxError } from 'darx';
 import { TestCluster } from 'darx/testing';
@@ -38,6 +40,25 @@ describe('access over HTTP', () => {
       expect(await call(url, { headers: { host } }), host).to.equal(403);
       expect((await ask(url, '/', { headers: { host } })).status, host).to.equal(403);
     }
+  });
+
+  it('answers only the probes to a request that names no Host', async () => {
+    const url = await serve();
+    async function statusOf(path: string, version: string): Promise<number> {
+      const socket = connect(Number(new URL(url).port), '127.0.0.1');
+      socket.write(`GET ${path} HTTP/${version}\r\nConnection: close\r\n\r\n`);
+      return Number((await text(socket)).split(' ')[1]);
+    }
+    for (const version of ['1.0', '1.1']) {
+      for (const path of ['/livez', '/readyz']) {
+        expect(await statusOf(path, version), path).to.equal(200);
+      }
+      for (const path of ['/', '/metrics', '/v1/agents', '/nothing']) {
+        expect(await statusOf(path, version), path).to.equal(403);
+      }
+    }
+    const headers = { host: 'other.example' };
+    expect((await ask(url, '/readyz', { headers })).status).to.equal(403);
   });
 
   it('refuses other origins, but lets them link to the page', async () => {
