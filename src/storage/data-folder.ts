@@ -52,7 +52,7 @@ export async function openFolder(folder: string): Promise<OpenFolder> {
 
 function readFolder(folder: string, db: RowDatabase): [RowFiles, Contents] {
   try {
-    return RowFiles.read(db, join(folder, 'rows.wal'));
+    return RowFiles.read(db, join(folder, 'rows.mdb'), join(folder, 'rows.wal'));
   } catch (error) {
     throw damaged(folder, messageOf(error), error);
   }

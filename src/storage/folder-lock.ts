@@ -83,12 +83,22 @@ async function becomeOnlyReader(folder: string): Promise<() => Promise<void>> {
 function openAfresh(path: string): RowDatabase {
   for (let attempt = 1; ; attempt++) {
     try {
-      rmSync(path, { force: true });
+      removeUnlessOpen(path);
       return openDatabase(path);
     } catch (error) {
       // A process that starts at the same moment may have removed the file in between.
       if (attempt === OPEN_ATTEMPTS) throw error;
     }
+  }
+}
+
+/** Windows keeps a file that LMDB has open. That one is sound, and its readers name the owner. */
+function removeUnlessOpen(path: string): void {
+  try {
+    rmSync(path, { force: true });
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (code !== 'EBUSY' && code !== 'EPERM') throw error;
   }
 }
 

@@ -7,6 +7,7 @@
  *
  * The offsets are those of LMDB's data format 2 on 64-bit little-endian machines (`MDB_meta`,
  * `MDB_page_header` and `MDB_node` in mdb.c). A file that starts otherwise is left to LMDB.
+ * Since they could move, package.json names one exact version of lmdb.
  */
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
 

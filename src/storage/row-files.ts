@@ -10,7 +10,7 @@ import { Wal, readWal } from './wal.js';
 import { type Contents, encodeRows, type Piece, readRows, type RowDatabase } from './rows.js';
 import type { Writes } from './rows.js';
 import type { StoredSpace } from './store.js';
-import { syncFolder } from './sync.js';
+import { finishCommit, syncFolder } from './sync.js';
 
 /** Not ASCII, and so no space of the store's owner. */
 const MARK_SPACE = '\xff';
@@ -23,6 +23,7 @@ export class RowFiles {
 
   private constructor(
     private readonly db: RowDatabase,
+    private readonly rowsPath: string,
     private readonly walPath: string,
     private readonly pieceCounts: Contents['pieceCounts'],
     private lap: number,
@@ -31,14 +32,14 @@ export class RowFiles {
   ) {}
 
   /** Writes nothing. Throws if the store as a whole cannot be trusted. */
-  static read(db: RowDatabase, walPath: string): [RowFiles, Contents] {
+  static read(db: RowDatabase, rowsPath: string, walPath: string): [RowFiles, Contents] {
     const contents = readRows(db);
     const [lap, sectors] = takeMark(contents.spaces);
     const hasWal = existsSync(walPath);
     if (sectors > 0 && !hasWal) throw new Error('its WAL is missing');
     const pending: Writes = hasWal ? readWal(walPath, lap, sectors) : new Map();
     if (pending.size > 0) contents.spaces = overlaid(contents.spaces, pending);
-    return [new RowFiles(db, walPath, contents.pieceCounts, lap, pending), contents];
+    return [new RowFiles(db, rowsPath, walPath, contents.pieceCounts, lap, pending), contents];
   }
 
   /** Replaces the last run's WAL with a blank one. Without room for that, it does without. */
@@ -91,6 +92,7 @@ export class RowFiles {
       await (error as { commitError?: Promise<never> }).commitError;
       throw error;
     }
+    await finishCommit(this.rowsPath);
     wal?.rewind();
   }
 }
