@@ -80,7 +80,8 @@ export interface TaskContext {
   ): Promise<Result>;
   /**
    * Runs a handler once, after `ms`, through takeovers and restarts. Returns the timer's id. The
-   * handler may be a method whose name starts with `_`, which nobody else can call.
+   * handler may be a method whose name starts with `_`, which nobody else can call. Throws
+   * LIMIT_EXCEEDED past the limit `timers` or `timerBytes`.
    */
   after(ms: number, handler: string, ...args: unknown[]): string;
   /** Runs a handler every `ms`. Ticks that were missed fire as one. Returns the timer's id. */

@@ -20,9 +20,11 @@ interface Index {
   older: Uint32Array;
 }
 
+const slotOf = (word: number, slots: Uint32Array): number => (word >>> 1) % slots.length;
+
 export class KeyDigests {
   /** The records in the order in which they came. Those from `first` up to `end` count. */
-  private records: Buffer;
+  private records: DataView;
   private first = 0;
   private end: number;
   /** Made at the first search, which a backup never makes. */
@@ -32,7 +34,7 @@ export class KeyDigests {
   private turns: number;
 
   constructor([records, generations, turns]: DigestsImage = [new Uint8Array(), [], 0]) {
-    this.records = Buffer.from(records);
+    this.records = new DataView(new Uint8Array(records).buffer);
     this.end = records.length / RECORD_BYTES;
     this.generations = generations;
     this.turns = turns;
@@ -47,13 +49,13 @@ export class KeyDigests {
     const { records } = this;
     const { newest, older } = (this.index ??= this.buildIndex());
     const sought = hash('sha256', key, 'buffer');
-    const low = sought.readUInt32LE(0);
-    const high = sought.readUInt32LE(4);
+    const head = sought.readInt32BE(0);
+    const tail = sought.readInt32BE(4);
     // A chain runs from new to old, so it ends at the first record that has left.
-    for (let link = newest[low % newest.length]!; link > this.first; link = older[link - 1]!) {
+    for (let link = newest[slotOf(head, newest)]!; link > this.first; link = older[link - 1]!) {
       const at = (link - 1) * RECORD_BYTES;
-      if (records.readUInt32LE(at) !== low || records.readUInt32LE(at + 4) !== high) continue;
-      return records.readUInt32LE(at + FINGERPRINT_AT) === fingerprint >>> 0;
+      if (records.getInt32(at) !== head || records.getInt32(at + 4) !== tail) continue;
+      return records.getUint32(at + FINGERPRINT_AT) === fingerprint >>> 0;
     }
     return undefined;
   }
@@ -61,8 +63,10 @@ export class KeyDigests {
   add(key: string, fingerprint: number): void {
     if (this.end === this.capacity) this.resize();
     const at = this.end * RECORD_BYTES;
-    hash('sha256', key, 'buffer').copy(this.records, at, 0, FINGERPRINT_AT);
-    this.records.writeUInt32LE(fingerprint >>> 0, at + FINGERPRINT_AT);
+    const digest = hash('sha256', key, 'buffer');
+    this.records.setInt32(at, digest.readInt32BE(0));
+    this.records.setInt32(at + 4, digest.readInt32BE(4));
+    this.records.setUint32(at + FINGERPRINT_AT, fingerprint >>> 0);
     if (this.index) this.link(this.index, this.end);
     this.end++;
   }
@@ -98,18 +102,18 @@ export class KeyDigests {
   }
 
   private get capacity(): number {
-    return this.records.length / RECORD_BYTES;
+    return this.records.byteLength / RECORD_BYTES;
   }
 
   private live(): Uint8Array {
-    return this.records.subarray(this.first * RECORD_BYTES, this.end * RECORD_BYTES);
+    return new Uint8Array(this.records.buffer, this.first * RECORD_BYTES, this.size * RECORD_BYTES);
   }
 
   private resize(): void {
     const { size } = this;
-    const records = Buffer.alloc((LEAST_CAPACITY + Math.ceil(1.5 * size)) * RECORD_BYTES);
+    const records = new Uint8Array((LEAST_CAPACITY + Math.ceil(1.5 * size)) * RECORD_BYTES);
     records.set(this.live());
-    this.records = records;
+    this.records = new DataView(records.buffer);
     this.first = 0;
     this.end = size;
     this.index = undefined;
@@ -126,7 +130,7 @@ export class KeyDigests {
   }
 
   private link({ newest, older }: Index, place: number): void {
-    const slot = this.records.readUInt32LE(place * RECORD_BYTES) % newest.length;
+    const slot = slotOf(this.records.getInt32(place * RECORD_BYTES), newest);
     older[place] = newest[slot]!;
     newest[slot] = place + 1;
   }

@@ -1,5 +1,8 @@
 import { expect } from 'chai';
 import { TaskShell } from 'darx';
+import { simulate } from 'darx/testing';
+import { backUp } from '../../src/client/backup/backup.js';
+import { restore } from '../../src/client/backup/restore.js';
 import { refused } from '../support/failure.js';
 import { outage, outside, storiesOf, takeOver } from './story.js';
 
@@ -101,4 +104,30 @@ describe('limits in bytes', () => {
     },
     { limits: { turnBytes: 10_000, outboxBytes: 3000, mailboxMessages: 1 } },
   );
+
+  it('let an agent that was stored past them open and run', async () => {
+    const parts: Uint8Array[] = [];
+    await simulate({ agents: [Hoarder] }, async (cluster) => {
+      Object.assign(outside, { cluster, seen: [] });
+      const agent = await cluster.client.startTask(Hoarder, 'agent');
+      await agent.call.set(3_600_000, 9000, 9000);
+      await agent.call.repeat(filler(9000));
+      await agent.send.gather(9000, 9000, 'pause');
+      await outside.saw('pause');
+      await backUp(cluster.client.router, { write: async (bytes) => void parts.push(bytes) });
+    });
+    const file = Buffer.concat(parts);
+    const read = async (at, length) => file.subarray(at, at + length);
+    const limits = { timerBytes: 10_000, turnBytes: 10_000 };
+    await simulate({ agents: [Hoarder], limits }, async (cluster) => {
+      Object.assign(outside, { cluster, seen: [] });
+      await restore(cluster.client.router, { name: 'backup', size: file.length, read });
+      // The first client of each run has the same id, whose serials the agent has seen.
+      const agent = (await cluster.connect()).findTask<Hoarder>('agent');
+      await cluster.until(async () => (await agent.readState()).rings >= 4);
+      expect(outside.seen).to.deep.equal(['pause']);
+      expect(await agent.deadLetters()).to.deep.equal([]);
+      await refused(agent.call.set(1, 1), 'LIMIT_EXCEEDED', /timerBytes/);
+    });
+  });
 });
