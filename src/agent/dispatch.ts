@@ -36,6 +36,11 @@ export function screen(agent: Agent, message: Message): void {
   const [, , kind, handler, args] = message;
   const type = agent.type!;
   const { messageBytes } = agent.habitat.env.limits;
+  // A call learns of the end from its reply, but a send would be acknowledged first.
+  if (kind === SEND && agent.ledger.mailbox.sealed) {
+    const text = `Agent "${agent.name}" is being terminated, and takes no more sends.`;
+    throw new DarxError('UNKNOWN_AGENT', text, { outcome: 'not-handled' });
+  }
   if (args.length > messageBytes) {
     checkSize(`the arguments of ${agent.name}.${handler}`, args.length, messageBytes);
   }

@@ -29,6 +29,9 @@ export function isControl(mail: Mail): boolean {
 /** The messages that wait for their turn. The first stays until its turn has ended. */
 export class Mailbox {
   bytes = 0;
+  controls = 0;
+  /** Whether it has taken a terminate, behind which nothing is ever handled. */
+  sealed = false;
   private readonly queue = new Queue<Mail>();
 
   get length(): number {
@@ -54,17 +57,23 @@ export class Mailbox {
   add(sender: string, message: Message, timer: number, attempts: number): void {
     this.queue.push({ sender, message, timer, attempts, callers: undefined });
     this.bytes += sizeOfMessage(message);
+    const [, , kind, handler] = message;
+    if (kind !== CONTROL) return;
+    this.controls++;
+    this.sealed ||= handler === 'terminate';
   }
 
   shift(): Mail {
     const mail = this.queue.shift()!;
     this.bytes -= sizeOfMessage(mail.message);
+    if (isControl(mail)) this.controls--;
     return mail;
   }
 
   remove(doomed: (mail: Mail) => boolean): void {
     const kept = this.all().filter((mail) => !doomed(mail));
     this.queue.replace(kept);
+    this.controls = kept.filter(isControl).length;
     this.bytes = kept.reduce((sum, mail) => sum + sizeOfMessage(mail.message), 0);
   }
 

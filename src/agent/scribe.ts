@@ -109,7 +109,9 @@ export class Scribe {
     }
     const { reply } = outcome;
     const unheard = message[2] === SEND || (keepLetter && message[2] !== CONTROL);
-    if (unheard && isFailure(reply) && this.ledger.phase !== 'ended') {
+    // An agent's timers, which have no serial, end with it. What others sent must not vanish unseen.
+    const lapsed = this.ledger.phase === 'ended' && message[0] === 0;
+    if (unheard && isFailure(reply) && !lapsed) {
       (outcome.outputs ??= {}).letter = this.courier.letter(agent.name, message, reply[0], true);
     }
     return message[2] === SEND ? null : reply;
