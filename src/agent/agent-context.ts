@@ -131,7 +131,7 @@ export class AgentContext implements TaskContext {
   }
 
   #chain(turn: Turn): string[] {
-    return [...(turn.message[5]?.chain ?? []), this.name];
+    return [...(turn.message[5]?.chain ?? []).filter((name) => name !== this.name), this.name];
   }
 
   #encode(value: unknown, what: string): Uint8Array {
@@ -213,12 +213,15 @@ export class AgentContext implements TaskContext {
   #call(target: string, handler: string, values: unknown[], options: CallOptions): unknown {
     const turn = this.#turn();
     const chain = this.#chain(turn);
-    if (chain.includes(target)) {
+    const label = `${CALL_LABEL}${target}.${handler}`;
+    // A caller may have stopped waiting, so a longer cycle is for the target's leader to find. But
+    // a resumed turn keeps to its record, in which release 1 has no step for such a call.
+    if (target === this.name || (chain.includes(target) && turn.steps.departsWith(label))) {
       const cycle = [...chain.slice(chain.indexOf(target)), target].join(' -> ');
       const message = `A cycle of calls would wait for ever: ${cycle}. Make one of them a send.`;
       return Promise.reject(new DarxError('CALL_CYCLE', message, { outcome: 'not-handled' }));
     }
-    return this.#step(`${CALL_LABEL}${target}.${handler}`, {
+    return this.#step(label, {
       kind: 'call',
       target,
       handler,

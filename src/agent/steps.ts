@@ -46,6 +46,8 @@ export interface Step {
   readonly label: string;
   readonly work: Work;
   readonly result: Awaitable;
+  /** How many results the handler had got when it made this step. */
+  readonly round: number;
   /** Undefined once the handler has the result. */
   settle: ((reply: Reply) => void) | undefined;
   error?: Uint8Array;
@@ -72,6 +74,7 @@ export class Steps {
   private readonly finished: Set<number>;
   private readonly arrived = new Queue<[Step, Reply]>();
   private launched = 0;
+  private delivered = 0;
   private due = false;
   private closed = false;
   private onPaid: (() => void) | undefined;
@@ -98,6 +101,11 @@ export class Steps {
     return missing === undefined ? undefined : divergence(missing, 'its end');
   }
 
+  /** Whether an earlier run made another step at this point. */
+  departsWith(label: string): boolean {
+    return (this.labels[this.all.length] ?? label) !== label;
+  }
+
   issue(label: string, work: Work): Promise<unknown> {
     const number = this.all.length;
     const expected = this.labels[number] ?? label;
@@ -114,7 +122,7 @@ export class Steps {
     // A step may fail while the handler awaits another, which is no unhandled rejection.
     result.catch(() => {});
     result.heeded = false;
-    this.all.push({ number, label, work, result, settle });
+    this.all.push({ number, label, work, result, round: this.delivered, settle });
     this.schedule();
     return result;
   }
@@ -148,6 +156,17 @@ export class Steps {
   /** The steps whose results the log lacks. */
   unfinished(): Step[] {
     return this.all.filter((step) => !this.finished.has(step.number));
+  }
+
+  /**
+   * The unfinished steps that hold the handler up. A call does not if nothing awaits it, or while
+   * the handler has gone on to later steps, as it does when the call has lost a race.
+   */
+  awaited(): Step[] {
+    const open = this.unfinished().filter(
+      ({ work, result, owed }) => owed || (result.heeded && !(this.onPaid && work.kind === 'call')),
+    );
+    return open.filter(({ round }) => round === open.at(-1)!.round);
   }
 
   close(): void {
@@ -187,6 +206,7 @@ export class Steps {
   private deliver(step: Step, now: number, reply: Reply): void {
     if (this.closed) return;
     this.now = now;
+    this.delivered++;
     step.settle!(reply);
     step.settle = undefined;
     if (isFailure(reply)) step.error = reply[0];

@@ -89,6 +89,8 @@ export interface LeaderRequests {
   letters: [object, [id: number, letter: Letter][]];
   /** The agents that its running turn waits for. */
   awaited: [object, string[]];
+  /** The serials of the calls that its running turn waits for. */
+  awaitedCalls: [object, number[]];
   change: [{ id: string; change: Change }, void];
   /** Where the agent stands, once it is proven that this server still leads. */
   confirm: [object, { gid: string; position: Position; lastEvent: number }];

@@ -8,7 +8,7 @@ import type { Leader } from '../replication/leader.js';
 import { checkCode, wake } from './backup-desk.js';
 import type { ClientSession } from './client-session.js';
 import { confirmed, moved } from './confirmation.js';
-import { awaitedBy } from './deadlocks.js';
+import { awaitedBy, awaitedCallsOf } from './deadlocks.js';
 import { drain } from './drain.js';
 import { changeObstacle, diskObstacle, LOOK_MS, unlessStuck } from './obstacles.js';
 import { changePolicy } from './policy-change.js';
@@ -81,6 +81,7 @@ const OF_A_LEADER: {
   inspect: ({ leader }) => confirmed(leader, detailsOf(leader)),
   letters: ({ leader }) => confirmed(leader, leader.agent.ledger.letters.entries()),
   awaited: ({ leader }) => awaitedBy(leader),
+  awaitedCalls: ({ leader }) => awaitedCallsOf(leader),
   confirm: ({ leader }) => {
     const { epoch, index, lastEvent } = leader.agent.ledger;
     return confirmed(leader, {

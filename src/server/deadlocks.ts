@@ -1,10 +1,11 @@
 /**
- * A call carries the chain of its callers, so a cycle within one chain fails as it is made. Two
- * turns that began apart and call each other have no common chain: each call waits in the mailbox
- * behind the other's turn. So a leader with an agent's call in its mailbox asks, now and then, whom
- * its own turn waits for, and so on. If that leads back to it, it refuses the waiting call.
+ * In a cycle of calls, one waits in the mailbox behind a turn that waits for it. So a leader with an
+ * agent's call in its mailbox asks, now and then, whom its own turn waits for, and so on. If that
+ * leads back to it, it refuses the waiting call. The chain of callers that a call carries proves no
+ * cycle, since any of them may have stopped waiting.
  */
 import type { Mail } from '../agent/mailbox.js';
+import { hasCode } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { backoffMs, sleep } from '../base/scope.js';
 import type { Router } from '../client/router.js';
@@ -33,7 +34,10 @@ export class Deadlocks {
       if (leader.stopped) return;
       if (!cycle || agent.turn !== turn) continue;
       // All in the cycle may see it at once, and one refusal is enough: the names decide who is first.
-      if (found || cycle.every((name) => name <= agent.name)) this.refuse(leader, cycle);
+      const first =
+        cycle.every((name) => name <= agent.name) ||
+        waitingCalls(leader).some((mail) => comesBack(mail, agent.name));
+      if (found || first) await this.refuse(leader, cycle);
       else round = 1;
       found = true;
     }
@@ -61,11 +65,19 @@ export class Deadlocks {
     return undefined;
   }
 
-  private refuse(leader: Leader, cycle: string[]): void {
+  private async refuse(leader: Leader, cycle: string[]): Promise<void> {
+    const { agent } = leader;
+    const { turn } = agent;
     const caller = cycle.at(-1)!;
-    const text = `A cycle of calls would wait for ever: ${[caller, ...cycle].join(' -> ')}. Make one of them a send.`;
+    // The caller's other calls, which timed out or lost a race, are still to be delivered.
+    const serials = await this.router
+      .askLeader(caller, 'awaitedCalls', {}, { patienceMs: 0 })
+      .catch((error: unknown) => (hasCode(error, 'UNSUPPORTED') ? undefined : ([] as number[])));
+    if (leader.stopped || agent.turn !== turn || !awaitedBy(leader).includes(cycle[1]!)) return;
     for (const mail of waitingCalls(leader)) {
-      if (callerOf(mail) !== caller) continue;
+      if (callerOf(mail) !== caller || serials?.includes(mail.message[0]) === false) continue;
+      const names = comesBack(mail, agent.name) ? [...cycle, agent.name] : [caller, ...cycle];
+      const text = `A cycle of calls would wait for ever: ${names.join(' -> ')}. Make one of them a send.`;
       leader.executor.reject(mail, new DarxError('CALL_CYCLE', text, { outcome: 'not-handled' }));
     }
   }
@@ -73,9 +85,20 @@ export class Deadlocks {
 
 /** The agents whose answer, or whose start, the running turn waits for. */
 export function awaitedBy({ agent }: Leader): string[] {
-  return (agent.turn?.steps.unfinished() ?? []).flatMap(({ work }) =>
+  return (agent.turn?.steps.awaited() ?? []).flatMap(({ work }) =>
     work.kind === 'effect' ? [] : work.kind === 'call' ? work.target : work.request.name,
   );
+}
+
+export function awaitedCallsOf({ agent }: Leader): number[] {
+  return (agent.turn?.steps.awaited() ?? []).flatMap(({ number, work }) =>
+    work.kind === 'call' ? (agent.ledger.record?.steps[number]?.[1] ?? []) : [],
+  );
+}
+
+/** Whether the call stems from a call by the agent that it is for. */
+function comesBack({ message }: Mail, name: string): boolean {
+  return message[5]?.chain?.includes(name) ?? false;
 }
 
 function waitingCalls({ agent }: Leader): Mail[] {

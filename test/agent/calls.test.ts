@@ -56,6 +56,16 @@ class Peer extends TaskShell {
     await this._pause(ms);
     return this.ask(...question);
   }
+  async leave(how, name, ...question) {
+    const call = this._peer(name).call.askLater(...question);
+    if (how === 'race') await Promise.race([call, this._pause(100)]);
+    await this._pause(5000);
+  }
+  async abandonThenAsk(name) {
+    await this._pause(3000);
+    void this._peer(name).call.note('abandoned');
+    return this.ask(name, 'note', 'awaited');
+  }
   async askAround(name, ms) {
     const first = await this._peer(name).call.note('first');
     await this._pause(ms);
@@ -252,7 +262,7 @@ describe('calls between agents', () => {
     expect(await got(b)).to.deep.equal(['late', 'keyed']);
   });
 
-  story('fail at once in a cycle, which they name', async ({ cluster, start }) => {
+  story('fail in a cycle, which they name', async ({ cluster, start }) => {
     const [a] = await peers(start, 'abc');
     await refused(a.call.ask('a', 'note'), 'CALL_CYCLE', /: a -> a\./);
     const round = a.call.ask('b', 'ask', 'c', 'ask', 'b', 'note');
@@ -285,6 +295,31 @@ describe('calls between agents', () => {
       undefined,
       'CALL_CYCLE',
     ]);
+  });
+
+  story('see no cycle through a caller that has timed out', async ({ cluster, start }) => {
+    const [a, b] = await peers(start, 'ab');
+    const question = [2000, 'a', 'note', 'back'];
+    await refused(a.call.askWith({ timeoutMs: 100 }, 'b', 'askLater', ...question), 'TIMEOUT');
+    await cluster.until(async () => (await got(b)).length > 0);
+    expect(await got(a)).to.deep.equal(['back']);
+  });
+
+  for (const how of ['race', 'ignore']) {
+    story(`see no cycle through a caller that went on (${how})`, async ({ cluster, start }) => {
+      const [a, b] = await peers(start, 'ab');
+      await a.call.leave(how, 'b', 1000, 'a', 'note', 'back');
+      await cluster.until(async () => (await got(b)).length > 0);
+      expect(await got(a)).to.deep.equal(['back']);
+    });
+  }
+
+  story('lose only the awaited call to a deadlock', async ({ start }) => {
+    const [a, b] = await peers(start, 'ab');
+    const slow = b.call.askLater(500, 'a', 'note', 0);
+    await refused(a.call.abandonThenAsk('b'), 'CALL_CYCLE');
+    await slow;
+    expect(await got(b)).to.deep.equal([1, 'abandoned']);
   });
 
   story('see no cycle where many wait for one slow agent', async ({ start }) => {
