@@ -224,4 +224,29 @@ describe('findings of the simulation', () => {
     const { replicants } = await journal.status();
     expect(replicants.map(({ server }) => server)).to.have.members([unpinned, later]);
   });
+
+  story(
+    'answers a second suspend() behind the calls that the first one holds up',
+    async (cluster) => {
+      const journal = await cluster.client.startTask(Journal, 'journal');
+      await journal.suspend();
+      const held = journal.call.append('fills the window');
+      await journal.with({ timeoutMs: 5000 }).suspend();
+      await journal.resume();
+      expect(await held).to.equal(1);
+    },
+    { limits: { windowMessages: 1 }, varyLimits: false },
+  );
+
+  for (const mend of ['heal()', 'slowDisk(0)']) {
+    story(`lets a write that hangs go on after ${mend}`, async (cluster) => {
+      const journal = await cluster.client.startTask(Journal, 'journal', { replicas: 1 });
+      const leader = await cluster.leaderOf(journal);
+      await cluster.slowDisk(leader, 1e9);
+      const call = journal.with({ timeoutMs: 5000 }).call.append('waits for the disk');
+      await cluster.sleep(1000);
+      await (mend === 'heal()' ? cluster.heal() : cluster.slowDisk(leader, 0));
+      expect(await call).to.equal(1);
+    });
+  }
 });

@@ -39,6 +39,7 @@ export function runSeed(seed: number): Promise<SimulationResult> {
     // Chaos kills leaders under innocent messages, which must not be set aside for it.
     poisonAttempts: 1000,
     ...(dice.chance(0.15) && { mailboxMessages: 4 }),
+    ...(dice.chance(0.25) && { idempotencyKeys: 1 }),
     ...(dice.chance(0.3) && { lagMs: 1000 }),
     ...(dice.chance(0.2) && { unavailableMs: 3000 }),
   };

@@ -5,6 +5,7 @@
 import assert from 'node:assert/strict';
 import { TaskShell, type DarxClient, type RemoteTask } from 'darx';
 import { checkLinearizable, History, type Model } from 'darx/testing';
+import { hasCode } from '../../../src/base/assert.js';
 import { allowedRuns, fateOf, type Fate, type Scene, type Stage } from './stage.js';
 
 export class Journal extends TaskShell {
@@ -90,17 +91,19 @@ export async function journalScene(stage: Stage, name: string): Promise<Scene> {
   const appendByKey = async (): Promise<void> => {
     const entry: Append = { token: stage.token(), fate: { kind: 'unknown' } };
     appends.push(entry);
-    const attempt = async (): Promise<number> => {
+    const attempt = async (): Promise<number | undefined> => {
       for (;;) {
         const options = { idempotencyKey: entry.token, timeoutMs: dice.span(20, 5000) };
         const task = stage.anyClient().findTask<Journal>(name).with(options);
-        const fate = await fateOf(task.call.append(entry.token));
+        const fate = await fateOf(task.call.append(entry.token).catch(unlessReplyIsDropped));
         if (fate.kind === 'done') return fate.reply;
         await cluster.sleep(100);
       }
     };
     entry.fate = await record('append', attempt);
-    assert.deepEqual({ kind: 'done', reply: await attempt() }, entry.fate, 'a key has one reply');
+    await cluster.sleep(dice.span(1, 1000));
+    const reply = await attempt();
+    if (reply) assert.deepEqual({ kind: 'done', reply }, entry.fate, 'a key has one reply');
   };
 
   const read = (client: DarxClient) => record('read', () => handle(client).call.length());
@@ -141,6 +144,10 @@ export async function journalScene(stage: Stage, name: string): Promise<Scene> {
       await audience?.verify(stage, tokens);
     },
   };
+}
+
+function unlessReplyIsDropped(error: unknown): undefined {
+  if (!hasCode(error, 'ALREADY_HANDLED')) throw error;
 }
 
 function checkAppends(name: string, appends: Append[], tokens: string[]): void {

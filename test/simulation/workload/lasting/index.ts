@@ -10,6 +10,7 @@ import { Invariants } from '../invariants.js';
 import { jobsScene, Tally, Worker } from '../jobs.js';
 import { Journal, journalScene } from '../journal.js';
 import { Stage, type Scene } from '../stage.js';
+import { deposeSender } from './deposed.js';
 import { Beacon, Duties } from './duties.js';
 import { Faults, LASTING_FAULTS, type LastingFault } from './faults.js';
 import { Oracle } from './oracle.js';
@@ -18,12 +19,14 @@ import { growUnderWrites, Table, TRANSFER_LIMITS } from './transfer.js';
 import { Vigil } from './vigil.js';
 
 const AGENTS = [Beacon, Pump, Table, Journal, Account, Worker, Tally];
+/** What random faults would take too many seeds to bring about. */
+const STORIES = ['transfer', 'handovers', 'deposed sender'] as const;
 const FOCUS = 'beacon';
 
-type Plot = { kind: 'faults'; faults: LastingFault[] } | { kind: 'transfer' | 'handovers' };
+type Plot = { kind: 'faults'; faults: LastingFault[] } | { kind: (typeof STORIES)[number] };
 
 function anyPlot(dice: Dice): Plot {
-  if (dice.chance(0.1)) return { kind: dice.pick(['transfer', 'handovers'] as const) };
+  if (dice.chance(0.12)) return { kind: dice.pick(STORIES) };
   const drawn = dice.shuffled(LASTING_FAULTS).slice(0, dice.pick([1, 2, 2, 2, 3]));
   // A restore comes first, since it needs a name service that works and mends its own partition.
   const rank = (fault: LastingFault): number => (fault === 'names restored' ? 0 : 1);
@@ -32,24 +35,26 @@ function anyPlot(dice: Dice): Plot {
 
 export function runLasting(seed: number, dice: Dice): Promise<SimulationResult> {
   const plot = anyPlot(dice);
-  const fewSenders = plot.kind === 'faults' && dice.chance(0.25);
+  const deposed = plot.kind === 'deposed sender';
+  const fewSenders = deposed || (plot.kind === 'faults' && dice.chance(0.2));
   const limits = {
     unavailableMs: dice.pick([5000, 5000, 30_000]),
     ...(dice.chance(0.5) && { lagMs: 2000 }),
     ...(fewSenders && { senders: 2 }),
-    ...(plot.kind === 'faults' && { poisonAttempts: 1000 }),
+    ...(plot.kind !== 'handovers' && { poisonAttempts: 1000 }),
     ...(plot.kind === 'transfer' && TRANSFER_LIMITS),
   };
   let invariants!: Invariants;
   return simulate(
     {
-      ...{ seed, agents: AGENTS, servers: dice.pick([3, 3, 3, 4, 5]), limits },
+      ...{ seed, agents: AGENTS, servers: deposed ? 4 : dice.pick([3, 3, 3, 4, 5]), limits },
       timeLimitMs: 900_000,
       witness: (cluster) => (invariants = new Invariants(cluster, false)),
     },
     (cluster) => {
       const oracle = new Oracle(cluster, (agent) => invariants.viewOf(agent));
-      return play(new Stage(cluster, false, fewSenders), oracle, plot, limits.unavailableMs);
+      const stage = new Stage(cluster, false, fewSenders);
+      return deposed ? deposeSender(stage) : play(stage, oracle, plot, limits.unavailableMs);
     },
   );
 }
@@ -64,7 +69,7 @@ async function play(stage: Stage, oracle: Oracle, plot: Plot, patienceMs: number
   const pump = await pumpScene(stage, oracle);
   const scenes: Scene[] = [pump];
   if (dice.chance(0.15)) scenes.push(await journalScene(stage, 'journal'));
-  if (dice.chance(stage.forgetful ? 0.8 : 0.1)) scenes.push(await bankScene(stage));
+  if (dice.chance(stage.forgetful ? 0.5 : 0.1)) scenes.push(await bankScene(stage));
   if (dice.chance(0.1)) scenes.push(await jobsScene(stage));
   const vigil = new Vigil(stage);
   const duties = new Duties(stage, oracle, vigil);
@@ -87,7 +92,8 @@ async function play(stage: Stage, oracle: Oracle, plot: Plot, patienceMs: number
     await faults.make(fault);
     vigil.changed();
   }
-  if (planned.length > 0 && dice.chance(0.3)) faults.askForHandover();
+  const withoutNames = planned.some((fault) => fault.includes('names'));
+  if (planned.length > 0 && dice.chance(withoutNames ? 0.6 : 0.2)) faults.askForHandover();
   await vigil.hold(dice.chance(0.04) ? dice.between(60_000, 300_000) : dice.span(1500, 25_000));
   await Promise.all(checks);
 
