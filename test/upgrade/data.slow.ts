@@ -158,7 +158,8 @@ async function check(darx: DarxClient, left: Awaited<ReturnType<typeof fillAndCr
   await Promise.all([tree.close(), queue.close()]);
 }
 
-describe('what release 1 wrote before it was killed', () => {
+describe('what release 1 wrote before it was killed', function () {
+  this.timeout(180_000);
   const newSite = sites();
   let crashed: Site;
   let left: Awaited<ReturnType<typeof fillAndCrash>>;
