@@ -1,4 +1,5 @@
 import type { Logger } from 'winston';
+import type { StrategyClass } from './agent/strategy-spec.js';
 import type { TaskClass } from './agent/task-shell.js';
 import { checkKeys, checkName, invalid, limitsWith } from './base/check.js';
 import { systemClock, type Clock } from './base/clock.js';
@@ -22,8 +23,11 @@ import type { SecurityOptions } from './transport/security.js';
 export interface DarxServerOptions extends SecurityOptions {
   /** Unique in the cluster, and tied to the data folder. */
   id: string;
-  /** The classes that this server can run. The group blocks' agents are always there too. */
-  agents: readonly TaskClass[];
+  /**
+   * The agents that this server can run, and any subclasses of `ReplicationStrategy`. The group
+   * blocks' agents are always there too.
+   */
+  agents: readonly (TaskClass | StrategyClass)[];
   /** HOST:PORT. Port 0 takes a free one. */
   listen: string;
   /** HOST:PORT as others reach this server, if that is not `listen`. */

@@ -1,7 +1,8 @@
 /** The public API of `darx`. Whatever is exported here is promised for good. */
 export type { CallOptions, Calls, HandlerName, Sends, UntypedTask } from './agent/calls.js';
 export type { EffectContext, EffectOptions, TaskContext, TaskReference } from './agent/context.js';
-export type { StartOptions, StrategyName, StrategySpec } from './agent/start-options.js';
+export type { StartOptions } from './agent/start-options.js';
+export type { StrategyClass, StrategyName, StrategySpec } from './agent/strategy-spec.js';
 export { TaskShell } from './agent/task-shell.js';
 export type { ReplicantRole, StandardSchema, StateOf, TaskClass } from './agent/task-shell.js';
 

@@ -39,6 +39,8 @@ export class Agent implements StateOwner {
   /** Undefined on a server without the code, which can hold the state but not run it. */
   readonly type: TaskType | undefined;
   private shell: Bound | undefined;
+  /** What `onRoleChange` was last told. */
+  private role: ReplicantRole | undefined;
 
   constructor(
     readonly habitat: Habitat,
@@ -102,7 +104,8 @@ export class Agent implements StateOwner {
   }
 
   notify(role: ReplicantRole): void {
-    if (!this.type?.hooks.has('onRoleChange')) return;
+    if (!this.type?.hooks.has('onRoleChange') || role === this.role) return;
+    this.role = role;
     const report = (error: unknown): void =>
       void this.habitat.env.log.error(`onRoleChange of "${this.name}" threw: ${messageOf(error)}`);
     try {

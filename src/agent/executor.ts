@@ -33,6 +33,7 @@ export class Executor implements TurnHost {
   private readonly suspicion: Suspicion;
   readonly scribe: Scribe;
 
+  private steps: StepRunner | undefined;
   private pumpDue = false;
   private digestsAgedAt: number;
 
@@ -110,7 +111,13 @@ export class Executor implements TurnHost {
   }
 
   driverFor(turn: Turn): StepRunner {
-    return new StepRunner(this.agent, turn, this.journal, this.around, this.suspicion);
+    const steps = new StepRunner(this.agent, turn, this.journal, this.around, this.suspicion);
+    return (this.steps = steps);
+  }
+
+  /** Aborts the effects in flight. They run again once a commit proves that this replicant leads. */
+  interruptEffects(): void {
+    this.steps?.interrupt();
   }
 
   stop(): void {
@@ -246,6 +253,7 @@ export class Executor implements TurnHost {
   private finish(outcome: TurnOutcome, run: Run | undefined, poison = false): void {
     const { message, callers } = this.ledger.mailbox.first!;
     const reply = this.scribe.finish(outcome, run, poison);
+    this.steps = undefined;
     this.suspicion.turnEnded();
     for (const caller of callers ?? []) this.reply(caller, message[0], reply);
   }

@@ -4,6 +4,7 @@ import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { suggest } from '../base/suggest.js';
 import { loadModule, shortPath } from './load-module.js';
+import { isStrategyClass, type StrategyClass } from './strategy-spec.js';
 import { isTaskClass, TaskType } from './task-type.js';
 import type { TaskClass } from './task-shell.js';
 
@@ -11,14 +12,17 @@ const SOURCE = /\.[cm]?[jt]s$/;
 const NOT_AGENTS = /^\.|^node_modules$|\.(d|test|spec)\.[cm]?[jt]s$/;
 
 /**
- * Every TaskShell subclass that a .ts or .js file exports, or any such file below a folder.
+ * Every subclass of TaskShell or ReplicationStrategy that a .ts or .js file exports, or any such file below a folder.
  * Rejects with LOAD_FAILED if a file does not load, if there is no agent, or if two classes share
  * a type name.
  */
-export async function loadAgents(path: string): Promise<TaskClass[]> {
+export async function loadAgents(path: string): Promise<(TaskClass | StrategyClass)[]> {
+  const strategies: StrategyClass[] = [];
   const found = new Map<string, { Class: TaskClass; file: string }>();
   for (const file of agentFiles(path)) {
-    for (const Class of exportedValues(await loadModule(file)).filter(isTaskClass)) {
+    const values = exportedValues(await loadModule(file));
+    strategies.push(...values.filter(isStrategyClass));
+    for (const Class of values.filter(isTaskClass)) {
       const type = typeOf(Class, file);
       const other = found.get(type);
       if (!other) found.set(type, { Class, file });
@@ -34,7 +38,7 @@ export async function loadAgents(path: string): Promise<TaskClass[]> {
   if (found.size === 0) {
     throw failure(resolve(path), 'it exports no agent. Export a class that extends TaskShell.');
   }
-  return [...found.values()].map(({ Class }) => Class);
+  return [...[...found.values()].map(({ Class }) => Class), ...new Set(strategies)];
 }
 
 /** The files that `loadAgents` loads, as absolute paths. Throws LOAD_FAILED. */

@@ -1,25 +1,11 @@
-import {
-  checkCount,
-  checkKeys,
-  checkName,
-  checkNumber,
-  checkSize,
-  invalid,
-} from '../base/check.js';
+import { checkCount, checkKeys, checkName, checkSize, invalid } from '../base/check.js';
 import { encodeValue } from '../base/codec.js';
 import { FIXED_LIMITS, type Limits } from '../base/limits.js';
+import { specOf, type StrategyName, type StrategySpec } from './strategy-spec.js';
 import type { TaskClass } from './task-shell.js';
 import { isTaskClass, typeNameOf } from './task-type.js';
 
-/** How a replicant is kept up to date. */
-export type StrategyName = 'passive' | 'active' | 'quorum';
-
-/** What describes a strategy. Every `ReplicationStrategy` is one. */
-export interface StrategySpec {
-  readonly type: StrategyName;
-  /** Only for a periodic passive strategy. */
-  readonly updateEveryMs?: number | undefined;
-}
+export { specOf, type StrategyName, type StrategySpec };
 
 /** How to start an agent. An agent that already runs keeps what it has. */
 export interface StartOptions {
@@ -42,20 +28,6 @@ export interface StartRequest {
   replicas: number;
   minInSync: number;
   strategy: StrategySpec | 'adaptive';
-}
-
-const NAMES: unknown[] = ['passive', 'active', 'quorum'];
-
-/** @internal */
-export function specOf(strategy: StrategyName | StrategySpec): StrategySpec {
-  const { type, updateEveryMs } =
-    typeof strategy === 'object' && strategy ? strategy : ({ type: strategy } as StrategySpec);
-  if (!NAMES.includes(type)) {
-    throw invalid('A strategy', "'passive', 'active', 'quorum' or a ReplicationStrategy", strategy);
-  }
-  if (updateEveryMs === undefined) return { type };
-  if (type !== 'passive') throw invalid('A strategy with updateEveryMs', "'passive'", type);
-  return { type, updateEveryMs: checkNumber('updateEveryMs', updateEveryMs, 1) };
 }
 
 /** @internal Servers check again, since any program can speak the protocol. */

@@ -19,7 +19,7 @@ const SMALL_RESULT_BYTES = 256;
  */
 export class StepRunner implements StepDriver {
   private readonly posted = new Map<Step, Posted>();
-  private readonly abort = new AbortController();
+  private abort = new AbortController();
   private readonly scope: Scope;
   private recordedBytes = 0;
 
@@ -79,6 +79,10 @@ export class StepRunner implements StepDriver {
     this.suspicion.beforeResuming(() => then(reply));
   }
 
+  interrupt(): void {
+    outsideTurns(() => this.abort.abort());
+  }
+
   close(): void {
     this.scope.close();
     // Until the turn's end is committed, a new leader may resume it and need these replies.
@@ -115,14 +119,32 @@ export class StepRunner implements StepDriver {
 
   private async retrying(work: Work & { kind: 'effect' }, key: string): Promise<unknown> {
     const { run } = work;
-    for (let attempt = 0; ; attempt++) {
+    for (let failures = 0; ;) {
+      if (this.abort.signal.aborted) await this.confirmed();
+      const { signal } = this.abort;
+      // What an interrupted run gives, value or error, may be cut short. It counts for nothing.
       try {
-        const call = (): unknown => run({ idempotencyKey: key, signal: this.abort.signal });
-        return await (this.turn.span ? this.turn.span.within(call) : call());
+        const call = (): unknown => run({ idempotencyKey: key, signal });
+        const result = await (this.turn.span ? this.turn.span.within(call) : call());
+        if (!signal.aborted) return result;
       } catch (error) {
-        if (attempt >= work.retries) throw error;
-        await sleep(this.scope, backoffMs(attempt, work.backoffMs, LONGEST_BACKOFF_MS));
+        if (signal.aborted) continue;
+        if (failures >= work.retries) throw error;
+        await sleep(this.scope, backoffMs(failures++, work.backoffMs, LONGEST_BACKOFF_MS));
       }
     }
+  }
+
+  /** Resolves once this replicant is proven to lead, and never if the turn is over by then. */
+  private confirmed(): Promise<void> {
+    return new Promise((resolve) => {
+      if (this.scope.closed) return;
+      this.journal.append([Op.Barrier]);
+      this.journal.afterCommit(() => {
+        if (this.scope.closed) return;
+        if (this.abort.signal.aborted) this.abort = new AbortController();
+        resolve();
+      });
+    });
   }
 }

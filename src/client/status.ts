@@ -7,6 +7,8 @@ export interface ReplicantStatus {
   strategy: StrategyName;
   /** Set for a periodic passive replicant. */
   updateEveryMs?: number;
+  /** The name of the strategy's class, if that is the user's own. */
+  subclass?: string;
   /** False while it joins or is out of reach, and for a periodic backup. */
   inSync: boolean;
 }

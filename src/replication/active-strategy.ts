@@ -1,4 +1,5 @@
-import type { StrategySpec } from '../agent/start-options.js';
+import { BUILT_IN, type StrategySpec } from '../agent/strategy-spec.js';
+import type { TaskShellHandle } from './replicant-info.js';
 import { ReplicationStrategy, leastHeld } from './strategy.js';
 
 /**
@@ -6,6 +7,8 @@ import { ReplicationStrategy, leastHeld } from './strategy.js';
  * waits for all of them. One that comes to another state is reported, and repaired by the leader.
  */
 export class ActiveReplicationStrategy extends ReplicationStrategy {
+  /** @internal */
+  static override readonly [BUILT_IN] = true;
   readonly type = 'active';
   protected readonly form = 'inputs';
   protected readonly pessimism: number = 3;
@@ -14,7 +17,7 @@ export class ActiveReplicationStrategy extends ReplicationStrategy {
     super();
   }
 
-  safeIndex(): number {
+  safeIndex(_voters?: readonly TaskShellHandle[]): number {
     return leastHeld(this.backups);
   }
 

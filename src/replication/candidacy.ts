@@ -11,8 +11,7 @@ import { acceptsRollback, isPeriodic, memberAt, type View } from './view.js';
 const RANK_MS = 300;
 const DUEL_MS = 500;
 const LONGEST_WAIT_MS = 4000;
-/** How long a leader that has stepped down leaves the field to its successor. */
-const HANDOVER_MS = 1000;
+const LONGEST_RETRY_MS = 1000;
 
 export class Candidacy {
   private epoch = 0;
@@ -27,6 +26,7 @@ export class Candidacy {
 
   constructor(
     private readonly site: Site,
+    private readonly replicant: { readonly promised: number },
     private readonly stand: (cause: Cause) => void,
   ) {}
 
@@ -48,7 +48,8 @@ export class Candidacy {
         this.withdraw();
         // Reviews queue, so the view or the link may have changed without one yet.
         const still = views.get(view.name)?.epoch === view.epoch && this.causeIn(view);
-        if (still) this.stand(still);
+        if (still === cause) this.stand(cause);
+        else if (still) this.review(view);
       }
     };
     this.timer = env.clock.after(dueAt - now, stand);
@@ -65,11 +66,7 @@ export class Candidacy {
 
   noteFailure(): void {
     const ms = backoffMs(this.failures++, 20, LONGEST_WAIT_MS);
-    this.notBefore = this.site.env.clock.monotonic() + Math.min(ms, HANDOVER_MS);
-  }
-
-  noteHandover(): void {
-    this.notBefore = this.site.env.clock.monotonic() + HANDOVER_MS;
+    this.notBefore = this.site.env.clock.monotonic() + Math.min(ms, LONGEST_RETRY_MS);
   }
 
   withdraw(): void {
@@ -91,7 +88,15 @@ export class Candidacy {
     if (this.vacant === view.epoch) return 'vacancy';
     if (silent) return 'silence';
     this.duels = this.failures = 0;
-    return undefined;
+    return this.isUnannounced(view) ? 'vacancy' : undefined;
+  }
+
+  /**
+   * Whether the view's leader has yet to fence or greet this member. If that lasts, it does not know
+   * that it won: its swap went through just as it lost the name service.
+   */
+  private isUnannounced(view: View): boolean {
+    return this.replicant.promised < view.epoch && this.vacant !== view.epoch;
   }
 
   private delayMs(view: View, cause: Cause): number {
@@ -103,6 +108,7 @@ export class Candidacy {
         server !== view.leader &&
         peers.state(server) === 'up' &&
         !placement.isStopping(server) &&
+        !placement.hasHungDisk(server) &&
         (!isPeriodic(strategy) || acceptsRollback(view)),
     );
     const rank = Math.max(
@@ -115,6 +121,7 @@ export class Candidacy {
       cause === 'silence' && this.duels > 0
         ? backoffMs(this.duels - 1, DUEL_MS, LONGEST_WAIT_MS) * (1 + env.random())
         : 0;
-    return rank * RANK_MS + duelMs + retryMs;
+    const graceMs = cause === 'vacancy' && this.isUnannounced(view) ? env.limits.lagMs : 0;
+    return rank * RANK_MS + duelMs + retryMs + graceMs;
   }
 }

@@ -2,6 +2,10 @@
  * Brings one other replicant in line with this one, and keeps it there. It asks where the other
  * stands. If that is on our history and within the tail it goes on from there, and otherwise it
  * sends a snapshot first, a few chunks at a time, while the agent keeps serving.
+ *
+ * The tail keeps all that is written during a snapshot, or the snapshot would be in vain. Once that
+ * is a whole tail's worth, the leader lets writes finish at half the pace of the feed. So the feed
+ * is sure to catch up, and the agent never stands still for it.
  */
 import { SnapshotReader } from '../agent/snapshot.js';
 import { hasCode, messageOf } from '../base/assert.js';
@@ -11,6 +15,7 @@ import type { Link } from '../transport/link.js';
 import { ask, tell } from './peer-protocol.js';
 import type { Replicant } from './replicant.js';
 import type { Site } from './site.js';
+import { OVERHEAD_BYTES } from './tail.js';
 
 export interface FeedOwner {
   readonly epoch: number;
@@ -50,6 +55,8 @@ export class Feed {
   /** Since when an answer is owed. */
   private owedSince = 0;
   private retry: Timer | undefined;
+  /** From a snapshot's start until it has caught up: the bytes written, less half of those sent. */
+  private debt: number | undefined;
 
   constructor(
     private readonly site: Site,
@@ -69,11 +76,27 @@ export class Feed {
     return this.state === 'streaming' && this.sent >= this.limit && !this.lagging;
   }
 
-  /** Whether it lives, yet has answered nothing for too long. */
+  /** Whether it lives, yet has answered nothing for too long, or says that its disk hangs. */
   get lagging(): boolean {
     const { clock, limits } = this.site.env;
+    if (this.site.placement.hasHungDisk(this.server)) return true;
     const owes = this.state === 'streaming' ? this.inFlight.length > 0 : this.state !== 'idle';
     return owes && clock.monotonic() - this.owedSince >= limits.lagMs;
+  }
+
+  /** Whether it sends a snapshot or what followed it, and gets ahead. */
+  get catchingUp(): boolean {
+    return this.debt !== undefined && !this.lagging;
+  }
+
+  /** Whether further writes must wait for it. */
+  get outpaced(): boolean {
+    return (this.debt ?? 0) > this.site.env.limits.tailBytes;
+  }
+
+  /** A batch of so many bytes has been written. */
+  fallBehind(bytes: number): void {
+    if (this.debt !== undefined && bytes > 0) this.debt += bytes + OVERHEAD_BYTES;
   }
 
   /** Follows the link to the other server. */
@@ -129,7 +152,7 @@ export class Feed {
   private reset(): void {
     this.retry?.cancel();
     this.state = 'idle';
-    this.link = undefined;
+    this.link = this.debt = undefined;
     this.id = 0;
   }
 
@@ -175,6 +198,7 @@ export class Feed {
     const answers: Promise<void>[] = [];
     this.state = 'transferring';
     this.sent = reader.index;
+    this.debt = 0;
     this.owner.changed(this);
     site.note('transfer', name, `Sending a snapshot of "${name}" to ${this.server}.`);
     try {
@@ -186,7 +210,10 @@ export class Feed {
         if (!chunk) break;
         if (first) this.probe('mid-transfer');
         if (answers.length >= CHUNKS_IN_FLIGHT) await answers.shift();
+        if (this.id !== id) break;
         this.owedSince = site.env.clock.monotonic();
+        this.gain(chunk.length);
+        this.owner.acknowledged(this);
       }
     } finally {
       reader.close();
@@ -223,8 +250,14 @@ export class Feed {
       if (this.inFlight.length === 0) this.owedSince = site.env.clock.monotonic();
       this.inFlight.push([(this.sent = batch.lastIndex), bytes.length]);
       this.inFlightBytes += bytes.length;
+      this.gain(batch.changes.length);
       this.probe('partial-replication');
     }
+    if (this.state === 'streaming') this.debt = undefined;
+  }
+
+  private gain(bytes: number): void {
+    if (this.debt !== undefined) this.debt -= (bytes + OVERHEAD_BYTES) / 2;
   }
 
   private probe(point: 'partial-replication' | 'mid-transfer'): void {

@@ -2,8 +2,9 @@ import { messageOf } from '../base/assert.js';
 import type { Holding } from './peer-protocol.js';
 import type { Replicant } from './replicant.js';
 import type { Site } from './site.js';
+import { subclassesIn } from './view.js';
 
-/** Whether this server's code can lead a replicant. */
+/** Whether this server, with its code and its disk, can lead a replicant. */
 export class Fitness {
   /** Why the code failed to take the state on. */
   private failure: string | undefined;
@@ -23,7 +24,12 @@ export class Fitness {
   get unfit(): string | undefined {
     const { agent, type } = this.replicant;
     if (!agent) return 'it has no whole copy';
+    if (this.site.placement.hasHungDisk(this.site.id)) return 'its disk hangs';
     if (!agent.type) return `it has no code for ${type}`;
+    const view = this.site.views.get(agent.name);
+    const subclasses = view ? subclassesIn(view.goal, view.members) : [];
+    const lacking = subclasses.find((name) => !this.site.strategies.has(name));
+    if (lacking) return `it has no code for the strategy ${lacking}`;
     const [code, state] = [agent.type.version, agent.ledger.version];
     if (code < state)
       return `its code for ${type} is version ${code}, and the state is version ${state}`;

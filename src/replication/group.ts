@@ -37,7 +37,7 @@ export class Group {
     private readonly discard: (group: Group) => void,
   ) {
     this.fitness = new Fitness(site, replicant);
-    this.candidacy = new Candidacy(site, (cause) => void this.takeOver(cause));
+    this.candidacy = new Candidacy(site, replicant, (cause) => void this.takeOver(cause));
   }
 
   get view(): View | undefined {
@@ -76,7 +76,7 @@ export class Group {
       const { takeover } = this.role;
       const beaten =
         epoch > takeover.epoch || (epoch === takeover.epoch && view!.leader !== site.id);
-      if (!beaten) return takeover.review();
+      if (!beaten && !site.placement.hasHungDisk(site.id)) return takeover.review();
     }
     this.retire();
     // A promise beyond the view means that a newer view is on its way.
@@ -116,15 +116,6 @@ export class Group {
       if (this.view?.leader === site.id) vacate(site, this.view);
       this.review();
     }
-  }
-
-  /** Stops leading, and has the member on `server` take over. */
-  stepDownFor(server: string): void {
-    const { epoch } = this.leader!;
-    this.candidacy.noteHandover();
-    this.retire();
-    tell(this.site.peers.link(server), ['lead', this.replicant.gid, epoch]);
-    this.review();
   }
 
   async fence(epoch: number): Promise<Holding> {
@@ -219,9 +210,8 @@ export class Group {
     if (!fit) return;
     const waiters = this.role.kind === 'recovering' ? this.role.waiters : [];
     this.candidacy.withdraw();
-    const leader: Leader = new Leader(site, replicant, accession, fit.migration, (successor) => {
+    const leader: Leader = new Leader(site, replicant, accession, fit.migration, () => {
       if (this.leader !== leader) return;
-      if (successor !== undefined) return this.stepDownFor(successor);
       this.candidacy.noteFailure();
       this.retire();
       this.review();

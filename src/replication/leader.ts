@@ -58,6 +58,7 @@ export class Leader implements Journal, FeedOwner {
   private openBytes = 0;
   private flushDue = false;
   private suspended = false;
+  private doubting = false;
 
   /** `migration` holds the changes that have just brought the state to this code's version. */
   constructor(
@@ -65,8 +66,8 @@ export class Leader implements Journal, FeedOwner {
     readonly replicant: Replicant,
     { view, planned, rollback }: Accession,
     migration: Uint8Array | null | undefined,
-    /** Has the group stop this leader, and tell the successor if there is one. */
-    readonly stepDown: (successor?: string) => void,
+    /** Has the group stop this leader. */
+    readonly stepDown: () => void,
   ) {
     const agent = (this.agent = replicant.agent!);
     const { gid, name } = replicant;
@@ -181,7 +182,20 @@ export class Leader implements Journal, FeedOwner {
     if (this.stopped) return;
     for (const feed of this.roster.feeds.values()) feed.review();
     this.reconfiguration.plan();
+    this.watchdog.review();
     this.advance();
+  }
+
+  /** Another may have taken over unseen. Outside work stops until a commit proves otherwise. */
+  doubt(): void {
+    if (this.doubting) return;
+    this.doubting = true;
+    this.executor.interruptEffects();
+    this.agent.notify('backup');
+    this.confirm(() => {
+      this.doubting = false;
+      this.agent.notify('leader');
+    });
   }
 
   acknowledged(): void {
@@ -245,7 +259,12 @@ export class Leader implements Journal, FeedOwner {
       this.site.probe?.committed?.(this.replicant.name, this.replicant.gid, this.epoch, safe);
     }
     let advanced = false;
-    for (let next; (next = this.uncommitted.take(this.committed)); advanced = true) {
+    const transfers = this.roster.transfers();
+    while (!transfers.some((feed) => feed.outpaced)) {
+      const next = this.uncommitted.take(this.committed);
+      if (!next) break;
+      advanced = true;
+      for (const feed of transfers) feed.fallBehind(next.bytes);
       if (next.bytes > 0) this.site.observeCommit(this.scope.monotonic() - next.since);
       for (const callback of next.callbacks ?? []) {
         callback();
@@ -253,17 +272,19 @@ export class Leader implements Journal, FeedOwner {
       }
     }
     if (advanced) this.dependants.committed();
-    if (this.committed > this.stable) this.trim();
+    if (this.committed > this.stable) this.trim(transfers);
   }
 
-  private trim(): void {
+  private trim(transfers: readonly Feed[]): void {
     const { tail } = this.replicant;
     let stable = Math.min(this.committed, this.dependants.cursor);
     for (const { cursor } of this.roster.feeds.values()) stable = Math.min(stable, cursor);
     if (this.keepsTail) stable = 0;
     const before = tail.bytes;
     this.stable = stable;
-    tail.trim(stable, this.committed, this.site.env.limits.tailBytes);
+    let spare = this.committed;
+    for (const { cursor } of transfers) spare = Math.min(spare, cursor);
+    tail.trim(stable, spare, this.site.env.limits.tailBytes);
     if (tail.bytes > 0 || before < IDLE_TAIL_BYTES) return;
     for (const feed of this.roster.feeds.values()) feed.announceStable();
   }

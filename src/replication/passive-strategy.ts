@@ -1,7 +1,7 @@
-import type { StrategySpec } from '../agent/start-options.js';
+import { BUILT_IN, type StrategySpec } from '../agent/strategy-spec.js';
 import { checkKeys, checkNumber } from '../base/check.js';
 import type { Timer } from '../base/clock.js';
-import type { DarxMessage } from './replicant-info.js';
+import type { DarxMessage, TaskShellHandle } from './replicant-info.js';
 import { ReplicationStrategy, leastHeld } from './strategy.js';
 
 /**
@@ -11,6 +11,8 @@ import { ReplicationStrategy, leastHeld } from './strategy.js';
  * one of them loses what came since, and `status().rollback` says so.
  */
 export class PassiveReplicationStrategy extends ReplicationStrategy {
+  /** @internal */
+  static override readonly [BUILT_IN] = true;
   readonly type = 'passive';
   protected readonly form = 'changes';
   protected readonly pessimism: number;
@@ -31,7 +33,7 @@ export class PassiveReplicationStrategy extends ReplicationStrategy {
     this.updater ??= this.clock.after(this.updateEveryMs, () => this.update());
   }
 
-  safeIndex(): number {
+  safeIndex(_voters?: readonly TaskShellHandle[]): number {
     return this.updateEveryMs === undefined ? leastHeld(this.backups) : Infinity;
   }
 

@@ -18,6 +18,8 @@ export interface Holding {
 export interface PeerRequests {
   /** What do you hold, and do you hear from `leader`? */
   poll: [{ gid: string; leader: string }, { holding: Holding | null; hearsLeader: boolean }];
+  /** Does the name service answer you? Asked before a handover. */
+  ready: [{ name: string }, boolean];
   /** Refuse older epochs from now on. A `promised` beyond `epoch` in the answer is a refusal. */
   fence: [{ gid: string; epoch: number }, Holding | null];
   /** Fence, make a blank replicant if there is none, and take entries from this feed. */
@@ -50,7 +52,7 @@ export type PeerNotice =
   | [op: 'farewell', gid: string, feed: number]
   /** The view names me as leader, but I will not lead. */
   | [op: 'vacant', gid: string, epoch: number]
-  /** I have stepped down for you. */
+  /** Take over from me. */
   | [op: 'lead', gid: string, epoch: number]
   /** I hold a copy but am no member. */
   | [op: 'stray', gid: string]

@@ -39,6 +39,7 @@ export class Plan {
     if (this.isShort) this.chooseMore();
     if (this.joiners.length > 0) this.admit();
     this.restrategise();
+    if (this.members.some(({ strategy }) => strategy.subclass)) this.recordZones();
     if (this.lost.length > 0) this.dropLost();
     if (this.hasSurplus || this.staying.length < this.sound.length) this.dropSound();
   }
@@ -104,15 +105,22 @@ export class Plan {
       if (sameStrategy(strategy, member.strategy)) continue;
       // A member that is out of reach could not meet a stricter rule, and would block the change.
       if (this.lost.includes(member) && isPeriodic(member.strategy)) continue;
-      this.members = this.members.map((one) => (one === member ? { ...one, strategy } : one));
+      this.adopt(this.members.map((one) => (one === member ? { ...one, strategy } : one)));
     }
+  }
+
+  private recordZones(): void {
+    const { placement } = this.site;
+    this.members = this.members.map((one) => ({ ...one, zone: placement.zoneOf(one.server) }));
   }
 
   private dropLost(): void {
     for (const { server, rid } of this.lost) {
       if (!this.members.some((member) => member.rid === rid)) continue;
-      const quorum = strategyAt(this.goal, server, this.site.id).type === 'quorum';
-      const replaceOnly = quorum && this.roster.policy.remedyFor(server) === 'replace';
+      // A group that is on its way to passive or active may do without a majority.
+      const { type, subclass } = strategyAt(this.goal, server, this.site.id);
+      const hasSay = type === 'quorum' || subclass !== undefined;
+      const replaceOnly = hasSay && this.roster.policy.remedyFor(server) === 'replace';
       if (!replaceOnly || this.hasSurplus || this.isUnwanted(server)) this.drop(server);
     }
   }
@@ -137,11 +145,14 @@ export class Plan {
     }
   }
 
-  /** Unless that would take the group below its `minInSync`. */
   private drop(server: string): void {
-    const rest = this.members.filter((member) => member.server !== server);
-    if (votersIn(rest) >= Math.min(this.goal.minInSync, votersIn(this.members)))
-      this.members = rest;
+    this.adopt(this.members.filter((member) => member.server !== server));
+  }
+
+  /** Unless that would take the group below its `minInSync`. */
+  private adopt(members: Member[]): void {
+    if (votersIn(members) >= Math.min(this.goal.minInSync, votersIn(this.members)))
+      this.members = members;
   }
 
   private isPinned(server: string): boolean {

@@ -1,4 +1,4 @@
-import type { StrategySpec } from '../agent/start-options.js';
+import { BUILT_IN, type StrategySpec } from '../agent/strategy-spec.js';
 import type { ReplicantInfo, TaskShellHandle } from './replicant-info.js';
 import { ReplicationStrategy, heldBy, type Remedy } from './strategy.js';
 
@@ -7,6 +7,8 @@ import { ReplicationStrategy, heldBy, type Remedy } from './strategy.js';
  * backup costs callers nothing, and the group survives the loss of a minority only.
  */
 export class QuorumReplicationStrategy extends ReplicationStrategy {
+  /** @internal */
+  static override readonly [BUILT_IN] = true;
   readonly type = 'quorum';
   protected readonly form = 'inputs';
   protected readonly pessimism: number = 2;

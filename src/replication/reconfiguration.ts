@@ -20,7 +20,8 @@ export class Reconfiguration {
   move: Relocation | undefined;
   /** The joiners, and members' servers whose data is being replaced. */
   private awaited: string[] = [];
-  private swapping = false;
+  /** Whether a swap waits for the name service. */
+  swapping = false;
   /** Servers that hold a copy and are no members. Until the group is whole, it may be needed. */
   private strays: Set<string> | undefined;
   private waiters: (() => boolean)[] = [];
@@ -182,6 +183,9 @@ export class Reconfiguration {
 function sameMembers(a: Member[], b: Member[]): boolean {
   return (
     a.length === b.length &&
-    a.every((one, i) => one.rid === b[i]!.rid && sameStrategy(one.strategy, b[i]!.strategy))
+    a.every(({ rid, zone, strategy }, i) => {
+      const other = b[i]!;
+      return rid === other.rid && zone === other.zone && sameStrategy(strategy, other.strategy);
+    })
   );
 }

@@ -2,6 +2,8 @@
 export interface ReplicantInfo {
   readonly agent: string;
   readonly server: string;
+  /** Its server's zone as the view records it, which it does where a subclass is in use. */
+  readonly zone?: string;
   /** Counts up through the group's life. It is 0 for a joiner, which has none yet. */
   readonly number: number;
   /** A joiner gets entries, but no commit waits for it and it cannot take over. */

@@ -5,6 +5,8 @@ import type { DarxMessage, ReplicantInfo, TaskShellHandle } from './replicant-in
 import type { Site } from './site.js';
 import { isPeriodic, memberAt, revised, type Member, type View } from './view.js';
 
+const NO_FEEDS: readonly Feed[] = [];
+
 /** A feed, as a strategy sees it. It speaks for a member only while that member's data answers. */
 class FeedHandle implements TaskShellHandle {
   constructor(
@@ -117,6 +119,13 @@ export class Roster {
     return this.proposal ? Math.min(safe, this.proposal.policy.safeIndex()) : safe;
   }
 
+  /** The feeds that send a snapshot or what followed it, and that get ahead. */
+  transfers(): readonly Feed[] {
+    let feeds: Feed[] | undefined;
+    for (const feed of this.feeds.values()) if (feed.catchingUp) (feeds ??= []).push(feed);
+    return feeds ?? NO_FEEDS;
+  }
+
   isConnected({ server, rid }: Member): boolean {
     const feed = this.feeds.get(server);
     return !feed || (feed.state === 'streaming' && feed.rid === rid);
@@ -137,25 +146,43 @@ export class Roster {
     return down || stranger || feed.state === 'transferring' || feed.lagging;
   }
 
+  /** Whether the members that this server cannot hear are enough to have taken over. */
+  mayBeDeposed(): boolean {
+    const silent = this.view.members
+      .map(({ server }) => server)
+      .filter((server) => this.site.peers.state(server) === 'down');
+    return silent.length > 0 && this.policy.canRecoverFrom(silent);
+  }
+
   /** Why commits wait, unless they are merely slow. */
   obstacle(): string | undefined {
     const { members, goal, name } = this.view;
-    const missing = members.filter((one) => !isPeriodic(one.strategy) && this.isUnreachable(one));
-    if (missing.length === 0) return undefined;
-    const queued = this.proposal !== undefined && this.site.views.rush;
-    if (queued) return undefined;
-    const left = members.filter((member) => this.isInSync(member)).length;
+    const { id, placement, views } = this.site;
+    if (placement.hasHungDisk(id))
+      return `Agent "${name}" waits for the disk of ${id}, which hangs.`;
+    const failure = this.policy.failure ?? this.proposal?.policy.failure;
+    if (failure) return `Agent "${name}" cannot commit, since its strategy threw: ${failure}`;
+    if (this.proposal !== undefined && views.rush) return undefined;
+    const voters = members.filter(({ strategy }) => !isPeriodic(strategy));
+    const missing = voters.filter((member) => this.isUnreachable(member));
+    if (missing.length === 0 && voters.length >= goal.minInSync) return undefined;
+    const left = voters.filter((one) => this.isConnected(one) && !missing.includes(one)).length;
+    const whom = missing.map(({ server }) => server).join(', ') || 'another replicant';
     const why =
       left < goal.minInSync
         ? `it has ${left} in sync, and minInSync is ${goal.minInSync}`
         : missing.every(({ server }) => this.policy.remedyFor(server) === 'replace')
-          ? 'its quorum needs a majority'
+          ? missing.some(({ strategy }) => strategy.subclass)
+            ? 'its strategy does not go on without it'
+            : 'its quorum needs a majority'
           : 'the name service has yet to record a view without it';
-    return `Agent "${name}" waits for ${missing.map(({ server }) => server).join(', ')}: ${why}.`;
+    return `Agent "${name}" waits for ${whom}: ${why}.`;
   }
 
   close(): void {
     this.each('terminate');
+    // A user's strategy may have let go of a feed without closing it.
+    for (const feed of this.feeds.values()) feed.close();
   }
 
   private policyOf(view: View, joiners?: string[]): ReplicationPolicy {
@@ -164,7 +191,7 @@ export class Roster {
       info.server === site.id
         ? new OwnHandle(info, leader)
         : new FeedHandle(info, this.feedTo(info.server), member?.rid);
-    return new ReplicationPolicy(view, site.id, leader.scope, handle, joiners);
+    return new ReplicationPolicy(view, site, leader.scope, handle, joiners);
   }
 
   private feedTo(server: string): Feed {

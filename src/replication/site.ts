@@ -7,6 +7,7 @@ import type { PeerState } from '../membership/peers.js';
 import type { Store } from '../storage/store.js';
 import type { Link } from '../transport/link.js';
 import type { Gate } from './gate.js';
+import type { PolicyOwner } from './policy.js';
 import type { Probe } from './probe.js';
 import type { View } from './view.js';
 
@@ -29,10 +30,14 @@ export interface Views {
 export interface Placement {
   /** The best server for one more replicant, given those that the group will have. */
   choose(view: View, having: readonly string[], not: readonly string[]): string | undefined;
-  /** Whether it is up, is not being emptied or stopped, and has the code. */
+  /** Whether it is up, has a working disk and the code, and is not being emptied or stopped. */
   welcomes(server: string, type: string): boolean;
   isDraining(server: string): boolean;
   isStopping(server: string): boolean;
+  hasHungDisk(server: string): boolean;
+  zoneOf(server: string): string | undefined;
+  /** Those of the users' strategies that it does not have. */
+  lacks(server: string, subclasses: readonly string[]): string[];
   /** The `static version` of its code for a type, or 0. */
   versionAt(server: string, type: string): number;
   /** The one of `servers` that a group which has replicants on `having` can best do without. */
@@ -50,8 +55,7 @@ export type GroupEvent =
   | 'rollback'
   | 'dead-letter';
 
-export interface Site extends Habitat {
-  readonly id: string;
+export interface Site extends Habitat, PolicyOwner {
   readonly store: Store;
   readonly peers: { state(id: string): PeerState; link(id: string): Link | undefined };
   readonly views: Views;
@@ -64,6 +68,8 @@ export interface Site extends Habitat {
   /** Calls back at the end of this turn of the event loop, with all others who ask. */
   soon(callback: () => void): void;
   note(kind: GroupEvent, agent: string, message: string): void;
+  /** Whether the name service answers, so that this server would hear of a new view of the agent. */
+  inTouch(agent: string): Promise<boolean>;
   /** A number that no other feed of this server's run has had. */
   nextFeedId(): number;
   observeCommit(ms: number): void;

@@ -1,4 +1,4 @@
-import type { StrategyName, StrategySpec } from '../agent/start-options.js';
+import { BUILT_IN, type StrategyName, type StrategySpec } from '../agent/strategy-spec.js';
 import type { ReplicantRole } from '../agent/task-shell.js';
 import { systemClock, type Clock } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
@@ -18,9 +18,17 @@ interface Waiter {
 /**
  * One way of keeping replicants up to date: which of them it serves, what it sends them, and when
  * an entry is safe. Pass one to `startTask` to describe what you want; each replicant then runs its
- * own, within its {@link ReplicationPolicy}. The three kinds are fixed, since code never travels.
+ * own, within its {@link ReplicationPolicy}.
+ *
+ * To change fan-out or the commit rule, subclass one of the three kinds and export the class beside
+ * the agents. Servers make their own instances, with no arguments, and anew at each change of view.
  */
 export abstract class ReplicationStrategy implements StrategySpec {
+  /** The name that servers know a subclass by, if not the class's. */
+  declare static type?: string;
+  /** @internal */
+  static readonly [BUILT_IN] = true;
+
   abstract readonly type: StrategyName;
   /** Set for a periodic passive strategy. */
   readonly updateEveryMs: number | undefined;
@@ -121,13 +129,15 @@ export abstract class ReplicationStrategy implements StrategySpec {
 
   /**
    * The commit rule: the last entry that is safe as far as this strategy cares. `voters` are all
-   * the group's members that are not periodic, the leader included.
+   * the group's members that are not periodic, the leader included. It must depend only on their
+   * `info` and `acknowledged`, since a takeover also asks it what could have been committed.
    */
   abstract safeIndex(voters: readonly TaskShellHandle[]): number;
 
   /**
    * The takeover rule: whether, by this strategy's commit rule, every committed entry is on a
    * fenced server. `fenced` holds the strategy of each voter that is fenced, of `voters` in all.
+   * A subclass need not override it: darx also holds the fenced servers against its `safeIndex`.
    */
   abstract canRecoverFrom(fenced: readonly StrategySpec[], voters: number): boolean;
 

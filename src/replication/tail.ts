@@ -5,7 +5,7 @@ import type { DarxMessage } from './replicant-info.js';
 import type { Position } from './view.js';
 
 /** What a batch weighs in memory besides its bytes. */
-const OVERHEAD_BYTES = 200;
+export const OVERHEAD_BYTES = 200;
 
 function weigh(batch: DarxMessage): number {
   return batch.changes.length + (batch.inputs?.length ?? 0) + OVERHEAD_BYTES;

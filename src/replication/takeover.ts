@@ -28,10 +28,13 @@ import {
 } from './view.js';
 
 /**
- * `silence`: the leader seems gone. `vacancy`: it is known not to lead. `handover`: it has stepped
- * down for this member. `accept-loss`: an operator has chosen this copy, whatever it lacks.
+ * `silence`: the leader seems gone. `vacancy`: it is known not to lead. `handover`: it has asked
+ * this member to succeed it. `accept-loss`: an operator has chosen this copy, whatever it lacks.
  */
 export type Cause = 'silence' | 'vacancy' | 'handover' | 'accept-loss';
+
+/** An attempt that cannot reach the name service for this long ends, and leaves the field to others. */
+const SWAP_PATIENCE_MS = 1000;
 
 export class Takeover {
   readonly epoch: number;
@@ -63,7 +66,9 @@ export class Takeover {
       // Should this attempt end after the swap, the next must still know that it is a rollback.
       next.lossBefore = epoch;
     }
-    const view = await site.views.swap(from, next, () => this.isWanted());
+    const deadline = this.scope.monotonic() + SWAP_PATIENCE_MS;
+    const wanted = (): boolean => this.isWanted() && this.scope.monotonic() < deadline;
+    const view = await site.views.swap(from, next, wanted);
     if (!view || this.scope.closed) return undefined;
     replicant.promise(epoch);
     this.unfollow();
@@ -93,7 +98,7 @@ export class Takeover {
   }
 
   private policy(view: View): ReplicationPolicy {
-    return new ReplicationPolicy(view, this.site.id, this.scope);
+    return new ReplicationPolicy(view, this.site, this.scope);
   }
 
   private isWanted(): boolean {
@@ -153,7 +158,8 @@ export class Takeover {
         this.review();
       };
       ask(link, 'pull', { gid: replicant.gid, epoch }).then(end, end);
-      while (behind() && !ended && !this.scope.closed) await this.change();
+      const stuck = (): boolean => this.site.placement.hasHungDisk(server);
+      while (behind() && !ended && !stuck() && !this.scope.closed) await this.change();
     }
     return !behind() && !this.scope.closed;
   }
@@ -162,13 +168,13 @@ export class Takeover {
     return view.members.filter((member) => member.server !== this.site.id);
   }
 
-  /** Resolves with nothing if the member is suspected, or does not answer. */
+  /** Resolves with nothing if the member is suspected, has a hung disk, or does not answer. */
   private async request<T>(
     { server }: Member,
     send: (link: Link) => Promise<T>,
   ): Promise<T | undefined> {
-    const { peers, env } = this.site;
-    while (!this.scope.closed && peers.state(server) !== 'down') {
+    const { peers, placement, env } = this.site;
+    while (!this.scope.closed && peers.state(server) !== 'down' && !placement.hasHungDisk(server)) {
       const link = peers.link(server);
       if (!link) await this.change();
       else {

@@ -8,9 +8,18 @@ import { pack, unpack } from '../base/pack.js';
 import type { Goal, Member, View } from './view.js';
 
 /** A number is the interval of a periodic passive strategy. */
-type StoredStrategy = StrategyName | number;
+type StoredKind = StrategyName | number;
 
-type StoredMember = [server: string, rid: string, number: number, strategy: StoredStrategy];
+/** A subclass is stored only once every server knows it, so a server of release 1 never meets one. */
+type StoredStrategy = StoredKind | [kind: StoredKind, subclass: string];
+
+type StoredMember = [
+  server: string,
+  rid: string,
+  number: number,
+  strategy: StoredStrategy,
+  zone?: string,
+];
 
 type StoredGoal = [
   replicas: number,
@@ -80,8 +89,10 @@ export function decodeView(bytes: Uint8Array, revision: number): View {
   };
 }
 
-function storeMember({ server, rid, number, strategy }: Member): StoredMember {
-  return [server, rid, number, storeStrategy(strategy)];
+function storeMember({ server, rid, number, strategy, zone }: Member): StoredMember {
+  const stored: StoredMember = [server, rid, number, storeStrategy(strategy)];
+  if (zone !== undefined) stored.push(zone);
+  return stored;
 }
 
 function loadMember(stored: StoredMember): Member {
@@ -90,6 +101,7 @@ function loadMember(stored: StoredMember): Member {
     rid: stored[1],
     number: stored[2],
     strategy: loadStrategy(stored[3]),
+    zone: stored[4],
   };
 }
 
@@ -128,11 +140,13 @@ function loadGoal(stored: StoredGoal): Goal {
   };
 }
 
-function storeStrategy({ type, updateEveryMs }: StrategySpec): StoredStrategy {
-  return updateEveryMs ?? type;
+function storeStrategy({ type, updateEveryMs, subclass }: StrategySpec): StoredStrategy {
+  const kind = updateEveryMs ?? type;
+  return subclass === undefined ? kind : [kind, subclass];
 }
 
 function loadStrategy(stored: StoredStrategy): StrategySpec {
+  if (Array.isArray(stored)) return { ...loadStrategy(stored[0]), subclass: stored[1] };
   return typeof stored === 'number'
     ? { type: 'passive', updateEveryMs: stored }
     : STRATEGIES[stored];

@@ -8,6 +8,8 @@ export interface Member {
   /** Counts the replicants that the group has ever had. */
   number: number;
   strategy: StrategySpec;
+  /** Recorded for a user's strategy, whose rule must mean the same to every leader of this view. */
+  zone?: string | undefined;
 }
 
 /** What the group is meant to be. The leader steers the members toward it. */
@@ -80,7 +82,14 @@ export function isPeriodic(strategy: StrategySpec): boolean {
 }
 
 export function sameStrategy(a: StrategySpec, b: StrategySpec): boolean {
-  return a.type === b.type && a.updateEveryMs === b.updateEveryMs;
+  return a.type === b.type && a.updateEveryMs === b.updateEveryMs && a.subclass === b.subclass;
+}
+
+/** The names of the users' strategies that a goal asks for, or that members still have. */
+export function subclassesIn(goal: Goal, members: readonly Member[] = []): string[] {
+  const specs = [goal.strategy, ...goal.pins.map(([, pin]) => pin)];
+  for (const { strategy } of members) specs.push(strategy);
+  return specs.flatMap((spec) => spec?.subclass ?? []);
 }
 
 /** The strategy that the goal asks for at a server. A leader has every entry, so is never periodic. */

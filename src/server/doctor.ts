@@ -24,7 +24,7 @@ export class Doctor {
     const standings = await Promise.all(members.map((member) => this.standingOf(view, member)));
     const serversThat = (test: (standing: Standing) => boolean): string[] =>
       members.filter((_, i) => test(standings[i]!)).map(({ server }) => server);
-    const policy = new ReplicationPolicy(view, this.station.id, this.station.scope);
+    const policy = new ReplicationPolicy(view, this.station, this.station.scope);
     const enough = (servers: string[]): boolean =>
       policy.canRecoverFrom(servers) || (acceptsRollback(view) && servers.length > 0);
     const wayOut = `\`darx recover --accept-loss\` goes on from an older copy, if there is one.`;

@@ -1,6 +1,7 @@
 import { sleep, within } from '../base/scope.js';
 import type { Group } from '../replication/group.js';
-import { handOver, successors } from '../replication/handover.js';
+import { handOver, isReady, successors } from '../replication/handover.js';
+import type { Leader } from '../replication/leader.js';
 import type { View } from '../replication/view.js';
 import type { Station } from './station.js';
 
@@ -17,6 +18,8 @@ export class Evacuation {
   private running: Promise<void> | undefined;
   /** The agents that it is leaving because their replicant here was killed by hand. */
   private readonly leaving = new Set<string>();
+  /** Leaders whose successors do not reach the name service. A stop does not wait for them. */
+  private readonly stranded = new WeakSet<Leader>();
 
   constructor(private readonly station: Station) {}
 
@@ -78,6 +81,7 @@ export class Evacuation {
     if (role.kind !== 'leader') return role.kind === 'recovering';
     const { roster, agent } = role.leader;
     if (!placement.isStopping(id)) return true;
+    if (this.stranded.has(role.leader)) return false;
     const { type, members } = roster.view;
     const needsHeir = !this.station.store.durable && placement.hosts(type).length > 0;
     const heirs = members.filter(
@@ -91,13 +95,30 @@ export class Evacuation {
 
   private async move(group: Group): Promise<void> {
     const { station } = this;
+    const { leader } = group;
     const { name } = group.replicant;
-    const heir =
-      group.leader && station.placement.chooseLeader(name, successors(station, group.leader));
-    if (heir === undefined) return;
-    await handOver(station, group, heir).catch(() => {});
+    if (!leader) return;
+    const heirs = successors(station, leader);
+    if (heirs.length === 0) return;
+    const heir = await this.firstReady(leader, heirs);
+    if (heir === undefined) {
+      if (station.placement.isStopping(station.id)) this.stranded.add(leader);
+      else await sleep(station.scope, SUCCESSOR_WAIT_MS);
+      return;
+    }
+    await handOver(station, leader, heir).catch(() => {});
     if (!group.leader && group.view?.leader === station.id) {
       await station.views.nextChange(name, SUCCESSOR_WAIT_MS);
     }
+  }
+
+  private async firstReady(leader: Leader, heirs: string[]): Promise<string | undefined> {
+    const { station } = this;
+    const heir = station.placement.chooseLeader(leader.agent.name, heirs);
+    if (heir === undefined || (await isReady(station, leader, heir))) return heir;
+    return this.firstReady(
+      leader,
+      heirs.filter((other) => other !== heir),
+    );
   }
 }

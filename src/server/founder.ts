@@ -10,7 +10,7 @@ import { randomId } from '../base/random.js';
 import { sleep } from '../base/scope.js';
 import { suggest } from '../base/suggest.js';
 import { tell } from '../replication/peer-protocol.js';
-import { strategyAt, type Goal, type View } from '../replication/view.js';
+import { strategyAt, subclassesIn, type Goal, type View } from '../replication/view.js';
 import { started } from './confirmation.js';
 import { installBackups, snapshotOf } from './installation.js';
 import { LONGEST_WAIT_MS } from './locator.js';
@@ -78,16 +78,18 @@ export class Founder {
     asOf = Infinity,
     dormant = false,
   ): Promise<boolean> {
-    const { id, env, groups, views, peers } = this.station;
+    const { id, env, groups, views, peers, placement } = this.station;
     const { name } = agent;
+    const refusal = placement.refusalOf(type, goal);
+    if (refusal) throw refusal;
     await this.met();
     const gid = randomId(env.random);
     const chunks = snapshotOf(agent);
     const group = groups.found(gid, agent, type, chunks);
-    const [backups, reservation] = await Promise.all([
+    const [backups, reservation, synced] = await Promise.all([
       installBackups(this.station, { gid, name, type, chunks }, goal.replicas),
       views.reserve(name, asOf).catch(() => undefined),
-      group.replicant.synced(),
+      this.station.disk.synced(),
     ]);
     const members = [{ server: id, rid: group.replicant.rid }, ...backups].map(
       ({ server, rid }, i) => ({
@@ -95,6 +97,7 @@ export class Founder {
         rid,
         number: i + 1,
         strategy: strategyAt(goal, server, id),
+        zone: subclassesIn(goal).length > 0 ? placement.zoneOf(server) : undefined,
       }),
     );
     const nonce = randomId(env.random, 12);
@@ -113,12 +116,14 @@ export class Founder {
       lossBefore: 0,
       revision: 0,
     };
-    const stored = reservation === undefined ? undefined : await views.create(view, reservation);
+    const stored =
+      reservation === undefined || !synced ? undefined : await views.create(view, reservation);
     if (stored && !dormant) group.inaugurate(stored);
     if (stored || group.view) return true;
     groups.discard(group);
     for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
     if (views.get(name)) return false;
+    if (!synced) throw new DarxError('UNAVAILABLE', `The disk of ${id} hangs.`);
     throw new DarxError('UNAVAILABLE', `The name service has not given the name "${name}" out.`);
   }
 

@@ -1,6 +1,7 @@
 /** A whole server, from its start to its stop. It does no I/O of its own, so the simulator runs it. */
 import type { Logger } from 'winston';
 import type { Habitat } from '../agent/agent.js';
+import { isStrategyClass, strategiesOf, type StrategyClass } from '../agent/strategy-spec.js';
 import type { TaskClass } from '../agent/task-shell.js';
 import { typesOf } from '../agent/task-type.js';
 import { checkName } from '../base/check.js';
@@ -40,7 +41,7 @@ export interface HostOptions {
   listen: string;
   advertise?: string | undefined;
   zone?: string | undefined;
-  agents: readonly TaskClass[];
+  agents: readonly (TaskClass | StrategyClass)[];
   adaptive?: AdaptiveOptions | undefined;
   probe?: Probe | undefined;
   agentLog?: ((agent: string) => Logger) | undefined;
@@ -109,7 +110,8 @@ export class Host {
   replicationPolicy(name: string): ReplicationPolicy | undefined {
     const group = this.station.groups.named(name);
     if (!group?.isMember) return undefined;
-    return group.leader?.roster.policy ?? new ReplicationPolicy(group.view!, this.id, this.scope);
+    const { station, scope } = this;
+    return group.leader?.roster.policy ?? new ReplicationPolicy(group.view!, station, scope);
   }
 
   inspect(name: string): Inspection | undefined {
@@ -153,7 +155,9 @@ export class Host {
     const id = checkName("A server's id", options.id);
     const adaptive = adaptiveSettings(options.adaptive);
     const env = { ...options.env, clock: scope };
-    const habitat: Habitat = { env, types: typesOf(options.agents), agentLog };
+    const strategies = strategiesOf(options.agents.filter(isStrategyClass));
+    const agents = options.agents.filter((Class): Class is TaskClass => !isStrategyClass(Class));
+    const habitat: Habitat = { env, types: typesOf(agents), agentLog };
     const holdings = loadHoldings(habitat, store);
 
     this.listener = await network.listen(options.listen, (pipe, access) =>
@@ -177,6 +181,7 @@ export class Host {
       network,
       store,
       names,
+      strategies,
       adaptive,
       probe,
       fail,
@@ -226,6 +231,7 @@ export class Host {
     return {
       ...{ id, address, zone: this.options.zone ?? null, durable: store.durable },
       types: [...types.values()].map(({ name, version }) => [name, version]),
+      strategies: [...this.station.strategies.keys()],
       draining: old?.draining ?? false,
       run: recorder.run,
       marks: true,

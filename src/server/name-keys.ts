@@ -33,6 +33,8 @@ export interface ServerRecord {
   zone: string | null;
   /** Each with its `static version`. */
   types: [type: string, version: number][];
+  /** The names of the users' strategies that it has. Release 1 writes none. */
+  strategies?: string[];
   durable: boolean;
   draining: boolean;
   /** Differs in each run of the server. */

@@ -5,7 +5,6 @@
  */
 import type { Timer } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
-import { within } from '../base/scope.js';
 import type { Leader } from '../replication/leader.js';
 import type { Station } from './station.js';
 
@@ -37,9 +36,8 @@ export function unlessStuck<T>(
   });
 }
 
-export async function diskObstacle({ id, scope, store }: Station): Promise<Obstacle> {
-  const synced = new Promise<true>((resolve) => store.afterSync(() => resolve(true)));
-  return (await within(scope, LOOK_MS, synced)) ? undefined : `Server ${id} waits for its disk.`;
+export function diskObstacle({ id, disk }: Station): Obstacle {
+  return disk.hung ? `Server ${id} waits for its disk.` : undefined;
 }
 
 /** What keeps a change of policy from reaching the view. A replicant that catches up is progress. */

@@ -23,6 +23,7 @@ const ANSWERS: {
     holding: groups.get(gid)?.holding ?? null,
     hearsLeader: peers.state(leader) === 'up',
   }),
+  ready: ({ views }, { name }) => views.fetch(name).then(Boolean, () => false),
   fence: ({ groups }, { gid, epoch }) => groups.get(gid)?.fence(epoch) ?? null,
   greet: ({ groups }, body, _, link) =>
     groups.ensure(body.gid, body.name, body.type).greet(link, body),
@@ -57,4 +58,5 @@ export function hearPeer(station: Station, from: string, notice: Notice, link: L
   if (group) return group.receive(from, notice as PeerNotice, link);
   if (op === 'append') tell(link, ['unfed', gid, feed]);
   if (op === 'stopping') station.placement.stopping.add(from);
+  if (op === 'disk-hangs' || op === 'disk-works') station.diskChanged(from, op === 'disk-hangs');
 }

@@ -4,9 +4,10 @@
  */
 import type { Clock } from '../base/clock.js';
 import { digest } from '../base/digest.js';
+import { DarxError } from '../base/errors.js';
 import type { Peers } from '../membership/peers.js';
 import type { Placement } from '../replication/site.js';
-import type { View } from '../replication/view.js';
+import { subclassesIn, type Goal, type View } from '../replication/view.js';
 import type { Directory } from './directory.js';
 import type { ServerRecord } from './name-keys.js';
 
@@ -34,6 +35,8 @@ export function isCritical({ goal }: Partial<View>): boolean {
 export class Placer implements Placement {
   /** Servers that have said that they are shutting down. */
   readonly stopping = new Set<string>();
+  /** Servers that have said that their disk hangs. */
+  readonly hungDisks = new Set<string>();
   /** How often each server has failed of late, as the replication manager last said. */
   failures = new Map<string, number>();
   private readonly total: Load = { leaders: 0, replicants: 0 };
@@ -62,11 +65,14 @@ export class Placer implements Placement {
     return this.isOpen(server) && this.versionAt(server, type) > 0;
   }
 
-  /** Whether it is up, and is not being emptied or stopped. */
+  /** Whether it is up, has a working disk, and is not being emptied or stopped. */
   isOpen(server: string): boolean {
-    return (
-      this.peers.state(server) === 'up' && !this.isDraining(server) && !this.isStopping(server)
-    );
+    const leaving = this.isDraining(server) || this.isStopping(server);
+    return this.peers.state(server) === 'up' && !leaving && !this.hasHungDisk(server);
+  }
+
+  hasHungDisk(server: string): boolean {
+    return this.hungDisks.has(server);
   }
 
   failuresOf(server: string): number {
@@ -88,6 +94,32 @@ export class Placer implements Placement {
 
   versionAt(server: string, type: string): number {
     return this.directory.servers.get(server)?.types.find(([name]) => name === type)?.[1] ?? 0;
+  }
+
+  zoneOf(server: string): string | undefined {
+    return this.directory.servers.get(server)?.zone ?? undefined;
+  }
+
+  lacks(server: string, subclasses: readonly string[]): string[] {
+    const known = this.directory.servers.get(server)?.strategies;
+    return subclasses.filter((name) => !known?.includes(name));
+  }
+
+  /**
+   * The error for a goal with a user's strategy, unless every server that could lead the agent has
+   * it. A server of release 1, which lists no strategies, could not even read the view.
+   */
+  refusalOf(type: string, goal: Goal): DarxError | undefined {
+    for (const name of subclassesIn(goal)) {
+      const lacking = [...this.directory.servers.values()]
+        .filter(({ id, strategies }) => !strategies || this.versionAt(id, type) > 0)
+        .filter(({ strategies }) => !strategies?.includes(name))
+        .map(({ id }) => id);
+      if (lacking.length === 0) continue;
+      const text = `The strategy ${name} is not on ${lacking.sort().join(', ')}. Export it beside the agents, and restart those servers.`;
+      return new DarxError('UNKNOWN_TYPE', text);
+    }
+    return undefined;
   }
 
   /** The servers that would take a replicant of this type now. */

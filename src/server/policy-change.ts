@@ -6,7 +6,7 @@ import { FIXED_LIMITS } from '../base/limits.js';
 import { suggest } from '../base/suggest.js';
 import type { Change } from '../client/protocol.js';
 import type { Group } from '../replication/group.js';
-import { handOver, objectionTo, successors } from '../replication/handover.js';
+import { handOver, isReady, objectionTo, successors } from '../replication/handover.js';
 import {
   isPeriodic,
   memberAt,
@@ -31,9 +31,15 @@ export async function changePolicy(
   if (server !== null) checkKnown(station, server);
   if (reconfiguration.goal.change !== id) {
     const goal = new Planner(station, roster.view, reconfiguration.goal).after(change);
+    const refusal = station.placement.refusalOf(roster.view.type, goal);
+    if (refusal) throw refusal;
     const heir = heirFor(station, group, change);
     if (heir !== undefined) {
-      await handOver(station, group, heir);
+      if (!(await isReady(station, leader, heir))) {
+        const text = `${heir} cannot take agent "${leader.agent.name}" over: it does not reach the name service.`;
+        throw new DarxError('UNAVAILABLE', text);
+      }
+      await handOver(station, leader, heir);
       throw moved();
     }
     reconfiguration.aimAt({ ...goal, change: id });
@@ -61,10 +67,9 @@ function heirFor(station: Station, group: Group, change: Change): string | undef
   if (change.kind === 'lead' && change.server !== station.id) {
     const objection = objectionTo(station, leader, change.server);
     if (!objection) return change.server;
-    const passing = station.peers.state(change.server) !== 'down' && objection.includes('in sync');
     throw new DarxError(
-      passing ? 'UNAVAILABLE' : 'CONFLICT',
-      `${change.server} cannot lead "${name}": ${objection}.`,
+      objection.passing ? 'UNAVAILABLE' : 'CONFLICT',
+      `${change.server} cannot lead "${name}": ${objection.why}.`,
     );
   }
   if (change.kind !== 'remove' || change.server !== station.id) return undefined;

@@ -16,6 +16,7 @@ function summaryOf(view: View, inSync: (member: Member) => boolean): TaskSummary
       role: member.server === leader ? 'leader' : 'backup',
       strategy: member.strategy.type,
       ...(isPeriodic(member.strategy) && { updateEveryMs: member.strategy.updateEveryMs! }),
+      ...(member.strategy.subclass && { subclass: member.strategy.subclass }),
       inSync: inSync(member),
     })),
     replicas: goal.replicas,

@@ -34,7 +34,11 @@ export async function acceptLoss(station: Station, name: string): Promise<void> 
 /** The choice holds for that revision of the view only: a later one may have lost nothing. */
 export async function seize(station: Station, gid: string, revision: number): Promise<void> {
   const group = station.groups.get(gid);
-  if (group?.view?.revision === revision) await group.takeOver('accept-loss');
+  if (group?.view?.revision === revision) {
+    // The leader of a quorum that has lost its majority starts a new view like any other copy.
+    group.leader?.stepDown();
+    await group.takeOver('accept-loss');
+  }
   if (!group?.leader) throw new DarxError('UNAVAILABLE', 'The chosen copy could not take over.');
 }
 

@@ -4,6 +4,7 @@ import type { Habitat } from '../agent/agent.js';
 import type { Journal, Post } from '../agent/leadership.js';
 import type { Ledger } from '../agent/ledger.js';
 import { Pacer } from '../agent/pacer.js';
+import type { StrategyClass } from '../agent/strategy-spec.js';
 import type { TaskType } from '../agent/task-type.js';
 import { Batcher } from '../base/batcher.js';
 import type { Env } from '../base/env.js';
@@ -24,6 +25,7 @@ import { AgentPost } from './agent-post.js';
 import { ClientSession } from './client-session.js';
 import { Deadlocks } from './deadlocks.js';
 import { Directory } from './directory.js';
+import { DiskMonitor } from './disk-monitor.js';
 import { Doctor } from './doctor.js';
 import { Evacuation } from './evacuation.js';
 import { Founder } from './founder.js';
@@ -52,6 +54,7 @@ export interface StationParts {
   network: Network;
   store: Store;
   names: NameService;
+  strategies: ReadonlyMap<string, StrategyClass>;
   adaptive: AdaptiveSettings;
   probe: Probe | undefined;
   /** The server cannot go on. */
@@ -78,6 +81,7 @@ export class Station implements Site {
   readonly adaptation: Adaptation;
   readonly router: Router;
   readonly deadlocks: Deadlocks;
+  readonly disk: DiskMonitor;
   readonly groups = new Groups(this);
   readonly founder = new Founder(this);
   readonly locator = new Locator(this);
@@ -124,6 +128,14 @@ export class Station implements Site {
     this.adaptation = new Adaptation(this, parts.adaptive);
     this.router = new Router(env, (to) => this.dial(to), [address]);
     this.deadlocks = new Deadlocks(this.router);
+    this.disk = new DiskMonitor(env, this.store, (hung) => {
+      for (const link of this.peers.allLinks()) link.send([hung ? 'disk-hangs' : 'disk-works']);
+      this.diskChanged(id, hung);
+    });
+  }
+
+  get strategies(): ReadonlyMap<string, StrategyClass> {
+    return this.parts.strategies;
   }
 
   get addresses(): string[] {
@@ -140,6 +152,10 @@ export class Station implements Site {
 
   note(kind: GroupEvent, agent: string, message: string): void {
     this.recorder.note(kind, agent, message);
+  }
+
+  inTouch(agent: string): Promise<boolean> {
+    return this.locator.inTouch(agent);
   }
 
   nextFeedId(): number {
@@ -160,6 +176,19 @@ export class Station implements Site {
     const open = (author: string): Post => new AgentPost(this.router, author, journal);
     if (!ledger.forebears) return open(gid);
     return new HeirPost(gid, (serial) => ledger.forebearOf(serial), open);
+  }
+
+  /** A server, this one or another, has found that its disk hangs, or works again. */
+  diskChanged(id: string, hung: boolean): void {
+    if (hung) {
+      this.placement.hungDisks.add(id);
+      this.recorder.note('suspect', undefined, `The disk of ${id} hangs, so it gets no work.`);
+    } else {
+      this.placement.hungDisks.delete(id);
+      this.recorder.note('trust', undefined, `The disk of ${id} works again.`);
+    }
+    this.adaptation.serversChanged();
+    this.groups.reviewAll();
   }
 
   close(): void {
@@ -200,6 +229,7 @@ export class Station implements Site {
 
   private peerChanged(id: string, state: PeerState, why: string): void {
     const expected = this.placement.stopping.delete(id);
+    this.placement.hungDisks.delete(id);
     if (state === 'down' && !this.suspected.has(id)) {
       this.suspected.add(id);
       if (!expected) this.adaptation.steward.failures.note(id);
@@ -210,6 +240,7 @@ export class Station implements Site {
     }
     if (state === 'up' && this.placement.isStopping(this.id))
       this.peers.link(id)?.send(['stopping']);
+    if (state === 'up' && this.disk.hung) this.peers.link(id)?.send(['disk-hangs']);
     this.adaptation.serversChanged();
     this.groups.reviewAll();
   }

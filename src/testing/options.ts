@@ -4,14 +4,15 @@ import type {
   EtcdOptions,
   Limits,
   LogOptions,
+  StrategyClass,
   TaskClass,
 } from '../index.js';
 import type { CrashPoint } from '../replication/probe.js';
 
 export type { CrashPoint };
 
-/** Classes, or the path of an agents module. The `'process'` back end takes only a path. */
-export type Agents = readonly TaskClass[] | string;
+/** Agents and strategies as classes, or the path of an agents module. The `'process'` back end takes only a path. */
+export type Agents = readonly (TaskClass | StrategyClass)[] | string;
 
 /** One server of a test cluster. What is left out comes from the cluster's options. */
 export interface TestServerOptions {

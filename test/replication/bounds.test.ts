@@ -56,9 +56,9 @@ describe('memory stays bounded', () => {
   story('when callers come again and again during a long takeover', {}, async (cluster, desk) => {
     const leader = await cluster.leaderOf(desk);
     const group = groupOn(cluster, leader);
-    await cluster.crash('names');
+    await cluster.slowDisk(leader, 9000);
     group.leader.stepDown();
-    await refused(desk.with({ timeoutMs: 20_000 }).call.write('x'), 'TIMEOUT');
+    await refused(desk.with({ timeoutMs: 8000 }).call.write('x'), 'TIMEOUT');
     expect(group.role.kind).to.equal('recovering');
     expect(group.role.waiters.size).to.be.at.most(1);
   });

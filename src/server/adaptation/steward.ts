@@ -2,7 +2,7 @@
 import { DarxError } from '../../base/errors.js';
 import { within } from '../../base/scope.js';
 import type { Group } from '../../replication/group.js';
-import { handOver, successors } from '../../replication/handover.js';
+import { handOver, isReady, successors } from '../../replication/handover.js';
 import type { Leader } from '../../replication/leader.js';
 import { ask } from '../../replication/peer-protocol.js';
 import { memberAt, type View } from '../../replication/view.js';
@@ -62,7 +62,13 @@ export class Steward {
     // The manager of a minority sees few servers, and would shrink a quorum until that is enough.
     const heard = members.filter((member) => !roster.isUnreachable(member)).length;
     if (goal.strategy.type === 'quorum' && 2 * heard <= members.length) return false;
-    reconfiguration.aimAt({ ...reconfiguration.goal, ...advice.goal });
+    const advised = { ...reconfiguration.goal, ...advice.goal };
+    const refusal = this.station.placement.refusalOf(roster.view.type, advised);
+    if (refusal) {
+      this.station.env.log.warn(`Agent "${roster.view.name}" keeps its policy. ${refusal.message}`);
+      return false;
+    }
+    reconfiguration.aimAt(advised);
     return succeeds(reconfiguration.until(() => true));
   }
 
@@ -111,10 +117,11 @@ export class Steward {
   private async handOver(group: Group, leader: Leader, to: string): Promise<boolean> {
     const { station } = this;
     const { name, epoch } = leader.roster.view;
-    if (!(await this.isHeardByAll(leader.roster.view, to))) return false;
+    const checks = [this.isHeardByAll(leader.roster.view, to), isReady(station, leader, to)];
+    if ((await Promise.all(checks)).includes(false)) return false;
     const free = !leader.stopped && !leader.executor.busy && !leader.reconfiguration.goal.leaderPin;
     if (!free || !successors(station, leader).includes(to)) return false;
-    if (!(await succeeds(handOver(station, group, to)))) return false;
+    if (!(await succeeds(handOver(station, leader, to)))) return false;
     if (group.view?.epoch === epoch) await station.views.nextChange(name, SUCCESSOR_WAIT_MS);
     return true;
   }
