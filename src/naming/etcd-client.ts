@@ -9,15 +9,16 @@ import { hasCode, invariant, messageOf } from '../base/assert.js';
 import type { Timer } from '../base/clock.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
-import { Scope } from '../base/scope.js';
+import { Scope, within } from '../base/scope.js';
 import { type Address, formatAddress, isLoopback } from '../transport/address.js';
 import { Credentials } from '../transport/credentials.js';
 import type { TlsOptions } from '../transport/security.js';
 import { BatchingNameService, type Call, reconnectMs } from './calls.js';
+import { EtcdClusters } from './etcd-clusters.js';
 import { EtcdKeys } from './etcd-keys.js';
 import type { EtcdOptions } from './etcd-options.js';
 import { TXN } from './etcd-protocol.js';
-import { EtcdSession, type SessionOptions } from './etcd-session.js';
+import { EtcdSession, isFull, type SessionOptions } from './etcd-session.js';
 import { EtcdWatch } from './etcd-watch.js';
 import type { NameWatcher } from './name-service.js';
 
@@ -32,6 +33,10 @@ const CONNECT_MS = 3000;
 const SETTLED_MS = 1000;
 /** Each try of a password costs etcd a slow hash. */
 const REFUSED_RETRY_MS = 2000;
+/** How long the first member to answer waits for the others to name their cluster. */
+const ROLL_CALL_MS = 1000;
+/** How often those that have not named ours are asked again. */
+const RECALL_MS = 5000;
 
 export class EtcdClient extends BatchingNameService {
   private readonly keys: EtcdKeys;
@@ -41,6 +46,11 @@ export class EtcdClient extends BatchingNameService {
   private readonly candidates = new Set<EtcdSession>();
   private search: Scope;
   private readonly failures = new Map<Address, DarxError>();
+  private readonly clusters: EtcdClusters;
+  /** Sessions that only ask a member for its cluster, and the promise of each one's end. */
+  private readonly scouts = new Map<Address, { session: EtcdSession; done: Promise<void> }>();
+  private recall: Timer | undefined;
+  private full = false;
   private giveUp: Timer | undefined;
   private shortSessions = 0;
   private following: EtcdWatch | undefined;
@@ -55,6 +65,7 @@ export class EtcdClient extends BatchingNameService {
   ) {
     super(env);
     this.keys = new EtcdKeys(prefix);
+    this.clusters = new EtcdClusters(members);
     const login = username === undefined ? undefined : { name: username, password };
     this.sessionOptions = { tls: tls && secureContext(tls), login, probeKey: this.keys.first };
     if (login && !tls && !members.every(({ host }) => isLoopback(host))) {
@@ -75,7 +86,7 @@ export class EtcdClient extends BatchingNameService {
       void this.transact(this.session, this.takeBatch());
     }
     if (this.session || this.waiting.length === 0) return;
-    if (this.refusedByAll()) return this.rejectWaiting(this.whyNoSession());
+    if (this.refusedForGood()) return this.rejectWaiting(this.whyNoSession());
     this.giveUp ??= this.search.after(CONNECT_MS, () => {
       this.giveUp = undefined;
       this.rejectWaiting(this.whyNoSession());
@@ -85,6 +96,7 @@ export class EtcdClient extends BatchingNameService {
   protected shutDown(error: DarxError): void {
     this.endSearch(error);
     this.session?.end(error);
+    for (const { session } of this.scouts.values()) session.end(error);
   }
 
   private takeBatch(): Call[] {
@@ -107,14 +119,22 @@ export class EtcdClient extends BatchingNameService {
   private async transact(session: EtcdSession, batch: Call[]): Promise<void> {
     this.underWay++;
     try {
-      const success = batch.map((call) => this.keys.toOperation(call));
-      const response = await session.call(TXN, { success });
+      const request = this.keys.toTransaction(batch);
+      const response = await session.call(TXN, request);
+      if (request.failure) this.full = false;
       batch.forEach((call, i) => call.resolve(this.keys.toResult(call, response, i)));
     } catch (error) {
       if (isOverLimit(error) && batch.length > 1 && !this.closed) {
         // This etcd is set to lower limits than the default.
         this.txnCalls = Math.min(this.txnCalls, Math.ceil(batch.length / 2));
         this.waiting.unshift(...batch);
+      } else if (isFull(error) && batch.some(({ value }) => value)) {
+        if (!this.full) this.env.log.error(error.message);
+        this.full = true;
+        // etcd may have carried out the batch that filled it, so only the reads can go again.
+        const reads = batch.filter(({ expected }) => expected === undefined);
+        for (const call of batch) if (call.expected !== undefined) call.reject(error);
+        if (reads.length > 0) await this.transact(session, reads);
       } else for (const call of batch) call.reject(error as DarxError);
     }
     this.underWay--;
@@ -126,15 +146,56 @@ export class EtcdClient extends BatchingNameService {
     const session = new EtcdSession(this.env, member, this.sessionOptions);
     this.candidates.add(session);
     await session.open().catch(() => {});
+    if (!session.ended) {
+      this.noteCluster(member, session);
+      const others = this.clusters.ours ? [] : this.members.filter((other) => other !== member);
+      if (others.length > 0)
+        await within(search, ROLL_CALL_MS, Promise.all(others.map((other) => this.scout(other))));
+      const objection = this.clusters.objectionTo(session.cluster);
+      if (objection) session.end(objection);
+    }
     this.candidates.delete(session);
     if (search.closed) return;
     if (!session.ended) return this.adopt(session);
     this.failures.set(member, session.ended);
-    if (this.refusedByAll()) this.rejectWaiting(this.whyNoSession());
+    if (this.refusedForGood()) this.rejectWaiting(this.whyNoSession());
     const waitMs = isLasting(session.ended)
       ? REFUSED_RETRY_MS
       : reconnectMs(this.env, Math.min(failures, 3));
     search.after(waitMs, () => void this.tryMember(member, failures + 1));
+  }
+
+  /** Asks a member for its cluster. That can show that the one in use is the odd one out. */
+  private scout(member: Address): Promise<void> {
+    const underWay = this.scouts.get(member);
+    if (underWay) return underWay.done;
+    const session = new EtcdSession(this.env, member, this.sessionOptions);
+    const done = session
+      .open()
+      .then(
+        () => this.noteCluster(member, session),
+        () => {},
+      )
+      .then(() => {
+        this.scouts.delete(member);
+        session.end(session.error('it was only asked for its cluster'));
+        const objection = this.session && this.clusters.objectionTo(this.session.cluster);
+        if (objection) this.session!.end(objection);
+      });
+    this.scouts.set(member, { session, done });
+    return done;
+  }
+
+  private noteCluster(member: Address, { cluster }: EtcdSession): void {
+    if (this.clusters.note(member, cluster)) this.env.log.error(this.clusters.describe());
+  }
+
+  private recallLater(): void {
+    if (this.clusters.unproven.length === 0) return;
+    this.recall = this.env.clock.after(RECALL_MS, () => {
+      for (const member of this.clusters.unproven) void this.scout(member);
+      this.recallLater();
+    });
   }
 
   private adopt(session: EtcdSession): void {
@@ -142,9 +203,12 @@ export class EtcdClient extends BatchingNameService {
     const adoptedAt = clock.monotonic();
     this.endSearch(session.error('another member answered first'));
     this.session = session;
+    this.clusters.ours = session.cluster;
+    this.recallLater();
     log.info(`Reached etcd at ${session.address}.`);
     session.onEnd = (error) => {
       this.session = undefined;
+      this.recall?.cancel();
       if (this.closed) return;
       log.warn(error.message);
       this.shortSessions = clock.monotonic() - adoptedAt < SETTLED_MS ? this.shortSessions + 1 : 0;
@@ -165,21 +229,25 @@ export class EtcdClient extends BatchingNameService {
     for (const candidate of this.candidates) candidate.end(error);
   }
 
-  private refusedByAll(): boolean {
-    return [...this.failures.values()].filter(isLasting).length === this.members.length;
+  private refusedForGood(): boolean {
+    const errors = [...this.failures.values()];
+    if (errors.some((error) => hasCode(error, 'CONFLICT'))) return true;
+    return errors.filter(isLasting).length === this.members.length;
   }
 
   private whyNoSession(): DarxError {
     const errors = [...this.failures.values()];
-    if (this.refusedByAll()) return errors[0]!;
+    if (this.refusedForGood()) return errors.find(isLasting)!;
     const all = this.members.map(formatAddress).join(', ');
-    const message = [`No member of etcd serves (${all}).`, ...errors.map(messageOf)].join(' ');
+    const message = [`No member of etcd serves (${all}).`, ...new Set(errors.map(messageOf))].join(
+      ' ',
+    );
     return new DarxError('UNAVAILABLE', message, { cause: errors[0] });
   }
 }
 
 function isLasting(error: unknown): boolean {
-  return hasCode(error, 'UNAUTHENTICATED', 'INCOMPATIBLE');
+  return hasCode(error, 'UNAUTHENTICATED', 'INCOMPATIBLE', 'CONFLICT');
 }
 
 /** etcd refused the request for its size. An answer that is too large for us is another matter. */

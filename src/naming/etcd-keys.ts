@@ -5,6 +5,7 @@ import {
   type KeyValue,
   type Operation,
   toNumber,
+  type TxnRequest,
   type TxnResponse,
 } from './etcd-protocol.js';
 import type { NameRecord, SwapResult } from './name-service.js';
@@ -32,8 +33,18 @@ export class EtcdKeys {
     };
   }
 
+  /**
+   * etcd holds a transaction against its quota only if it has a put at the top level, in either
+   * branch. So a batch that writes has one in its `failure`, which without a comparison never runs.
+   */
+  toTransaction(batch: Call[]): TxnRequest {
+    const success = batch.map((call) => this.toOperation(call));
+    if (!batch.some(({ value }) => value)) return { success };
+    return { success, failure: [{ requestPut: { key: this.first, value: new Uint8Array(0) } }] };
+  }
+
   /** A swap is a transaction of its own within the batch's, and so wins or loses by itself. */
-  toOperation(call: Call): Operation {
+  private toOperation(call: Call): Operation {
     const key = this.encode(call.key);
     const read = { requestRange: { key } };
     if (call.expected === undefined) return read;

@@ -10,6 +10,8 @@ import protobuf from 'protobufjs';
 export type Int64 = number | { toNumber(): number };
 
 export interface Header {
+  /** Takes all 64 bits. */
+  clusterId: { toString(radix: number): string };
   revision: Int64;
   raftTerm: Int64;
 }

@@ -43,18 +43,35 @@ const RESPONSE_BYTES = 128 * 1024 * 1024;
 const OPEN_TO_ALL = /authentication is not enabled/;
 const OVER_LIMIT = /too many operations|too large|larger than max/;
 const FULL = /database space exceeded/;
-/** Errors that are about one request. Any other, such as a token that has expired, ends a session. */
-const REFUSALS = [OPEN_TO_ALL, OVER_LIMIT, FULL, /required revision|too many requests/];
+/** etcd checks the token before it does anything, so such a request may be sent again. */
+const STALE_TOKEN = /invalid auth token|revision of auth store is old/;
+const MOST_LOGINS_PER_CALL = 3;
+/** Errors that are about one request. Any other ends a session. */
+const REFUSALS = [
+  OPEN_TO_ALL,
+  OVER_LIMIT,
+  FULL,
+  STALE_TOKEN,
+  /required revision|too many requests/,
+];
+
+/** Whether etcd has reached its quota. It then takes only reads and removals. */
+export function isFull(error: unknown): error is DarxError {
+  return error instanceof DarxError && FULL.test(error.message);
+}
 
 export class EtcdSession {
   /** Why the session ended, once it has. */
   ended: DarxError | undefined;
   onEnd: ((error: DarxError) => void) | undefined;
   readonly address: string;
+  /** The id of the member's cluster, in hex as etcdctl prints it, once it has answered. */
+  cluster = '';
   private readonly client: Client;
   private readonly clock: Scope;
-  /** A member that knows it has no leader then refuses, where it would otherwise wait. */
-  private readonly metadata = Metadata.fromHttp2Headers({ hasleader: 'true' });
+  /** Replaced by each login. */
+  private metadata = newMetadata();
+  private renewal: Promise<void> | undefined;
   private readonly calls = new Set<{ cancel(): void }>();
   private term = 0;
   private loginSkipped = false;
@@ -88,15 +105,40 @@ export class EtcdSession {
   }
 
   /** Rejects with a DarxError. Unless etcd only refused this one request, the session has ended. */
-  call<Request, Response extends { header: Header }>(
+  async call<Request, Response extends { header: Header }>(
+    method: Method<Request, Response>,
+    request: Request,
+  ): Promise<Response> {
+    for (let logins = 0; ; logins++) {
+      const { metadata } = this;
+      try {
+        return await this.callOnce(method, request, metadata);
+      } catch (error) {
+        if (this.ended || !STALE_TOKEN.test((error as DarxError).message)) throw error;
+        if (logins === MOST_LOGINS_PER_CALL) this.end(error as DarxError);
+        // All calls that were sent with one token share one login.
+        if (metadata === this.metadata)
+          await (this.renewal ??= this.logIn().finally(() => (this.renewal = undefined)));
+      }
+    }
+  }
+
+  private callOnce<Request, Response extends { header: Header }>(
     { path, serialize, deserialize }: Method<Request, Response>,
     request: Request,
+    metadata: Metadata,
   ): Promise<Response> {
     return new Promise((resolve, reject) => {
       if (this.ended) return reject(this.ended);
       const answered = (error: ServiceError | null, response?: Response): void => {
         this.calls.delete(call);
         if (error) return reject(this.fail(error));
+        const cluster = response!.header.clusterId.toString(16);
+        // gRPC connects again by itself, and another etcd may have taken the address.
+        if (cluster !== (this.cluster ||= cluster)) {
+          this.end(this.error('it has become a member of another cluster'));
+          return reject(this.ended);
+        }
         resolve(response!);
         this.hear(response!.header);
       };
@@ -106,7 +148,7 @@ export class EtcdSession {
         serialize,
         deserialize,
         request,
-        this.metadata,
+        metadata,
         limit,
         answered,
       );
@@ -146,11 +188,14 @@ export class EtcdSession {
   private async logIn(): Promise<void> {
     if (!this.options.login) return;
     try {
-      this.metadata.set('token', (await this.call(AUTHENTICATE, this.options.login)).token);
+      // Without the old token, for which etcd would refuse the login too.
+      const { token } = await this.callOnce(AUTHENTICATE, this.options.login, newMetadata());
+      this.metadata = newMetadata(token);
     } catch (error) {
       // Servers can be given their credentials before etcd starts to ask for them.
       if (!OPEN_TO_ALL.test((error as DarxError).message)) throw error;
       this.loginSkipped = true;
+      this.metadata = newMetadata();
     }
   }
 
@@ -183,6 +228,11 @@ export class EtcdSession {
     if (!REFUSALS.some((refusal) => refusal.test(why))) this.end(error);
     return error;
   }
+}
+
+function newMetadata(token?: string): Metadata {
+  // A member that knows it has no leader then refuses, where it would otherwise wait.
+  return Metadata.fromHttp2Headers({ hasleader: 'true', ...(token && { token }) });
 }
 
 function explain({ code, details }: ServiceError, loginSkipped: boolean): [ErrorCode, string] {
