@@ -9,9 +9,12 @@ import protobuf from 'protobufjs';
 /** An int64 as protobufjs reads it. */
 export type Int64 = number | { toNumber(): number };
 
+/** Takes all 64 bits, and so is no number. */
+type Id = { toString(radix: number): string };
+
 export interface Header {
-  /** Takes all 64 bits. */
-  clusterId: { toString(radix: number): string };
+  clusterId: Id;
+  memberId: Id;
   revision: Int64;
   raftTerm: Int64;
 }
@@ -96,6 +99,10 @@ function method<Request extends object, Response>(
 export const RANGE = method<RangeRequest, RangeResponse>('KV', 'Range');
 export const TXN = method<TxnRequest, TxnResponse>('KV', 'Txn');
 export const WATCH = method<WatchRequest, WatchResponse>('Watch', 'Watch');
+export const MEMBER_LIST = method<
+  object,
+  { header: Header; members: { ID: Id; name: string; clientURLs: string[] }[] }
+>('Cluster', 'MemberList');
 export const AUTHENTICATE = method<
   { name: string; password: string },
   { header: Header; token: string }

@@ -14,6 +14,7 @@ import { type Address, formatAddress } from '../transport/address.js';
 import {
   AUTHENTICATE,
   type Header,
+  MEMBER_LIST,
   type Method,
   RANGE,
   toNumber,
@@ -40,6 +41,9 @@ const REQUEST_MS = 7000;
 /** Holds the answer to a whole batch that reads records of the largest size. */
 const RESPONSE_BYTES = 128 * 1024 * 1024;
 
+/** etcd derives ids from peer URLs, so every etcd that first started with its defaults has this one. */
+const DEFAULT_CLUSTER_ID = 'cdf818194e3a8c32';
+
 const OPEN_TO_ALL = /authentication is not enabled/;
 const OVER_LIMIT = /too many operations|too large|larger than max/;
 const FULL = /database space exceeded/;
@@ -65,8 +69,9 @@ export class EtcdSession {
   ended: DarxError | undefined;
   onEnd: ((error: DarxError) => void) | undefined;
   readonly address: string;
-  /** The id of the member's cluster, in hex as etcdctl prints it, once it has answered. */
+  /** What tells the member's cluster from others, once the session is open. */
   cluster = '';
+  private clusterId = '';
   private readonly client: Client;
   private readonly clock: Scope;
   /** Replaced by each login. */
@@ -96,6 +101,7 @@ export class EtcdSession {
       this.clock.after(TICK_MS, this.tick);
       await this.logIn();
       await this.probe();
+      this.cluster = await this.identify();
       // The first answer may have waited for an election, and says little about the next.
       this.patienceTicks = Math.min(this.patienceTicks, 2 * LEAST_PATIENCE_TICKS);
     } catch (error) {
@@ -135,7 +141,7 @@ export class EtcdSession {
         if (error) return reject(this.fail(error));
         const cluster = response!.header.clusterId.toString(16);
         // gRPC connects again by itself, and another etcd may have taken the address.
-        if (cluster !== (this.cluster ||= cluster)) {
+        if (cluster !== (this.clusterId ||= cluster)) {
           this.end(this.error('it has become a member of another cluster'));
           return reject(this.ended);
         }
@@ -197,6 +203,15 @@ export class EtcdSession {
       this.loginSkipped = true;
       this.metadata = newMetadata();
     }
+  }
+
+  private async identify(): Promise<string> {
+    if (this.clusterId !== DEFAULT_CLUSTER_ID) return this.clusterId;
+    const { header, members } = await this.call(MEMBER_LIST, {});
+    const [only] = members;
+    if (members.length > 1 || only?.ID.toString(16) !== header.memberId.toString(16))
+      return this.clusterId;
+    return `${this.clusterId} (${only.name} alone, at ${only.clientURLs.join(' and ')})`;
   }
 
   private async probe(): Promise<void> {

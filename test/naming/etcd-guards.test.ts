@@ -50,6 +50,16 @@ describeWithEtcd('A client of etcd', () => {
     }
   });
 
+  it("refuses members that each started alone with etcd's defaults, and so share an id", async () => {
+    // Only advertised: a member that is alone neither listens nor calls there.
+    const peer = 'http://localhost:2380';
+    const flags = [`--initial-advertise-peer-urls=${peer}`, `--initial-cluster=m0=${peer}`];
+    const [one, other] = await Promise.all([lone(...flags), lone(...flags)]);
+    const error = await refused((await connect([one, other])).get('k'), 'CONFLICT');
+    expect(error.message).to.include('m0 alone');
+    expect(await (await connect([one, one])).get('k')).to.equal(undefined);
+  });
+
   it('stops once members that were down turn out to be of other clusters', async () => {
     const members = await Promise.all([lone(), lone()]);
     await members[1].kill();

@@ -59,8 +59,8 @@ export class EtcdMember {
   }
 
   /** Starts the process, without waiting for it to serve. */
-  start(): void {
-    const child = spawn('etcd', [`--data-dir=${this.folder}`, ...this.flags], {
+  start(...moreFlags: string[]): void {
+    const child = spawn('etcd', [`--data-dir=${this.folder}`, ...this.flags, ...moreFlags], {
       stdio: ['ignore', 'ignore', 'pipe'],
       // Neither proxy variables nor ETCD_* settings of the caller apply.
       env: {
@@ -106,9 +106,10 @@ export class EtcdMember {
   }
 
   /** Calls etcd's JSON gateway, as in `post('kv/compaction', { revision })`. */
-  async post<T>(path: string, body: object = {}): Promise<T> {
+  async post<T>(path: string, body: object = {}, token?: string): Promise<T> {
     const response = await fetch(`http://${this.plainAddress}/v3/${path}`, {
       method: 'POST',
+      headers: token ? { authorization: token } : {},
       body: JSON.stringify(body),
       signal: AbortSignal.timeout(20_000),
     });
