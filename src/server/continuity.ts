@@ -52,6 +52,8 @@ export class Continuity {
   private readonly memory: Memory;
   /** By group id, oldest first. */
   private readonly tombstones = new Map<string, { name: string; revision: number }>();
+  /** The groups whose tombstones were removed last. A late request can still make a copy of one. */
+  private readonly pruned = new Set<string>();
   private readonly marks = new Map<string, Mark & { revision: number }>();
   private readonly servers = new Map<string, { marks: boolean; revision: number }>();
   /** Before this revision a view may have been removed whose tombstone is missing. */
@@ -137,7 +139,7 @@ export class Continuity {
   }
 
   hasTombstone(gid: string): boolean {
-    return this.tombstones.has(gid);
+    return this.tombstones.has(gid) || this.pruned.has(gid);
   }
 
   /** Of a group that this server saw at `revision`, and that the service lacks. 0 proves nothing. */
@@ -184,6 +186,8 @@ export class Continuity {
     else if (key.startsWith(TOMBSTONE_PREFIX)) {
       this.tombstones.delete(rest);
       if (value) this.tombstones.set(rest, { name: Buffer.from(value).toString(), revision });
+      else if (this.pruned.add(rest).size > MOST_TOMBSTONES)
+        this.pruned.delete(this.pruned.values().next().value!);
     } else if (key.startsWith(MARK_PREFIX)) {
       if (value) this.marks.set(rest, { ...unpack<Mark>(value), revision });
       else this.marks.delete(rest);

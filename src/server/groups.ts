@@ -75,6 +75,7 @@ export class Groups {
     if (known) return known;
     this.purge(gid);
     const group = this.add(Replicant.blank(this.station, gid, name, type));
+    if (this.station.views.continuity.hasTombstone(gid)) void this.settleDoubt(group);
     if (!group.view) this.doubt(group);
     return group;
   }

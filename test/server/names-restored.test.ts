@@ -2,6 +2,7 @@ import { expect } from 'chai';
 import { simulate, type DiskCopy, type TestCluster } from 'darx/testing';
 import { pack, unpack } from '../../src/base/pack.js';
 import { NameTable } from '../../src/naming/name-table.js';
+import { MOST_TOMBSTONES } from '../../src/server/continuity.js';
 import type { ServerRecord } from '../../src/server/name-keys.js';
 import { Witness } from '../cluster/fixtures/witness.js';
 import { refused } from '../support/failure.js';
@@ -14,6 +15,11 @@ const story = (scenario: (cluster: TestCluster) => Promise<unknown>) => () =>
 const MARKED_MS = 10_000;
 
 const tableOf = (cluster: TestCluster) => new NameTable(storeOf(cluster, 'names'));
+
+const tombstonesIn = (cluster: TestCluster): number =>
+  tableOf(cluster)
+    .all()
+    .filter(([key]) => key.startsWith('ended/')).length;
 
 /** Changes the name server's records while it is down. */
 async function editNames(cluster: TestCluster, edit: (table: NameTable) => void) {
@@ -190,21 +196,37 @@ describe('a server that was away', () => {
           await cluster.sleep(MARKED_MS);
         }
       };
-      const tombstones = () =>
-        tableOf(cluster)
-          .all()
-          .filter(([key]) => key.startsWith('ended/'));
       const task = await startWithNote(cluster, 'w');
       await cluster.crash('s3');
       await task.terminate();
       await churn();
-      expect(tombstones()).to.have.length(4);
+      expect(tombstonesIn(cluster)).to.equal(4);
       await cluster.restart('s3');
       await cluster.until(() => bytesOn(cluster, 's3') === 0);
       await churn();
-      expect(tombstones().length).to.be.at.most(1);
+      expect(tombstonesIn(cluster)).to.be.at.most(1);
     }),
   );
+
+  it('keeps its copy, and raises no alarm, if there were too many tombstones to keep', () =>
+    simulate({ agents: [Witness] }, async (cluster) => {
+      const task = await startWithNote(cluster, 'w');
+      await cluster.crash('s3');
+      await task.terminate();
+      await cluster.sleep(MARKED_MS);
+      await editNames(cluster, (table) => {
+        for (let i = 0; i < MOST_TOMBSTONES; i++) table.set(`ended/${i}`, Buffer.from('other'));
+      });
+      await startWithNote(cluster, 'solo');
+      await cluster.sleep(MARKED_MS);
+      expect(tombstonesIn(cluster)).to.equal(MOST_TOMBSTONES);
+      await cluster.restart('s3');
+      await startWithNote(cluster, 'another');
+      const copies = [...storeOf(cluster, 's3').load()].flatMap(
+        ({ rows }) => rows.get('meta') ?? [],
+      );
+      expect(copies.map((meta) => unpack<{ name: string }>(meta).name)).to.include('w');
+    }));
 });
 
 describe('an idle cluster', () => {
