@@ -155,7 +155,8 @@ describe('a name service that is back from an old copy, with a raised revision',
 describe('a server that was away', () => {
   /** Ends the agent "w" as a server of release 1 does, with no tombstone. */
   const endWithoutTombstone = (table: NameTable): void => {
-    const { marks: _, ...record } = unpack<ServerRecord>(table.get('server/s1')![1]);
+    const record = unpack<ServerRecord>(table.get('server/s1')![1]);
+    delete record.marks;
     table.set('server/s1', pack(record));
     table.set('agent/w', null);
   };
