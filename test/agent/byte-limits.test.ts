@@ -43,7 +43,7 @@ class Hoarder extends TaskShell {
     return got;
   }
   async callAndLeave(handler, ...sizes) {
-    for (const bytes of sizes) this.ctx.findTask<any>('other').call[handler](filler(bytes));
+    for (const bytes of sizes) this.ctx.findTask<Hoarder>('other').call[handler](filler(bytes));
   }
 }
 
