@@ -154,9 +154,12 @@ export class Executor implements TurnHost {
 
   private isFull(message: Message): boolean {
     const { mailboxMessages, mailboxBytes } = this.agent.habitat.env.limits;
-    const { length, bytes } = this.ledger.mailbox;
+    const { length, bytes, controls } = this.ledger.mailbox;
     // Controls have room of their own, since it may take one to get a full mailbox moving.
-    if (message[2] === CONTROL) return length >= 2 * mailboxMessages;
+    if (message[2] === CONTROL) return length >= 2 * mailboxMessages && controls >= mailboxMessages;
+    // A call that may close a cycle is found out only in the mailbox.
+    if (message[5]?.chain?.includes(this.agent.name))
+      return length >= 2 * mailboxMessages || bytes >= 2 * mailboxBytes;
     return (
       length >= mailboxMessages || (length > 0 && bytes + sizeOfMessage(message) > mailboxBytes)
     );

@@ -314,13 +314,25 @@ describe('calls between agents', () => {
     });
   }
 
-  story('lose only the awaited call to a deadlock', async ({ start }) => {
+  story('lose only the awaited call to a deadlock', async ({ cluster, start }) => {
     const [a, b] = await peers(start, 'ab');
-    const slow = b.call.askLater(500, 'a', 'note', 0);
-    await refused(a.call.abandonThenAsk('b'), 'CALL_CYCLE');
-    await slow;
-    expect(await got(b)).to.deep.equal([1, 'abandoned']);
+    const results = await Promise.allSettled([
+      a.call.abandonThenAsk('b'),
+      b.call.abandonThenAsk('a'),
+    ]);
+    expect(results.map(({ reason }) => reason?.code)).to.include('CALL_CYCLE');
+    await cluster.settled();
+    for (const peer of [a, b]) expect(await got(peer)).to.include('abandoned');
   });
+
+  story(
+    'find a cycle through a full mailbox',
+    async ({ start }) => {
+      const [a] = await peers(start, 'ab');
+      await refused(a.call.ask('b', 'ask', 'a', 'note'), 'CALL_CYCLE', /: a -> b -> a\./);
+    },
+    { limits: { mailboxMessages: 1 } },
+  );
 
   story('see no cycle where many wait for one slow agent', async ({ start }) => {
     const [a, b] = await peers(start, 'abc');

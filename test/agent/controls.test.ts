@@ -154,4 +154,17 @@ describe('a control', () => {
       { ...narrow, limits: { windowMessages: 4, queuedMessages: 10 } },
     );
   }
+
+  story(
+    'reaches a suspended agent whose timers have overfilled its mailbox',
+    async ({ cluster, start }) => {
+      const shop = await start(Shop, 'shop');
+      await shop.call.remind(10);
+      await shop.suspend();
+      await cluster.until(async () => (await shop.status()).mailbox === 10);
+      await shop.resume();
+      await cluster.until(async () => (await shop.readState()).got.length === 10);
+    },
+    { limits: { mailboxMessages: 3 } },
+  );
 });
