@@ -39,6 +39,13 @@ export class Founder {
     const server = placement.chooseLeader(name, fit);
     if (server !== undefined) return views.servers.get(server)!.address;
     const known = [...views.servers.values()].flatMap(({ types }) => types.map(([one]) => one));
+    const hung = [...views.servers.keys()].filter(
+      (id) => placement.hasHungDisk(id) && placement.versionAt(id, type) > 0,
+    );
+    if (hung.length > 0) {
+      const text = `No server can take a new ${type}: the disk hangs on ${hung.join(', ')}.`;
+      throw new DarxError('UNAVAILABLE', text);
+    }
     if (known.includes(type))
       throw new DarxError('UNAVAILABLE', `No server with the code for ${type} is up.`);
     const listed = [...new Set(known)].filter((one) => !one.startsWith('darx.'));
