@@ -3,6 +3,9 @@ import type { Patch } from './build.js';
 const GROUP = 'src/replication/group.ts';
 const TAKEOVER = 'src/replication/takeover.ts';
 const EXECUTOR = 'src/agent/executor.ts';
+const WATCHDOG = 'src/replication/watchdog.ts';
+const HANDOVER = 'src/replication/handover.ts';
+const DIRECTORY = 'src/server/directory.ts';
 
 /** Mistakes that a replication protocol invites. The workload must catch each. */
 export const PLANTED_BUGS: Record<string, Patch[]> = {
@@ -79,6 +82,80 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
       file: 'src/agent/step-runner.ts',
       find: 'this.journal.afterCommit(() => {\n      if (this.scope.closed) return;',
       put: 'this.scope.defer(() => {',
+    },
+  ],
+  'an agent that a restored name service lacks is erased': [
+    {
+      file: DIRECTORY,
+      find: '!this.continuity.load(records) || this.isOlder(records, revision)',
+      put: '!this.continuity.load(records) && revision < this.revision',
+    },
+    { file: 'src/server/groups.ts', find: 'former && ended', put: 'former' },
+  ],
+  'a deposed leader stamps a send anew': [
+    { file: 'src/server/agent-post.ts', find: 'this.journal.afterCommit(then);', put: 'then();' },
+  ],
+  'minInSync counts for no more than the view has': [
+    {
+      file: 'src/replication/policy.ts',
+      find: 'heldBy(minInSync,',
+      put: 'heldBy(Math.min(minInSync, this.voters.length),',
+    },
+  ],
+  'a send is taken behind a terminate': [
+    { file: 'src/agent/dispatch.ts', find: 'agent.ledger.mailbox.sealed', put: 'false' },
+  ],
+  'a control passes a full window': [
+    { file: 'src/client/bypass.ts', find: '!(await this.isSuspended(name))', put: 'false' },
+  ],
+  'an idempotency key is forgotten with its reply': [
+    { file: 'src/agent/dispatch.ts', find: 'if (same === undefined)', put: 'if (!keyed)' },
+  ],
+  'a hung disk goes unnoticed': [
+    { file: 'src/server/disk-monitor.ts', find: 'this.set(true)', put: '{}' },
+  ],
+  'a leader steps down before its successor has won': [
+    {
+      file: HANDOVER,
+      find: 'await within(site.env.clock, FENCE_WAIT_MS, fenced);',
+      put: 'leader.stepDown();',
+    },
+    {
+      file: 'src/server/peer-service.ts',
+      find: 'then(Boolean, () => false)',
+      put: 'then(Boolean, () => true)',
+    },
+  ],
+  'a leader that is cut from the name service never yields': [
+    { file: WATCHDOG, find: 'needsView ||', put: '' },
+  ],
+  'watchers stay on a deposed leader': [
+    { file: 'src/server/client-session.ts', find: 'watcher.doubt();', put: '{}' },
+  ],
+  'a read ignores its timeout': [
+    {
+      file: 'src/client/remote-task.ts',
+      find: 'StateMirror.read(this.#router, this.name, this.#options)',
+      put: 'StateMirror.read(this.#router, this.name, {})',
+    },
+  ],
+  'the tail is trimmed under a snapshot': [
+    { file: 'src/replication/leader.ts', find: 'this.roster.transfers();', put: '[] as Feed[];' },
+  ],
+  "an isolated leader's effect runs on": [
+    { file: 'src/replication/leader.ts', find: 'this.executor.interruptEffects();', put: '' },
+  ],
+  'a handover counts as a fallen leader': [
+    { file: 'src/agent/suspicion.ts', find: 'mail !== this.handedOver', put: 'true' },
+  ],
+  'a caller that has stopped waiting makes a cycle': [
+    { file: 'src/agent/agent-context.ts', find: ' && turn.steps.departsWith(label)', put: '' },
+  ],
+  'a timer waits for a clock that has stepped back': [
+    {
+      file: 'src/agent/alarms.ts',
+      find: '? byWallClock : byDelay',
+      put: '? byWallClock : byWallClock',
     },
   ],
 };
