@@ -14,6 +14,8 @@ import type { Leader } from '../replication/leader.js';
 const FIRST_LOOK_MS = 20;
 const LONGEST_PAUSE_MS = 1000;
 const MOST_ASKED = 1000;
+/** An awaited call that has not arrived after so many looks is stuck behind its sender's others. */
+const STUCK_LOOKS = 10;
 
 export class Deadlocks {
   private readonly watched = new WeakSet<Leader>();
@@ -25,9 +27,9 @@ export class Deadlocks {
     if (this.watched.has(leader)) return;
     this.watched.add(leader);
     const { agent } = leader;
-    for (let round = 0, turn = agent.turn, found = false; ; round++) {
+    for (let round = 0, turn = agent.turn, found = 0; ; round++) {
       await sleep(leader.scope, backoffMs(round, FIRST_LOOK_MS, LONGEST_PAUSE_MS));
-      if (agent.turn !== turn) [turn, round, found] = [agent.turn, 0, false];
+      if (agent.turn !== turn) [turn, round, found] = [agent.turn, 0, 0];
       if (waitingCalls(leader).length === 0) break;
       if (!turn) continue;
       const cycle = await this.cycleThrough(leader);
@@ -37,9 +39,9 @@ export class Deadlocks {
       const first =
         cycle.every((name) => name <= agent.name) ||
         waitingCalls(leader).some((mail) => comesBack(mail, agent.name));
-      if (found || first) await this.refuse(leader, cycle);
+      if (found > 0 || first) await this.refuse(leader, cycle, found >= STUCK_LOOKS);
       else round = 1;
-      found = true;
+      found++;
     }
     this.watched.delete(leader);
   }
@@ -65,7 +67,7 @@ export class Deadlocks {
     return undefined;
   }
 
-  private async refuse(leader: Leader, cycle: string[]): Promise<void> {
+  private async refuse(leader: Leader, cycle: string[], stuck: boolean): Promise<void> {
     const { agent } = leader;
     const { turn } = agent;
     const caller = cycle.at(-1)!;
@@ -74,8 +76,10 @@ export class Deadlocks {
       .askLeader(caller, 'awaitedCalls', {}, { patienceMs: 0 })
       .catch((error: unknown) => (hasCode(error, 'UNSUPPORTED') ? undefined : ([] as number[])));
     if (leader.stopped || agent.turn !== turn || !awaitedBy(leader).includes(cycle[1]!)) return;
-    for (const mail of waitingCalls(leader)) {
-      if (callerOf(mail) !== caller || serials?.includes(mail.message[0]) === false) continue;
+    const calls = waitingCalls(leader).filter((mail) => callerOf(mail) === caller);
+    const awaited = calls.filter(({ message }) => serials?.includes(message[0]) ?? true);
+    const makeWay = stuck && awaited.length === 0 && Boolean(serials?.length);
+    for (const mail of makeWay ? calls : awaited) {
       const names = comesBack(mail, agent.name) ? [...cycle, agent.name] : [caller, ...cycle];
       const text = `A cycle of calls would wait for ever: ${names.join(' -> ')}. Make one of them a send.`;
       leader.executor.reject(mail, new DarxError('CALL_CYCLE', text, { outcome: 'not-handled' }));

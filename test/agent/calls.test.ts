@@ -314,16 +314,33 @@ describe('calls between agents', () => {
     });
   }
 
-  story('lose only the awaited call to a deadlock', async ({ cluster, start }) => {
-    const [a, b] = await peers(start, 'ab');
-    const results = await Promise.allSettled([
-      a.call.abandonThenAsk('b'),
-      b.call.abandonThenAsk('a'),
-    ]);
-    expect(results.map(({ reason }) => reason?.code)).to.include('CALL_CYCLE');
-    await cluster.settled();
-    for (const peer of [a, b]) expect(await got(peer)).to.include('abandoned');
-  });
+  story(
+    'lose only the awaited call to a deadlock',
+    async ({ cluster, start }) => {
+      const [a, b] = await peers(start, 'ab');
+      const results = await Promise.allSettled([
+        a.call.abandonThenAsk('b'),
+        b.call.abandonThenAsk('a'),
+      ]);
+      expect(results.map(({ reason }) => reason?.code)).to.include('CALL_CYCLE');
+      await cluster.settled();
+      for (const peer of [a, b]) expect(await got(peer)).to.include('abandoned');
+    },
+    { varyLimits: false },
+  );
+
+  story(
+    'break a deadlock whose calls do not fit the window',
+    async ({ start }) => {
+      const [a, b] = await peers(start, 'ab');
+      const results = await Promise.allSettled([
+        a.call.abandonThenAsk('b'),
+        b.call.abandonThenAsk('a'),
+      ]);
+      expect(results.map(({ reason }) => reason?.code)).to.include('CALL_CYCLE');
+    },
+    { limits: { windowMessages: 1 } },
+  );
 
   story(
     'find a cycle through a full mailbox',
