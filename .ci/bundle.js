@@ -13,7 +13,7 @@ const ENTRIES = [
   'cli/demo',
   'cli/launcher/child',
   // Its tests run it in a process where nothing else compiles TypeScript.
-  'agent/load-agents',
+  'loader/load-agents',
 ];
 
 const DEFINE_REQUIRE = `import { createRequire as makeRequire } from 'node:module';

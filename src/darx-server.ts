@@ -1,6 +1,6 @@
 import type { Logger } from 'winston';
-import type { StrategyClass } from './agent/strategy-spec.js';
-import type { TaskClass } from './agent/task-shell.js';
+import type { StrategyClass } from './agent/api/strategy-spec.js';
+import type { TaskClass } from './agent/api/task-shell.js';
 import { checkKeys, checkName, invalid, limitsWith } from './base/check.js';
 import { systemClock, type Clock } from './base/clock.js';
 import { DarxError } from './base/errors.js';
@@ -9,10 +9,10 @@ import { createLogger, type LogOptions } from './base/logger.js';
 import { systemRandom } from './base/random.js';
 import type { ServerStats } from './client/status.js';
 import type { EtcdOptions } from './naming/etcd-options.js';
-import type { ReplicationPolicy } from './replication/policy.js';
-import type { Probe } from './replication/probe.js';
-import type { AdaptiveOptions } from './server/adaptive-options.js';
-import type { Host } from './server/host.js';
+import type { ReplicationPolicy } from './replication/strategy/policy.js';
+import type { Probe } from './replication/test-hooks.js';
+import type { AdaptiveOptions } from './server/adaptation/options.js';
+import type { Host } from './server/server.js';
 import { ephemeralStore, type Store } from './storage/store.js';
 import { parseAddress } from './transport/address.js';
 import { grpcNetwork } from './transport/grpc-network.js';
@@ -105,7 +105,7 @@ export class DarxServer {
     const { id, listen, advertise, zone, adaptive, signal, etcd, wrap } = options;
     // Loaded here, so that a program which is only a client does not pay for them.
     const [{ Host }, { openNameService }, { blockAgents }] = await Promise.all([
-      import('./server/host.js'),
+      import('./server/server.js'),
       import('./naming/open.js'),
       import('./blocks/agents.js'),
     ]);

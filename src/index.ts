@@ -1,10 +1,10 @@
 /** The public API of `darx`. Whatever is exported here is promised for good. */
-export type { CallOptions, Calls, HandlerName, Sends, UntypedTask } from './agent/calls.js';
-export type { EffectContext, EffectOptions, TaskContext, TaskReference } from './agent/context.js';
-export type { StartOptions } from './agent/start-options.js';
-export type { StrategyClass, StrategyName, StrategySpec } from './agent/strategy-spec.js';
-export { TaskShell } from './agent/task-shell.js';
-export type { ReplicantRole, StandardSchema, StateOf, TaskClass } from './agent/task-shell.js';
+export type { CallOptions, Calls, HandlerName, Sends, UntypedTask } from './agent/api/calls.js';
+export type { EffectContext, EffectOptions, TaskContext, TaskReference } from './agent/api/task-context.js';
+export type { StartOptions } from './agent/api/start-options.js';
+export type { StrategyClass, StrategyName, StrategySpec } from './agent/api/strategy-spec.js';
+export { TaskShell } from './agent/api/task-shell.js';
+export type { ReplicantRole, StandardSchema, StateOf, TaskClass } from './agent/api/task-shell.js';
 
 export type { Clock, Timer } from './base/clock.js';
 export { decodeError, decodeValue, encodeError, encodeValue } from './base/codec.js';
@@ -35,12 +35,12 @@ export type {
 } from './client/status.js';
 export type { Subscriber, SubscribeOptions, Subscription } from './client/subscription.js';
 
-export { ActiveReplicationStrategy } from './replication/active-strategy.js';
-export { PassiveReplicationStrategy } from './replication/passive-strategy.js';
-export { ReplicationPolicy } from './replication/policy.js';
-export { QuorumReplicationStrategy } from './replication/quorum-strategy.js';
-export type { DarxMessage, ReplicantInfo, TaskShellHandle } from './replication/replicant-info.js';
-export { ReplicationStrategy, type Remedy } from './replication/strategy.js';
+export { ActiveReplicationStrategy } from './replication/strategy/active-strategy.js';
+export { PassiveReplicationStrategy } from './replication/strategy/passive-strategy.js';
+export { ReplicationPolicy } from './replication/strategy/policy.js';
+export { QuorumReplicationStrategy } from './replication/strategy/quorum-strategy.js';
+export type { DarxMessage, ReplicantInfo, TaskShellHandle } from './replication/strategy/replicant-info.js';
+export { ReplicationStrategy, type Remedy } from './replication/strategy/strategy.js';
 
 export { DarxServer, type DarxServerOptions } from './darx-server.js';
 export type { EtcdOptions } from './naming/etcd-options.js';
@@ -51,5 +51,5 @@ export type {
   AdaptiveDecision,
   AdaptiveOptions,
   AdaptivePolicy,
-} from './server/adaptive-options.js';
+} from './server/adaptation/options.js';
 export type { SecurityOptions, TlsOptions } from './transport/security.js';

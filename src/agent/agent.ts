@@ -2,13 +2,13 @@ import type { Logger } from 'winston';
 import { messageOf } from '../base/assert.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
-import { AgentContext } from './agent-context.js';
-import { CONTROL, changesOf, type Entry } from './entry.js';
-import { Ledger } from './ledger.js';
+import { AgentContext } from './turn/agent-context.js';
+import { CONTROL, changesOf, type Entry } from './ledger/entry.js';
+import { Ledger } from './ledger/ledger.js';
 import { TrackedState, type StateOwner } from './state/tracked-state.js';
-import { CONTEXT, type ReplicantRole, type TaskShell } from './task-shell.js';
-import type { TaskType } from './task-type.js';
-import type { Turn } from './turn.js';
+import { CONTEXT, type ReplicantRole, type TaskShell } from './api/task-shell.js';
+import type { TaskType } from './api/task-type.js';
+import type { Turn } from './turn/turn.js';
 
 /** What an agent needs of the server that it lives on. */
 export interface Habitat {

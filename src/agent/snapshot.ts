@@ -4,8 +4,8 @@
  */
 import { pack, unpack } from '../base/pack.js';
 import { Agent, type Habitat } from './agent.js';
-import type { LedgerImage } from './ledger-image.js';
-import { Ledger } from './ledger.js';
+import type { LedgerImage } from './ledger/ledger-image.js';
+import { Ledger } from './ledger/ledger.js';
 import { TrackedState } from './state/tracked-state.js';
 
 const LEDGER = Uint8Array.of(0);

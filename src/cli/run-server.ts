@@ -1,6 +1,6 @@
 /** How a server starts in its own process, be it `darx server` or a child of the launcher. */
-import { loadAgents } from '../agent/load-agents.js';
-import { loadModule, shortPath } from '../agent/load-module.js';
+import { loadAgents } from '../loader/load-agents.js';
+import { loadModule, shortPath } from '../loader/load-module.js';
 import { DarxError } from '../base/errors.js';
 import { DarxServer, type AdaptiveOptions, type DarxServerOptions } from '../index.js';
 

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
-import type { UntypedTask } from '../agent/calls.js';
-import { startRequest, type StartOptions } from '../agent/start-options.js';
-import type { TaskClass, TaskShell } from '../agent/task-shell.js';
+import type { UntypedTask } from '../agent/api/calls.js';
+import { startRequest, type StartOptions } from '../agent/api/start-options.js';
+import type { TaskClass, TaskShell } from '../agent/api/task-shell.js';
 import { checkName } from '../base/check.js';
 import type { Clock } from '../base/clock.js';
 import type { Env } from '../base/env.js';

@@ -1,4 +1,4 @@
-import type { Reply } from '../agent/entry.js';
+import type { Reply } from '../agent/ledger/entry.js';
 import type { Env } from '../base/env.js';
 import type { DarxError } from '../base/errors.js';
 import { Link } from '../transport/link.js';

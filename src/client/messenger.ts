@@ -1,6 +1,6 @@
-import type { CallOptions } from '../agent/calls.js';
-import { CONTROL, isFailure, type Extras, type Kind, type Message } from '../agent/entry.js';
-import { activeTrace } from '../agent/tracing.js';
+import type { CallOptions } from '../agent/api/calls.js';
+import { CONTROL, isFailure, type Extras, type Kind, type Message } from '../agent/ledger/entry.js';
+import { activeTrace } from '../agent/turn/tracing.js';
 import { checkSize, invalid } from '../base/check.js';
 import { decodeError, decodeValue, encodeValue } from '../base/codec.js';
 import { DarxError } from '../base/errors.js';

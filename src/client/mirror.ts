@@ -1,10 +1,10 @@
-import type { CallOptions } from '../agent/calls.js';
+import type { CallOptions } from '../agent/api/calls.js';
 import { TrackedState, type StateOwner } from '../agent/state/tracked-state.js';
 import { messageOf } from '../base/assert.js';
 import { checkKeys } from '../base/check.js';
 import { DarxError } from '../base/errors.js';
 import { within } from '../base/scope.js';
-import { comparePositions, type Position } from '../replication/view.js';
+import { comparePositions, type Position } from '../replication/view/view.js';
 import { perform, type Operation } from './operation.js';
 import type { Router } from './router.js';
 import { Watch } from './watch.js';

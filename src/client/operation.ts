@@ -1,5 +1,5 @@
 /** The deadline and the signal of one operation that is not a message, over all of its requests. */
-import type { CallOptions } from '../agent/calls.js';
+import type { CallOptions } from '../agent/api/calls.js';
 import type { Timer } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
 import type { Persistence, Router } from './router.js';

@@ -2,10 +2,10 @@
  * What a client says to a server. A request that is refused with UNAVAILABLE may be made again, of
  * the same server or another. Agents reach each other in the same way, as clients.
  */
-import type { Letter, Message, Reply } from '../agent/entry.js';
-import type { Refusal } from '../agent/executor.js';
-import type { StartRequest, StrategySpec } from '../agent/start-options.js';
-import type { Goal, Position } from '../replication/view.js';
+import type { Letter, Message, Reply } from '../agent/ledger/entry.js';
+import type { Refusal } from '../agent/executor/executor.js';
+import type { StartRequest, StrategySpec } from '../agent/api/start-options.js';
+import type { Goal, Position } from '../replication/view/view.js';
 import type { ServerStats, ServerStatus, TaskDetails, TaskStatus, TaskSummary } from './status.js';
 
 export interface Placed {

@@ -5,10 +5,10 @@ import {
   type Calls,
   type Sends,
   type UntypedTask,
-} from '../agent/calls.js';
-import { CALL, CONTROL, SEND, type Control } from '../agent/entry.js';
-import { specOf, type StrategyName, type StrategySpec } from '../agent/start-options.js';
-import type { StateOf } from '../agent/task-shell.js';
+} from '../agent/api/calls.js';
+import { CALL, CONTROL, SEND, type Control } from '../agent/ledger/entry.js';
+import { specOf, type StrategyName, type StrategySpec } from '../agent/api/start-options.js';
+import type { StateOf } from '../agent/api/task-shell.js';
 import { hasCode, messageOf } from '../base/assert.js';
 import { checkCount, checkName, checkNumber } from '../base/check.js';
 import { decodeError, decodeValue } from '../base/codec.js';

@@ -1,5 +1,5 @@
 /** Finds servers and leaders, and tries again while they are out of reach. */
-import type { StartRequest } from '../agent/start-options.js';
+import type { StartRequest } from '../agent/api/start-options.js';
 import { hasCode } from '../base/assert.js';
 import { Batcher } from '../base/batcher.js';
 import { decodeError } from '../base/codec.js';

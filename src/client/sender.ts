@@ -1,4 +1,4 @@
-import type { Message, Reply } from '../agent/entry.js';
+import type { Message, Reply } from '../agent/ledger/entry.js';
 import type { Timer } from '../base/clock.js';
 import type { DarxError } from '../base/errors.js';
 import type { Router } from './router.js';

@@ -1,4 +1,4 @@
-import type { StrategyName } from '../replication/strategy.js';
+import type { StrategyName } from '../replication/strategy/strategy.js';
 
 /** One replicant, as its leader sees it. */
 export interface ReplicantStatus {

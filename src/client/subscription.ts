@@ -1,4 +1,4 @@
-import type { CallOptions } from '../agent/calls.js';
+import type { CallOptions } from '../agent/api/calls.js';
 import { messageOf } from '../base/assert.js';
 import { checkCount, checkKeys, invalid } from '../base/check.js';
 import { decodeValue } from '../base/codec.js';

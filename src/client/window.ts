@@ -1,4 +1,4 @@
-import type { Message } from '../agent/entry.js';
+import type { Message } from '../agent/ledger/entry.js';
 import { Queue } from '../base/queue.js';
 
 /** So many answered messages may lie between the others before they are cleared out. */

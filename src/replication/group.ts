@@ -1,17 +1,17 @@
 /** One server's part in one replication group: its replicant, and the role that it plays now. */
 import { DarxError } from '../base/errors.js';
 import type { Link } from '../transport/link.js';
-import { Candidacy } from './candidacy.js';
-import { Donation } from './donation.js';
-import type { Feed } from './feed.js';
-import { Fitness } from './fitness.js';
-import { Follower } from './follower.js';
-import { Leader, type Accession } from './leader.js';
+import { Candidacy } from './takeover/candidacy.js';
+import { Donation } from './feed/catch-up-feed.js';
+import type { Feed } from './feed/feed.js';
+import { Fitness } from './replicant/eligibility.js';
+import { Follower } from './feed/follower.js';
+import { Leader, type Accession } from './leader/leader.js';
 import { tell, type Holding, type PeerNotice, type PeerRequests } from './peer-protocol.js';
-import type { Replicant } from './replicant.js';
-import type { Site } from './site.js';
-import { Takeover, type Cause } from './takeover.js';
-import { memberAt, type View } from './view.js';
+import type { Replicant } from './replicant/replicant.js';
+import type { Site } from './group-services.js';
+import { Takeover, type Cause } from './takeover/takeover.js';
+import { memberAt, type View } from './view/view.js';
 
 type Role =
   | { kind: 'backup' }

@@ -1,5 +1,5 @@
 /** What servers say to each other about a group. docs/architecture.md shows how it fits together. */
-import type { Position } from './view.js';
+import type { Position } from './view/view.js';
 
 /** A member's word on what it holds. */
 export interface Holding {

@@ -3,9 +3,9 @@ import { DarxError } from '../base/errors.js';
 import { tell, type PeerNotice, type PeerRequests } from '../replication/peer-protocol.js';
 import type { Link, Notice } from '../transport/link.js';
 import type { ManagerRequests } from './adaptation/protocol.js';
-import { install, type Installation } from './installation.js';
-import { seize } from './salvage.js';
-import type { Station } from './station.js';
+import { install, type Installation } from './lifecycle/initial-snapshot.js';
+import { seize } from './recovery/forced-recovery.js';
+import type { Station } from './runtime.js';
 
 type Requests = PeerRequests & ManagerRequests;
 

@@ -7,7 +7,7 @@ import type {
   StrategyClass,
   TaskClass,
 } from '../index.js';
-import type { CrashPoint } from '../replication/probe.js';
+import type { CrashPoint } from '../replication/test-hooks.js';
 
 export type { CrashPoint };
 

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { loadAgents } from '../agent/load-agents.js';
+import { loadAgents } from '../loader/load-agents.js';
 import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import type { Limits } from '../base/limits.js';

@@ -2,9 +2,9 @@
 import type { TestCluster } from 'darx/testing';
 import { DEFAULT_LIMITS } from '../../src/base/limits.js';
 import { silentLog } from '../../src/base/logger.js';
-import { publishToStore } from '../../src/server/rebuild/publish.js';
-import { rebuild } from '../../src/server/rebuild/rebuild.js';
-import { surveyStore } from '../../src/server/rebuild/survey.js';
+import { publishToStore } from '../../src/server/recovery/publish-names.js';
+import { rebuild } from '../../src/server/recovery/rebuild-names.js';
+import { surveyStore } from '../../src/server/recovery/folder-survey.js';
 import type { Store } from '../../src/storage/store.js';
 import type { SimulatedBackend } from '../../src/testing/simulation/backend.js';
 

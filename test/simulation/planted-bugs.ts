@@ -1,18 +1,18 @@
 import type { Patch } from './build.js';
 
 const GROUP = 'src/replication/group.ts';
-const TAKEOVER = 'src/replication/takeover.ts';
-const EXECUTOR = 'src/agent/executor.ts';
-const WATCHDOG = 'src/replication/watchdog.ts';
-const HANDOVER = 'src/replication/handover.ts';
-const DIRECTORY = 'src/server/directory.ts';
+const TAKEOVER = 'src/replication/takeover/takeover.ts';
+const EXECUTOR = 'src/agent/executor/executor.ts';
+const WATCHDOG = 'src/replication/leader/watchdog.ts';
+const HANDOVER = 'src/replication/takeover/handover.ts';
+const DIRECTORY = 'src/server/names/view-cache.ts';
 
 /** Mistakes that a replication protocol invites. The workload must catch each. */
 export const PLANTED_BUGS: Record<string, Patch[]> = {
   'no fencing': [
     { file: GROUP, find: 'if (epoch >= this.replicant.promised) this.yieldTo(epoch);', put: '' },
     { file: GROUP, find: 'if (epoch < this.replicant.promised) return this.holding;', put: '' },
-    { file: 'src/replication/feed.ts', find: 'holding.promised > epoch', put: 'false' },
+    { file: 'src/replication/feed/feed.ts', find: 'holding.promised > epoch', put: 'false' },
     { file: TAKEOVER, find: 'this.unfollow();', put: '' },
   ],
   'reply before commit': [
@@ -24,14 +24,14 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   ],
   'no deduplication': [
     {
-      file: 'src/agent/sessions.ts',
+      file: 'src/agent/ledger/reply-cache.ts',
       find: "serial > session.high ? 'new' : 'retry'",
       put: "'new'",
     },
   ],
   'stop waiting before the view changes': [
     {
-      file: 'src/replication/roster.ts',
+      file: 'src/replication/leader/progress-tracker.ts',
       find: 'Math.min(safe, this.proposal.policy.safeIndex())',
       put: 'this.proposal.policy.safeIndex()',
     },
@@ -40,7 +40,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     { file: GROUP, find: 'const able = this.isMember &&', put: 'const able =' },
     { file: GROUP, find: "cause !== 'accept-loss' && !this.isMember", put: 'false' },
     {
-      file: 'src/replication/candidacy.ts',
+      file: 'src/replication/takeover/candidacy.ts',
       find: 'memberAt(view, id)!.strategy',
       put: 'memberAt(view, id)?.strategy ?? view.goal.strategy',
     },
@@ -60,11 +60,11 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
   ],
   'reply cache left out of snapshots': [
-    { file: 'src/agent/ledger.ts', find: 'clients: this.clients.image()', put: 'clients: [0, []]' },
+    { file: 'src/agent/ledger/ledger.ts', find: 'clients: this.clients.image()', put: 'clients: [0, []]' },
   ],
   "a quorum's view changes before its new majority holds what is committed": [
     {
-      file: 'src/replication/reconfiguration.ts',
+      file: 'src/replication/reconfiguration/reconfiguration.ts',
       find: 'proposal.policy.safeIndex() < this.leader.obligation',
       put: `(proposal.view.members.some(({ strategy }) => strategy.type !== 'quorum') &&
         proposal.policy.safeIndex() < this.leader.obligation)`,
@@ -72,14 +72,14 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   ],
   "a quorum's new view starts from a minority": [
     {
-      file: 'src/replication/quorum-strategy.ts',
+      file: 'src/replication/strategy/quorum-strategy.ts',
       find: 'fenced.length >= majorityOf(voters)',
       put: 'fenced.length >= majorityOf(voters) - 1',
     },
   ],
   'an effect starts before its turn is committed': [
     {
-      file: 'src/agent/step-runner.ts',
+      file: 'src/agent/turn/step-runner.ts',
       find: 'this.journal.afterCommit(() => {\n      if (this.scope.closed) return;',
       put: 'this.scope.defer(() => {',
     },
@@ -90,29 +90,29 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
       find: '!this.continuity.load(records) || this.isOlder(records, revision)',
       put: '!this.continuity.load(records) && revision < this.revision',
     },
-    { file: 'src/server/groups.ts', find: 'former && ended', put: 'former' },
+    { file: 'src/server/group-table.ts', find: 'former && ended', put: 'former' },
   ],
   'a deposed leader stamps a send anew': [
-    { file: 'src/server/agent-post.ts', find: 'this.journal.afterCommit(then);', put: 'then();' },
+    { file: 'src/server/messaging/routed-sender.ts', find: 'this.journal.afterCommit(then);', put: 'then();' },
   ],
   'minInSync counts for no more than the view has': [
     {
-      file: 'src/replication/policy.ts',
+      file: 'src/replication/strategy/policy.ts',
       find: 'heldBy(minInSync,',
       put: 'heldBy(Math.min(minInSync, this.voters.length),',
     },
   ],
   'a send is taken behind a terminate': [
-    { file: 'src/agent/dispatch.ts', find: 'agent.ledger.mailbox.sealed', put: 'false' },
+    { file: 'src/agent/turn/dispatch.ts', find: 'agent.ledger.mailbox.sealed', put: 'false' },
   ],
   'a control passes a full window': [
     { file: 'src/client/bypass.ts', find: '!(await this.isSuspended(name))', put: 'false' },
   ],
   'an idempotency key is forgotten with its reply': [
-    { file: 'src/agent/dispatch.ts', find: 'if (same === undefined)', put: 'if (!keyed)' },
+    { file: 'src/agent/turn/dispatch.ts', find: 'if (same === undefined)', put: 'if (!keyed)' },
   ],
   'a hung disk goes unnoticed': [
-    { file: 'src/server/disk-monitor.ts', find: 'this.set(true)', put: '{}' },
+    { file: 'src/server/placement/disk-monitor.ts', find: 'this.set(true)', put: '{}' },
   ],
   'a leader steps down before its successor has won': [
     {
@@ -130,7 +130,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     { file: WATCHDOG, find: 'needsView ||', put: '' },
   ],
   'watchers stay on a deposed leader': [
-    { file: 'src/server/client-session.ts', find: 'watcher.doubt();', put: '{}' },
+    { file: 'src/server/clients/client-session.ts', find: 'watcher.doubt();', put: '{}' },
   ],
   'a read ignores its timeout': [
     {
@@ -140,20 +140,20 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
   ],
   'the tail is trimmed under a snapshot': [
-    { file: 'src/replication/leader.ts', find: 'this.roster.transfers();', put: '[] as Feed[];' },
+    { file: 'src/replication/leader/leader.ts', find: 'this.roster.transfers();', put: '[] as Feed[];' },
   ],
   "an isolated leader's effect runs on": [
-    { file: 'src/replication/leader.ts', find: 'this.executor.interruptEffects();', put: '' },
+    { file: 'src/replication/leader/leader.ts', find: 'this.executor.interruptEffects();', put: '' },
   ],
   'a handover counts as a fallen leader': [
-    { file: 'src/agent/suspicion.ts', find: 'mail !== this.handedOver', put: 'true' },
+    { file: 'src/agent/executor/poison-guard.ts', find: 'mail !== this.handedOver', put: 'true' },
   ],
   'a caller that has stopped waiting makes a cycle': [
-    { file: 'src/agent/agent-context.ts', find: ' && turn.steps.departsWith(label)', put: '' },
+    { file: 'src/agent/turn/agent-context.ts', find: ' && turn.steps.departsWith(label)', put: '' },
   ],
   'a timer waits for a clock that has stepped back': [
     {
-      file: 'src/agent/alarms.ts',
+      file: 'src/agent/executor/timer-scheduler.ts',
       find: '? byWallClock : byDelay',
       put: '? byWallClock : byWallClock',
     },

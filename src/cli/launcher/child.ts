@@ -53,7 +53,7 @@ async function load(): Promise<(spec: Spec) => Promise<Service>> {
   const [{ prepareServer }] = await Promise.all([
     import('../run-server.js'),
     // The server would load this only once it starts, and now there is time.
-    import('../../server/host.js'),
+    import('../../server/server.js'),
   ]);
   await Promise.race([mayLoad, aborted(stopping.signal)]);
   if (stopping.signal.aborted) await exit(0);

@@ -4,13 +4,13 @@
  * in a partition each leader heeds only the one that it takes for the manager.
  */
 import { Scope, within } from '../../base/scope.js';
-import type { View } from '../../replication/view.js';
-import type { AdaptiveSettings } from '../adaptive-options.js';
-import type { Station } from '../station.js';
-import { Balancer } from './balancer.js';
+import type { View } from '../../replication/view/view.js';
+import type { AdaptiveSettings } from './options.js';
+import type { Station } from '../runtime.js';
+import { Balancer } from '../placement/balancer.js';
 import { Manager } from './manager.js';
 import type { AskServer, ManagerRequests } from './protocol.js';
-import { Steward } from './steward.js';
+import { Steward } from './advice-handler.js';
 
 type Handlers = {
   [Op in keyof ManagerRequests]: (

@@ -1,14 +1,14 @@
 /** From readings to the policy that each adaptive agent should have, with the reason in words. */
 import { inspect } from 'node:util';
-import { specOf, type StrategyName, type StrategySpec } from '../../agent/start-options.js';
+import { specOf, type StrategyName, type StrategySpec } from '../../agent/api/start-options.js';
 import { checkCount, checkKeys, invalid } from '../../base/check.js';
-import { isPeriodic, type View } from '../../replication/view.js';
+import { isPeriodic, type View } from '../../replication/view/view.js';
 import type {
   AdaptiveAgent,
   AdaptiveCluster,
   AdaptiveDecision,
   AdaptiveSettings,
-} from '../adaptive-options.js';
+} from './options.js';
 import { allocate, type Claim } from './allocation.js';
 import { criticalities } from './criticality.js';
 import type { Advice, Reading } from './protocol.js';

@@ -4,11 +4,11 @@
  * server can take the job on at any time.
  */
 import type { Clock } from '../../base/clock.js';
-import { sameStrategy, type View } from '../../replication/view.js';
-import type { AdaptiveSettings } from '../adaptive-options.js';
-import type { Station } from '../station.js';
+import { sameStrategy, type View } from '../../replication/view/view.js';
+import type { AdaptiveSettings } from './options.js';
+import type { Station } from '../runtime.js';
 import { assess, type Verdict } from './assessment.js';
-import { agreedFailures } from './failure-log.js';
+import { agreedFailures } from '../placement/failure-log.js';
 import { instruct, type AskServer, type FailureCounts, type Reading } from './protocol.js';
 
 /** Each is a write to the name service, and perhaps a state transfer. */

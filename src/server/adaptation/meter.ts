@@ -1,5 +1,5 @@
 /** Counts one adaptive agent's messages on its leader. It has no timer: it ages when it is read. */
-import { AGENT_SENDER } from '../../agent/ledger.js';
+import { AGENT_SENDER } from '../../agent/ledger/ledger.js';
 import type { Reading } from './protocol.js';
 
 /** In intervals. Agents often call each other less often than clients do, so they count longer. */

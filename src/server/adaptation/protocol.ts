@@ -3,7 +3,7 @@
  * advice against its own view and makes the change itself, in the way that keeps every promise. So
  * a manager that is stale, or one of two, can waste some work but break nothing.
  */
-import type { Goal } from '../../replication/view.js';
+import type { Goal } from '../../replication/view/view.js';
 
 /** What a leader has seen of its agent. */
 export interface Reading {

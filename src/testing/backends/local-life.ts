@@ -1,4 +1,4 @@
-import type { Probe } from '../../replication/probe.js';
+import type { Probe } from '../../replication/test-hooks.js';
 import type { Sandbox } from '../faults/sandbox.js';
 import type { CrashPoint, ReplicantState } from '../options.js';
 import type { Ending, Life, Service } from './backend.js';

@@ -1,4 +1,4 @@
-import { loadAgents } from '../../agent/load-agents.js';
+import { loadAgents } from '../../loader/load-agents.js';
 import { systemClock } from '../../base/clock.js';
 import { Scope } from '../../base/scope.js';
 import { DarxServer } from '../../darx-server.js';

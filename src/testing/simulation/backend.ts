@@ -5,7 +5,7 @@ import { seededRandom, type Random } from '../../base/random.js';
 import { blockAgents } from '../../blocks/agents.js';
 import { NameClient } from '../../naming/name-client.js';
 import { NameHost } from '../../naming/name-host.js';
-import { Host } from '../../server/host.js';
+import { Host } from '../../server/server.js';
 import { ephemeralStore } from '../../storage/store.js';
 import { NAMES, unsupported, type Backend, type Launch, type Life } from '../backends/backend.js';
 import { LocalLife, type Boot } from '../backends/local-life.js';

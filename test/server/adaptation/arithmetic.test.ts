@@ -2,9 +2,9 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 import { allocate } from '../../../src/server/adaptation/allocation.js';
 import { criticalities } from '../../../src/server/adaptation/criticality.js';
-import { agreedFailures } from '../../../src/server/adaptation/failure-log.js';
+import { agreedFailures } from '../../../src/server/placement/failure-log.js';
 import type { Reading } from '../../../src/server/adaptation/protocol.js';
-import { adaptiveSettings } from '../../../src/server/adaptive-options.js';
+import { adaptiveSettings } from '../../../src/server/adaptation/options.js';
 
 describe('the sharing of a budget', () => {
   const claim = fc.record({

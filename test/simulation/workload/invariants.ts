@@ -5,10 +5,10 @@
 import assert from 'node:assert/strict';
 import type { TestCluster } from 'darx/testing';
 import { unpack } from '../../../src/base/pack.js';
-import type { Meta } from '../../../src/replication/archive.js';
-import { decodeView } from '../../../src/replication/view-format.js';
-import { isPeriodic, memberAt, type View } from '../../../src/replication/view.js';
-import { AGENT_PREFIX, isReservation } from '../../../src/server/name-keys.js';
+import type { Meta } from '../../../src/replication/replicant/replicant-store.js';
+import { decodeView } from '../../../src/replication/view/view-format.js';
+import { isPeriodic, memberAt, type View } from '../../../src/replication/view/view.js';
+import { AGENT_PREFIX, isReservation } from '../../../src/server/names/name-keys.js';
 import type { Commit, Witness } from '../../../src/testing/simulation/backend.js';
 import { PERIODIC_AGENT } from './periodic.js';
 

@@ -3,7 +3,7 @@
  * knows nothing of how darx gets there. Where the promise leaves room, it says no.
  */
 import type { TestCluster } from 'darx/testing';
-import { isPeriodic, type View } from '../../../../src/replication/view.js';
+import { isPeriodic, type View } from '../../../../src/replication/view/view.js';
 
 export class Oracle {
   readonly hungDisks = new Set<string>();

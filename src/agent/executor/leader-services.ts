@@ -1,0 +1,57 @@
+/** What an agent needs while it leads. The replication and server layers provide it. */
+import type { Entry, Message, Replay, Reply } from '../ledger/entry.js';
+import type { Pacer } from './pacer.js';
+import type { StartRequest } from '../api/start-options.js';
+
+/** The group's log. */
+export interface Journal {
+  /** Applies the entry to the ledger and spreads it. `bytes` is its rough size. */
+  append(entry: Entry, bytes?: number, replay?: Replay): void;
+  /** Calls back, in order, once all appended so far is committed. Never, if the leader falls. */
+  afterCommit(callback: () => void): void;
+  /** Whether so much is uncommitted that turns should wait. */
+  readonly congested: boolean;
+  /** Whether any replicant runs the handlers too. */
+  readonly replayed: boolean;
+  /** Whether the agent would die with this process, and is meant not to. */
+  readonly exposed: boolean;
+}
+
+/** A message on its way to another agent. */
+export interface Posted {
+  /** Gives it up, or lets its receiver forget the reply. Until then a new leader can ask again. */
+  release(): void;
+}
+
+/** The way to other agents. It tries until there is an answer, and failures come as replies. */
+export interface Post {
+  /** `repeated` says that an earlier leader may have sent the message already. */
+  submit(
+    target: string,
+    message: Message,
+    options: { repeated: boolean; timeoutMs?: number | undefined },
+    done: (reply: Reply) => void,
+  ): Posted;
+  start(request: StartRequest): Promise<void>;
+  close(): void;
+}
+
+export interface Counters {
+  turns: number;
+  failedTurns: number;
+  duplicates: number;
+}
+
+export interface Surroundings {
+  /** Tells this life of the agent from any other of the same name. */
+  readonly gid: string;
+  readonly post: Post;
+  readonly pacer: Pacer;
+  readonly counters: Counters;
+  /** Asks all who watch this process to bear its silence, until the returned function is called. */
+  excuse(): () => void;
+  at(point: 'before-handler' | 'after-handler' | 'before-reply'): void;
+  deadLetter(text: string): void;
+  /** The agent has ended, and owes nobody anything. */
+  ended(): void;
+}

@@ -1,0 +1,146 @@
+/** Writes the outcomes of a leader's turns as entries, and sets their timers and sends going. */
+import { digest } from '../../base/digest.js';
+import type { Scope } from '../../base/scope.js';
+import type { Agent } from '../agent.js';
+import { Alarms, nextDue } from './timer-scheduler.js';
+import { Courier } from './outbox-dispatcher.js';
+import { seal } from '../turn/dispatch.js';
+import {
+  CONTROL,
+  Op,
+  REPLAY,
+  SEND,
+  isFailure,
+  sizeOfReply,
+  type AnswerEntry,
+  type FinishEntry,
+  type Message,
+  type Replay,
+  type Reply,
+} from '../ledger/entry.js';
+import type { Journal, Surroundings } from './leader-services.js';
+import type { Ledger } from '../ledger/ledger.js';
+import type { Suspicion } from './poison-guard.js';
+import type { Turn, TurnOutcome } from '../turn/turn.js';
+
+/** A turn that ran the user's code. */
+export interface Run {
+  turn: Turn;
+  method: string;
+  replayable: boolean;
+}
+
+export class Scribe {
+  private readonly ledger: Ledger;
+  private readonly courier: Courier;
+  private alarms: Alarms | undefined;
+  /** Handlers that an active replicant could not replay. */
+  private erratic: Set<string> | undefined;
+
+  constructor(
+    private readonly agent: Agent,
+    private readonly journal: Journal,
+    private readonly around: Surroundings,
+    private readonly scope: Scope,
+    private readonly suspicion: Suspicion,
+    /** Called when there may be a turn to run, or the agent may have ended. */
+    private readonly pump: () => void,
+  ) {
+    this.ledger = agent.ledger;
+    this.courier = new Courier(agent, journal, around, pump);
+    if (this.ledger.timers.size > 0) this.alarms = this.setAlarms();
+  }
+
+  /** From now on this handler's turns go to active replicants as changes. Says if that is news. */
+  distrust(method: string): boolean {
+    const { size } = (this.erratic ??= new Set());
+    return this.erratic.add(method).size > size;
+  }
+
+  /** Ends the turn of a message that never joined the mailbox, and returns what its sender is to be told. */
+  answer(
+    sender: string,
+    ack: number,
+    message: Message,
+    outcome: TurnOutcome,
+    run: Run | undefined,
+  ): Reply {
+    const reply = this.settle(message, outcome, run, false);
+    const { changes, outputs } = outcome;
+    this.write([Op.Answer, changes, reply, outputs, sender, ack, message[0], message[1]], run, 0);
+    return reply;
+  }
+
+  /** Ends the turn of the mailbox's first message, and returns what its sender is to be told. */
+  finish(outcome: TurnOutcome, run: Run | undefined, poison: boolean): Reply {
+    const { message, timer } = this.ledger.mailbox.first!;
+    const reply = this.settle(message, outcome, run, poison);
+    const [, , dueAt = 0, everyMs = 0, suspect] = this.ledger.timers.get(timer) ?? [];
+    // One poisoned tick may be bad luck, which must not end a periodic timer. Two in a row do.
+    if (everyMs && !(poison && suspect)) {
+      const outputs = (outcome.outputs ??= {});
+      outputs.again = nextDue(dueAt, everyMs, this.scope.now());
+      if (poison) outputs.suspect = true;
+    }
+    this.write([Op.Finish, outcome.changes, reply, outcome.outputs], run, timer);
+    return reply;
+  }
+
+  stop(): void {
+    this.alarms?.close();
+  }
+
+  /** Completes an outcome, and returns what its sender is to be told. */
+  private settle(
+    message: Message,
+    outcome: TurnOutcome,
+    run: Run | undefined,
+    keepLetter: boolean,
+  ): Reply {
+    const { agent, around } = this;
+    if (run) {
+      around.counters.turns++;
+      if (isFailure(outcome.reply)) {
+        around.counters.failedTurns++;
+        run.replayable = false;
+      } else agent.state.commit();
+      seal(agent, message, outcome);
+      around.at('after-handler');
+    }
+    const { reply } = outcome;
+    const unheard = message[2] === SEND || (keepLetter && message[2] !== CONTROL);
+    // An agent's timers, which have no serial, end with it. What others sent must not vanish unseen.
+    const lapsed = this.ledger.phase === 'ended' && message[0] === 0;
+    if (unheard && isFailure(reply) && !lapsed) {
+      (outcome.outputs ??= {}).letter = this.courier.letter(agent.name, message, reply[0], true);
+    }
+    return message[2] === SEND ? null : reply;
+  }
+
+  private write(entry: AnswerEntry | FinishEntry, run: Run | undefined, timer: number): void {
+    const [, changes, reply, outputs] = entry;
+    const bytes = (changes?.length ?? 0) + sizeOfReply(reply) + (run?.turn.outputBytes ?? 0);
+    if (outputs?.timers && !this.scope.closed) this.alarms ??= this.setAlarms();
+    const replayed = run?.replayable && this.journal.replayed && !this.erratic?.has(run.method);
+    this.journal.append(entry, bytes, replayed ? replayOf(entry, run) : undefined);
+    if (timer || outputs) this.alarms?.update(timer, outputs?.cancels);
+    if (outputs?.sends) this.courier.dispatch(outputs.sends);
+    if (outputs?.ended) this.scope.defer(this.pump);
+  }
+
+  private setAlarms(): Alarms {
+    return new Alarms(this.agent.habitat.env.clock, this.ledger, (id, inherited) => {
+      if (this.ledger.phase === 'ended') return;
+      this.journal.append([Op.Fire, id]);
+      if (inherited) this.suspicion.holdTimer(id, this.pump);
+      this.pump();
+    });
+  }
+}
+
+function replayOf(entry: AnswerEntry | FinishEntry, { turn, method }: Run): Replay {
+  const bare = entry.slice() as typeof entry;
+  bare[1] = null;
+  const args = entry[0] === Op.Answer ? turn.message[4] : null;
+  return [REPLAY, bare, entry[1] ? digest(entry[1]) : 0, turn.startedAt, turn.seed, method, args];
+}

@@ -1,0 +1,79 @@
+/** What a ledger consists of. This is a stored format. */
+import type { Letter, Posting, Reply, RollbackNote, TimerSpec } from './entry.js';
+import type { MailImage } from './mailbox.js';
+import type { SessionsImage } from './reply-cache.js';
+
+/** What a turn with calls or effects has done so far, from which it can be resumed. */
+export interface TurnRecord {
+  startedAt: number;
+  seed: string;
+  steps: [label: string, serial: number, stamp: number][];
+  /** In the order in which the handler got them. */
+  results: [step: number, now: number, reply: Reply][];
+}
+
+/** The ledger's plain fields. */
+export interface Facts {
+  epoch: number;
+  index: number;
+  /** The `static version` of the code that the state belongs to. */
+  version: number;
+  phase: 'starting' | 'running' | 'ended';
+  /** What `onStart` threw. */
+  startError: Uint8Array | null;
+  suspended: boolean;
+  criticality: number | null;
+  rollback: [epoch: number, index: number, ...RollbackNote] | null;
+  record: TurnRecord | null;
+  lastSerial: number;
+  lastTimer: number;
+  lastEvent: number;
+  lastLetter: number;
+  /** The earlier lives of a restored agent, oldest first, each with the last serial that it used. */
+  forebears: [gid: string, lastSerial: number][] | null;
+}
+
+/** The ledger within a snapshot. */
+export interface LedgerImage extends Facts {
+  mailbox: MailImage[];
+  clients: SessionsImage;
+  agents: SessionsImage;
+  outbox: Posting[];
+  timers: [number, TimerSpec][];
+  events: [number, Uint8Array][];
+  letters: [number, Letter][];
+  keys: [string, KeyedReply][];
+  /** Left out while there are none. */
+  digests?: DigestsImage;
+}
+
+/** Digests of idempotency keys that grow old together. */
+export interface Generation {
+  size: number;
+  ageMs: number;
+  /** The turn by which all messages that came in its time have left the mailbox. */
+  lastTurn: number;
+}
+
+export type DigestsImage = [records: Uint8Array, generations: Generation[], turns: number];
+
+export type KeyedReply = [fingerprint: number, reply: Reply];
+
+export function copyFacts<Target extends object>(from: Facts, target: Target): Target & Facts {
+  const to = target as Target & Facts;
+  to.epoch = from.epoch;
+  to.index = from.index;
+  to.version = from.version;
+  to.phase = from.phase;
+  to.startError = from.startError;
+  to.suspended = from.suspended;
+  to.criticality = from.criticality;
+  to.rollback = from.rollback;
+  to.record = from.record;
+  to.lastSerial = from.lastSerial;
+  to.lastTimer = from.lastTimer;
+  to.lastEvent = from.lastEvent;
+  to.lastLetter = from.lastLetter;
+  to.forebears = from.forebears;
+  return to;
+}

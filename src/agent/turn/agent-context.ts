@@ -1,0 +1,244 @@
+import type { Logger } from 'winston';
+import {
+  checkCount,
+  checkKeys,
+  checkName,
+  checkNumber,
+  checkSize,
+  invalid,
+} from '../../base/check.js';
+import { encodeValue } from '../../base/codec.js';
+import { DarxError } from '../../base/errors.js';
+import { FIXED_LIMITS } from '../../base/limits.js';
+import { createLogger } from '../../base/logger.js';
+import { randomUuid } from '../../base/random.js';
+import type { Agent } from '../agent.js';
+import { checkCallOptions, handlerProxy, type CallOptions } from '../api/calls.js';
+import type { EffectContext, EffectOptions, TaskContext, TaskReference } from '../api/task-context.js';
+import { SEND, type Extras, type TimerSpec } from '../ledger/entry.js';
+import { startRequest, type StartOptions } from '../api/start-options.js';
+import { CALL_LABEL, type Work } from './steps.js';
+import type { TaskClass } from '../api/task-shell.js';
+import type { Turn } from './turn.js';
+
+const TIMER_PREFIX = 'timer-';
+let quietLog: Logger | undefined;
+
+export function timerName(id: number): string {
+  return TIMER_PREFIX + id;
+}
+
+/** `this.ctx`: checks what a handler asks for, and notes it in the running turn. */
+export class AgentContext implements TaskContext {
+  readonly #agent: Agent;
+  #log: Logger | undefined;
+
+  constructor(agent: Agent) {
+    this.#agent = agent;
+  }
+
+  static agentOf(context: AgentContext): Agent {
+    return context.#agent;
+  }
+
+  get name(): string {
+    return this.#agent.name;
+  }
+
+  get log(): Logger {
+    const { turn, habitat } = this.#agent;
+    if (habitat.agentLog && !turn?.replaying) return (this.#log ??= habitat.agentLog(this.name));
+    return (quietLog ??= createLogger('', { level: 'silent' }));
+  }
+
+  now(): number {
+    return this.#turn().now();
+  }
+
+  random(): number {
+    return this.#turn().random();
+  }
+
+  uuid(): string {
+    return randomUuid(this.#turn().random);
+  }
+
+  findTask<T>(name: string): TaskReference<T> {
+    return this.#reference(checkName("An agent's name", name), {});
+  }
+
+  async startTask<T>(
+    type: TaskClass | string,
+    name: string,
+    options: StartOptions = {},
+  ): Promise<TaskReference<T>> {
+    const request = startRequest(type, name, options, this.#agent.habitat.env.limits);
+    // An agent that is in a turn has started, and one of our callers could not answer.
+    if (!this.#chain(this.#turn()).includes(name)) {
+      await this.#step(`start of "${name}"`, { kind: 'start', request });
+    }
+    return this.findTask(name);
+  }
+
+  effect<Result>(
+    label: string,
+    run: (context: EffectContext) => Result | PromiseLike<Result>,
+    options: EffectOptions = {},
+  ): Promise<Result> {
+    checkName("An effect's label", label);
+    if (typeof run !== 'function') throw invalid("An effect's work", 'a function', run);
+    checkKeys('Effect options', options, ['retries', 'backoffMs']);
+    const retries = checkCount('retries', options.retries ?? 0, 0);
+    const backoffMs = checkNumber('backoffMs', options.backoffMs ?? 100, 0);
+    const work: Work = { kind: 'effect', run, retries, backoffMs };
+    return this.#step(`effect "${label}"`, work) as Promise<Result>;
+  }
+
+  after(ms: number, handler: string, ...args: unknown[]): string {
+    return this.#timer(checkNumber("A timer's delay", ms, -Infinity), 0, handler, args);
+  }
+
+  every(ms: number, handler: string, ...args: unknown[]): string {
+    return this.#timer(checkNumber("A timer's period", ms, 1), ms, handler, args);
+  }
+
+  cancel(name: string): boolean {
+    const turn = this.#turn();
+    const { timers, lastTimer } = this.#agent.ledger;
+    if (typeof name !== 'string') throw invalid("A timer's id", 'a string', name);
+    const id = Number(name.slice(TIMER_PREFIX.length));
+    if (!Number.isInteger(id) || timerName(id) !== name) return false;
+    const timer = timers.get(id) ?? turn.outputs?.timers?.[id - lastTimer - 1];
+    if (!timer || timer === this.#spentTimer() || turn.outputs?.cancels?.includes(id)) return false;
+    turn.timerBytes -= timer[1].length;
+    (turn.output(0).cancels ??= []).push(id);
+    return true;
+  }
+
+  publish(event: unknown): number {
+    const turn = this.#turn();
+    const bytes = this.#encode(event, `an event of agent "${this.name}"`);
+    return this.#agent.ledger.lastEvent + (turn.output(bytes.length).events ??= []).push(bytes);
+  }
+
+  setCriticality(criticality: number): void {
+    checkNumber('Criticality', criticality, 0, 1);
+    this.#turn().output(0).criticality = criticality;
+  }
+
+  #turn(): Turn {
+    return this.#agent.currentTurn('It cannot use ctx');
+  }
+
+  #chain(turn: Turn): string[] {
+    return [...(turn.message[5]?.chain ?? []).filter((name) => name !== this.name), this.name];
+  }
+
+  #encode(value: unknown, what: string): Uint8Array {
+    const bytes = encodeValue(value, what);
+    checkSize(what, bytes.length, this.#agent.habitat.env.limits.messageBytes);
+    return bytes;
+  }
+
+  #exceeded(what: string, wayOut: string): DarxError {
+    return new DarxError('LIMIT_EXCEEDED', `Agent "${this.name}" has too many ${what}. ${wayOut}`);
+  }
+
+  #step(label: string, work: Work): Promise<unknown> {
+    const { steps } = this.#turn();
+    if (steps.all.length >= this.#agent.habitat.env.limits.turnSteps) {
+      throw this.#exceeded('calls and effects in one turn', 'Go on in a later turn, by ctx.after.');
+    }
+    return steps.issue(label, work);
+  }
+
+  #timer(ms: number, everyMs: number, handler: string, values: unknown[]): string {
+    const turn = this.#turn();
+    const { ledger, type, habitat } = this.#agent;
+    if (!type!.takesTimer(handler)) {
+      throw type!.unknownHandler(String(handler), `A timer of agent "${this.name}"`);
+    }
+    if (ledger.timers.size + (turn.outputs?.timers?.length ?? 0) >= habitat.env.limits.timers) {
+      throw this.#exceeded('timers', 'Cancel some, or let one timer serve many deadlines.');
+    }
+    const args = this.#encode(values, `the arguments of the timer ${this.name}.${handler}`);
+    // An agent that is past the limit may still put one timer in the place of another.
+    const growth = turn.timerBytes + args.length - (this.#spentTimer()?.[1].length ?? 0);
+    const { timerBytes } = habitat.env.limits;
+    if (growth > 0 && ledger.timerBytes + growth > timerBytes) {
+      throw this.#exceeded(
+        `bytes in its timers' arguments: the limit timerBytes is ${timerBytes}`,
+        'Keep the data in the state, and give the timer its key.',
+      );
+    }
+    turn.timerBytes += args.length;
+    const timer: TimerSpec = [handler, args, turn.now() + ms, everyMs];
+    if (!everyMs) timer.push(false, Math.max(0, ms));
+    return timerName(ledger.lastTimer + (turn.output(args.length).timers ??= []).push(timer));
+  }
+
+  /** The timer that began this turn, if it fires only once. */
+  #spentTimer(): TimerSpec | undefined {
+    const { timers, mailbox } = this.#agent.ledger;
+    const timer = timers.get(mailbox.first?.timer ?? 0);
+    return timer?.[3] === 0 ? timer : undefined;
+  }
+
+  #arguments(target: string, handler: string, values: unknown[]): Uint8Array {
+    // The name is stored with the message, and no other limit counts it.
+    if (handler.length > FIXED_LIMITS.nameBytes) checkName("A handler's name", handler);
+    return this.#encode(values, `the arguments of ${target}.${handler}`);
+  }
+
+  #reference<T>(name: string, options: CallOptions): TaskReference<T> {
+    return {
+      name,
+      call: handlerProxy((handler, args) => this.#call(name, handler, args, options)),
+      send: handlerProxy((handler, args) => this.#send(name, handler, args, options)),
+      with: (more) =>
+        this.#reference(name, {
+          ...options,
+          ...checkCallOptions(more, ['timeoutMs', 'idempotencyKey']),
+        }),
+    };
+  }
+
+  #extras(turn: Turn, { idempotencyKey }: CallOptions): Extras {
+    return {
+      ...(idempotencyKey !== undefined && { key: idempotencyKey }),
+      ...(turn.span && { trace: turn.span.carrier() }),
+    };
+  }
+
+  #call(target: string, handler: string, values: unknown[], options: CallOptions): unknown {
+    const turn = this.#turn();
+    const chain = this.#chain(turn);
+    const label = `${CALL_LABEL}${target}.${handler}`;
+    // A caller may have stopped waiting, so a longer cycle is for the target's leader to find. But
+    // a resumed turn keeps to its record, in which release 1 has no step for such a call.
+    if (target === this.name || (chain.includes(target) && turn.steps.departsWith(label))) {
+      const cycle = [...chain.slice(chain.indexOf(target)), target].join(' -> ');
+      const message = `A cycle of calls would wait for ever: ${cycle}. Make one of them a send.`;
+      return Promise.reject(new DarxError('CALL_CYCLE', message, { outcome: 'not-handled' }));
+    }
+    return this.#step(label, {
+      kind: 'call',
+      target,
+      handler,
+      args: this.#arguments(target, handler, values),
+      extras: { ...this.#extras(turn, options), chain },
+      timeoutMs: options.timeoutMs,
+    });
+  }
+
+  // It throws and does not reject, so that a send that nobody awaits still fails its turn.
+  #send(target: string, handler: string, values: unknown[], options: CallOptions): Promise<void> {
+    const turn = this.#turn();
+    const args = this.#arguments(target, handler, values);
+    turn.checkOutbox(1);
+    const extras = turn.span || options.idempotencyKey ? this.#extras(turn, options) : null;
+    const sends = (turn.output(args.length).sends ??= []);
+    sends.push([target, [0, turn.now(), SEND, handler, args, extras]]);
+    return Promise.resolve();
+  }
+}

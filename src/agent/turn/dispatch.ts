@@ -1,0 +1,154 @@
+/** Decides what a message is to do: be refused, be answered on the spot, or run a method. */
+import { checkNumber, checkSize } from '../../base/check.js';
+import { decodeValue, encodeError, encodeValue } from '../../base/codec.js';
+import { digest } from '../../base/digest.js';
+import { DarxError } from '../../base/errors.js';
+import type { Agent } from '../agent.js';
+import {
+  CONTROL,
+  CONTROLS,
+  SEND,
+  isFailure,
+  type Control,
+  type Message,
+  type Outputs,
+} from '../ledger/entry.js';
+import type { TurnOutcome } from './turn.js';
+import { validated } from './validation.js';
+
+const HOOKS: Partial<Record<Control, string>> = {
+  start: 'onStart',
+  suspend: 'onSuspend',
+  resume: 'onResume',
+  terminate: 'onTerminate',
+};
+
+export function failure(error: unknown): TurnOutcome {
+  return { reply: [encodeError(error)], changes: null, outputs: null };
+}
+
+function done(outputs: Outputs | null): TurnOutcome {
+  return { reply: encodeValue(undefined, 'nothing'), changes: null, outputs };
+}
+
+/** Throws if a message that has just arrived is to be refused. Puts in its validated arguments. */
+export function screen(agent: Agent, message: Message): void {
+  const [, , kind, handler, args] = message;
+  const type = agent.type!;
+  const { messageBytes } = agent.habitat.env.limits;
+  // A call learns of the end from its reply, but a send would be acknowledged first.
+  if (kind === SEND && agent.ledger.mailbox.sealed) {
+    const text = `Agent "${agent.name}" is being terminated, and takes no more sends.`;
+    throw new DarxError('UNKNOWN_AGENT', text, { outcome: 'not-handled' });
+  }
+  if (args.length > messageBytes) {
+    checkSize(`the arguments of ${agent.name}.${handler}`, args.length, messageBytes);
+  }
+  if (kind === CONTROL ? !CONTROLS.includes(handler as never) : !type.handlers.has(handler)) {
+    throw type.unknownHandler(handler, `Agent "${agent.name}"`);
+  }
+  if (kind !== CONTROL) message[4] = validated(type, handler, args);
+  if (message[5]?.key !== undefined) earlierOutcome(agent, message);
+  if (lacksRoomForKey(agent, message)) {
+    const text = `Agent "${agent.name}" has too many recent idempotency keys to take a new one. Try again later, raise the limit idempotencyDigests, or lower idempotencyMs.`;
+    throw new DarxError('LIMIT_EXCEEDED', text, { outcome: 'not-handled' });
+  }
+}
+
+/** The name of the handler or hook to run, or the outcome if no code need run. */
+export function dispatch(agent: Agent, message: Message): string | TurnOutcome {
+  const [, , kind, handler, , extras] = message;
+  try {
+    if (agent.ledger.phase === 'ended') {
+      const text = `Agent "${agent.name}" ended before it came to this message.`;
+      throw new DarxError('UNKNOWN_AGENT', text, { outcome: 'not-handled' });
+    }
+    if (kind === CONTROL) return control(agent, message);
+    const earlier = extras?.key === undefined ? undefined : earlierOutcome(agent, message);
+    if (earlier) return earlier;
+    // The code may have changed since the message was screened.
+    if (agent.type!.takesTimer(handler)) return handler;
+    throw agent.type!.unknownHandler(handler, `Agent "${agent.name}"`);
+  } catch (error) {
+    return failure(error);
+  }
+}
+
+/** Adds what follows from the kind of message to the outcome of the code that it ran. */
+export function seal(agent: Agent, message: Message, outcome: TurnOutcome): void {
+  const [, , kind, handler, , extras] = message;
+  const { reply } = outcome;
+  if (kind !== CONTROL) {
+    if (extras?.key === undefined) return;
+    (outcome.outputs ??= {}).key = [extras.key, fingerprint(message), reply];
+  } else if (handler === 'terminate') {
+    if (isFailure(reply)) agent.habitat.env.log.error(`onTerminate of "${agent.name}" threw.`);
+    outcome.reply = done(null).reply;
+    (outcome.outputs ??= {}).ended = true;
+  } else if (handler !== 'start' && !isFailure(reply)) {
+    (outcome.outputs ??= {}).suspended = handler === 'suspend';
+  }
+}
+
+function control(agent: Agent, message: Message): string | TurnOutcome {
+  const { ledger, type, name } = agent;
+  const order = message[3] as Control;
+  if (order === (ledger.suspended ? 'suspend' : 'resume')) return done(null);
+  const hook = HOOKS[order];
+  if (hook) {
+    if (type!.hooks.has(hook)) return hook;
+    const outcome = done(null);
+    seal(agent, message, outcome);
+    return outcome;
+  }
+  const [value] = decodeValue(message[4]) as [number];
+  if (order === 'criticality')
+    return done({ criticality: checkNumber('Criticality', value, 0, 1) });
+  const letter = ledger.letters.get(value);
+  if (!letter) {
+    const text = `Agent "${name}" has no dead letter ${value}. It may have been resent already.`;
+    throw new DarxError('INVALID_ARGUMENT', text);
+  }
+  if (order === 'discard') return done({ forget: value });
+  const [, target, handler, args, , taken] = letter;
+  // As a timer that is due, since a second screening would apply the schema to its own output.
+  if (taken) return done({ forget: value, timers: [[handler, args, 0, 0]] });
+  const stamp = agent.habitat.env.clock.now();
+  return done({ forget: value, sends: [[target, [0, stamp, SEND, handler, args, null]]] });
+}
+
+/** What became of the first message with this one's idempotency key. */
+function earlierOutcome({ ledger, name }: Agent, message: Message): TurnOutcome | undefined {
+  const key = message[5]!.key!;
+  const keyed = ledger.keys.get(key);
+  const same = keyed
+    ? keyed[0] === fingerprint(message)
+    : ledger.digests?.matches(key, fingerprint(message));
+  if (same === undefined) return undefined;
+  if (!same) {
+    throw new DarxError(
+      'IDEMPOTENCY_CONFLICT',
+      `Agent "${name}" has had the idempotency key "${key}" with another handler or other arguments. Use a new key.`,
+      { outcome: 'not-handled' },
+    );
+  }
+  if (message[2] === SEND) return { reply: null, changes: null, outputs: null };
+  if (keyed) return { reply: keyed[1], changes: null, outputs: null };
+  // Either `outcome` would invite another try, and in the end one would run.
+  const text = `Agent "${name}" has handled the message with the idempotency key "${key}", and has dropped its reply. Do not repeat it: ask the agent how things stand.`;
+  return failure(new DarxError('ALREADY_HANDLED', text));
+}
+
+/** Whether the message has a new idempotency key, and the agent could keep it only by forgetting one. */
+export function lacksRoomForKey({ ledger, habitat }: Agent, message: Message): boolean {
+  const key = message[5]?.key;
+  const { digests, keys } = ledger;
+  if (key === undefined || !digests || digests.size < habitat.env.limits.idempotencyDigests) {
+    return false;
+  }
+  return !keys.get(key) && digests.matches(key, fingerprint(message)) === undefined;
+}
+
+function fingerprint([, , , handler, args]: Message): number {
+  return digest(args, digest(Buffer.from(handler)));
+}

@@ -1,0 +1,253 @@
+/**
+ * One run of one handler. It collects what the handler does, and lets nothing out: its outcome
+ * becomes an entry, or is thrown away whole.
+ */
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { checkSize } from '../../base/check.js';
+import { decodeValue, encodeError, encodeValue } from '../../base/codec.js';
+import { DarxError } from '../../base/errors.js';
+import { randomId, seededRandom, type Random } from '../../base/random.js';
+import type { Agent } from '../agent.js';
+import { SEND, type Message, type Outputs, type Reply } from '../ledger/entry.js';
+import type { TurnRecord } from '../ledger/ledger-image.js';
+import { Steps, type StepDriver } from './steps.js';
+import type { Handler } from '../api/task-type.js';
+import { TurnSpan } from './tracing.js';
+
+export interface TurnOutcome {
+  reply: Reply;
+  changes: Uint8Array | null;
+  outputs: Outputs | null;
+}
+
+/** What a leader lends a turn. A backup that replays one has none. */
+export interface TurnHost {
+  driverFor(turn: Turn): StepDriver;
+}
+
+// Tells a handler's own continuations from stray callbacks. It slows every promise of the process
+// once it is used, so synchronous handlers do without.
+const flow = new AsyncLocalStorage<number>();
+let lastFlow = 0;
+const NO_TURN = -1;
+
+/** Runs code that belongs to no turn, whoever caused it to run. */
+export function outsideTurns<T>(work: () => T): T {
+  return flow.run(NO_TURN, work);
+}
+
+export class Turn {
+  /** Zero and empty until the handler asks, since most never do. */
+  startedAt = 0;
+  seed = '';
+  outputs: Outputs | null = null;
+  outputBytes = 0;
+  /** The arguments of the timers that it has set, less those of the ones that it has cancelled. */
+  timerBytes = 0;
+  /** Takes the outcome, if `run` does not return it. */
+  onEnd: ((outcome: TurnOutcome) => void) | undefined;
+  /** Called however the turn ends. */
+  onClose: (() => void) | undefined;
+  span: TurnSpan | undefined;
+  private ownSteps: Steps | undefined;
+  private generator: Random | undefined;
+  private flowId: number | undefined;
+  private inline = false;
+  private failure: { error: unknown } | undefined;
+
+  constructor(
+    private readonly agent: Agent,
+    readonly message: Message,
+    private readonly host: TurnHost | undefined,
+    private readonly record: TurnRecord | null,
+  ) {
+    if (!record) return;
+    this.startedAt = record.startedAt;
+    this.seed = record.seed;
+  }
+
+  get steps(): Steps {
+    return (this.ownSteps ??= new Steps(
+      this.agent.habitat.env.clock,
+      this.record,
+      this.host?.driverFor(this),
+      (error) => this.fail(error),
+    ));
+  }
+
+  /** Whether what the handler does now has been done before. */
+  get replaying(): boolean {
+    return !this.host || (this.record !== null && this.steps.replaying);
+  }
+
+  isRunning(): boolean {
+    return this.inline || flow.getStore() === this.flowId;
+  }
+
+  now(): number {
+    return this.ownSteps?.now || (this.startedAt ||= this.agent.habitat.env.clock.now());
+  }
+
+  get random(): Random {
+    return (this.generator ??= seededRandom(this.fixInputs().seed));
+  }
+
+  /** Draws the time and the seed, if the handler has not yet. */
+  fixInputs(): { startedAt: number; seed: string } {
+    const { clock, random } = this.agent.habitat.env;
+    return {
+      startedAt: (this.startedAt ||= clock.now()),
+      seed: (this.seed ||= randomId(random, 26)),
+    };
+  }
+
+  /** Notes an output, of about `bytes`. */
+  output(bytes: number): Outputs {
+    this.outputBytes += bytes + 32;
+    return (this.outputs ??= {});
+  }
+
+  /** Throws unless the outbox has room for so many more sends. */
+  checkOutbox(sends: number): void {
+    const { ledger, habitat, name } = this.agent;
+    const { outboxMessages, outboxBytes } = habitat.env.limits;
+    const count = ledger.outbox.size + (this.outputs?.sends?.length ?? 0) + sends;
+    if (count <= outboxMessages && ledger.outboxBytes <= outboxBytes) return;
+    const text = `Agent "${name}" has too many undelivered sends. Send less, or see why the receivers lag.`;
+    throw new DarxError('LIMIT_EXCEEDED', text);
+  }
+
+  /**
+   * Returns the outcome, or nothing if the handler goes on asynchronously. After a success the
+   * state's turn is still open, for the caller to commit or roll back.
+   */
+  run(handler: Handler): TurnOutcome | undefined {
+    const { agent } = this;
+    agent.turn = this;
+    agent.state.begin();
+    let result: unknown;
+    try {
+      const args = decodeValue(this.message[4]) as unknown[];
+      const { instance } = agent;
+      this.inline = true;
+      result =
+        handler.async || this.message[5]?.trace
+          ? this.runWrapped(handler, () => handler.run.apply(instance, args))
+          : handler.run.apply(instance, args);
+      if (!isThenable(result) && !this.ownSteps?.owes()) return this.succeed(result);
+      this.follow(handler, result);
+    } catch (error) {
+      return this.conclude(error);
+    } finally {
+      this.inline = false;
+    }
+    return this.failure && this.conclude(this.failure.error);
+  }
+
+  /** Ends the turn with an error that the handler cannot catch. */
+  fail(error: unknown): void {
+    if (this.agent.turn !== this) return;
+    if (this.inline) this.failure ??= { error };
+    else this.onEnd?.(this.conclude(error));
+  }
+
+  /** Cuts the handler off, and undoes what it did. */
+  abandon(): void {
+    if (this.agent.turn !== this) return;
+    this.close(true);
+    this.agent.state.rollback();
+  }
+
+  private runWrapped(handler: Handler, call: () => unknown): unknown {
+    const parent = this.host && this.message[5]?.trace;
+    const title = `${this.agent.type!.name}.${this.message[3]}`;
+    const span = (this.span = parent && new TurnSpan(parent, title, this.agent.name));
+    const traced = span ? () => span.within(call) : call;
+    return handler.async ? flow.run((this.flowId = ++lastFlow), traced) : traced();
+  }
+
+  private follow(handler: Handler, result: unknown): void {
+    // A plain method that returns a promise ran in its caller's flow, this once.
+    this.flowId ??= flow.getStore();
+    handler.async = true;
+    Promise.resolve(result).then(
+      (value) => this.returned(value),
+      (error: unknown) => this.fail(error),
+    );
+  }
+
+  private returned(value: unknown): void {
+    if (this.agent.turn !== this) return;
+    if (this.ownSteps?.owes()) this.ownSteps.whenPaid(() => this.returned(value));
+    else this.onEnd?.(this.succeed(value));
+  }
+
+  private succeed(value: unknown): TurnOutcome {
+    const { agent, message } = this;
+    const { messageBytes, turnBytes } = agent.habitat.env.limits;
+    try {
+      if (this.failure) throw this.failure.error;
+      if (this.record && this.steps.shortfall) throw this.steps.shortfall;
+      this.ownSteps?.throwUnheeded();
+      let reply: Reply = null;
+      if (this.host && (message[2] !== SEND || message[5]?.key !== undefined)) {
+        const what = (): string => `the reply of ${agent.name}.${message[3]}`;
+        reply = encodeValue(value, what);
+        if (reply.length > messageBytes) checkSize(what(), reply.length, messageBytes);
+      }
+      if (this.ownSteps && this.host) this.handOverCalls(this.ownSteps);
+      const changes = agent.state.prepare() ?? null;
+      const bytes = (changes?.length ?? 0) + this.outputBytes;
+      if (bytes > turnBytes) checkSize(`the turn of ${agent.name}.${message[3]}`, bytes, turnBytes);
+      this.close(false);
+      return { reply, changes, outputs: this.outputs };
+    } catch (error) {
+      return this.conclude(error);
+    }
+  }
+
+  /** A call that nobody awaits any more is still delivered exactly once: as a send. */
+  private handOverCalls(steps: Steps): void {
+    const sends: Outputs['sends'] = [];
+    for (const { number, work } of steps.unfinished()) {
+      if (work.kind !== 'call') continue;
+      const [, serial = 0, stamp = this.now()] = this.agent.ledger.record?.steps[number] ?? [];
+      const extras = { ...work.extras };
+      delete extras.chain;
+      sends.push([work.target, [serial, stamp, SEND, work.handler, work.args, extras]]);
+    }
+    if (sends.length === 0) return;
+    this.checkOutbox(sends.length);
+    const bytes = sends.reduce((sum, [, message]) => sum + message[4].length, 0);
+    this.output(bytes).sends = [...sends, ...(this.outputs?.sends ?? [])];
+  }
+
+  private conclude(thrown: unknown): TurnOutcome {
+    const cause = this.failure ? this.failure.error : thrown;
+    // That is true of one of the turn's own calls. Its caller would send again, and repeat effects.
+    if (this.ownSteps && cause instanceof DarxError && cause.outcome === 'not-handled') {
+      Reflect.deleteProperty(cause, 'outcome');
+    }
+    // The error may point into the state, so it is encoded before the rollback.
+    let error = encodeError(cause);
+    try {
+      const what = `the error of ${this.agent.name}.${this.message[3]}`;
+      checkSize(what, error.length, Math.max(4096, this.agent.habitat.env.limits.messageBytes));
+    } catch (tooLarge) {
+      error = encodeError(tooLarge);
+    }
+    this.abandon();
+    return { reply: [error], changes: null, outputs: null };
+  }
+
+  private close(failed: boolean): void {
+    this.agent.turn = undefined;
+    this.onClose?.();
+    this.ownSteps?.close();
+    this.span?.end(failed);
+  }
+}
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof value === 'object' && typeof (value as PromiseLike<unknown>)?.then === 'function';
+}

@@ -1,0 +1,270 @@
+/**
+ * Brings one other replicant in line with this one, and keeps it there. It asks where the other
+ * stands. If that is on our history and within the tail it goes on from there, and otherwise it
+ * sends a snapshot first, a few chunks at a time, while the agent keeps serving.
+ *
+ * The tail keeps all that is written during a snapshot, or the snapshot would be in vain. Once that
+ * is a whole tail's worth, the leader lets writes finish at half the pace of the feed. So the feed
+ * is sure to catch up, and the agent never stands still for it.
+ */
+import { SnapshotReader } from '../../agent/snapshot.js';
+import { hasCode, messageOf } from '../../base/assert.js';
+import type { Timer } from '../../base/clock.js';
+import { Queue } from '../../base/queue.js';
+import type { Link } from '../../transport/link.js';
+import { ask, tell } from '../peer-protocol.js';
+import type { Replicant } from '../replicant/replicant.js';
+import type { Site } from '../group-services.js';
+import { OVERHEAD_BYTES } from '../replicant/tail.js';
+
+export interface FeedOwner {
+  readonly epoch: number;
+  /** Up to here no replicant needs entries from a tail. */
+  readonly stable: number;
+  /** Closes the open batch, so that the agent and the tail end at the same entry. */
+  seal(): void;
+  acknowledged(feed: Feed): void;
+  changed(feed: Feed): void;
+  /** The other replicant knows of a later epoch. */
+  outranked(): void;
+  diverged(feed: Feed, method: string): void;
+}
+
+const CHUNKS_IN_FLIGHT = 4;
+const RETRY_MS = 100;
+
+export class Feed {
+  state: 'idle' | 'greeting' | 'transferring' | 'streaming' | 'closed' = 'idle';
+  /** The data that last answered. */
+  rid: string | undefined;
+  /** The last entry that it is known to hold. */
+  acked = -1;
+  /** Changes with each greeting, so that late answers to an earlier one are known as such. */
+  id = 0;
+  private link: Link | undefined;
+  private sent = 0;
+  private limit = 0;
+  private form: 'changes' | 'inputs' = 'changes';
+  private code = 0;
+  /** Why its code failed to take the state on, if it has. */
+  failure: string | null = null;
+  /** Up to here entries go as changes, whatever the form. */
+  private repairUntil = 0;
+  private readonly inFlight = new Queue<[lastIndex: number, bytes: number]>();
+  private inFlightBytes = 0;
+  /** Since when an answer is owed. */
+  private owedSince = 0;
+  private retry: Timer | undefined;
+  /** From a snapshot's start until it has caught up: the bytes written, less half of those sent. */
+  private debt: number | undefined;
+
+  constructor(
+    private readonly site: Site,
+    private readonly replicant: Replicant,
+    readonly server: string,
+    private readonly owner: FeedOwner,
+  ) {}
+
+  /** The tail must keep what follows this entry. */
+  get cursor(): number {
+    if (this.state === 'streaming') return this.acked;
+    return this.state === 'transferring' ? this.sent : this.state === 'greeting' ? 0 : Infinity;
+  }
+
+  /** Whether all that it is due is on the wire. */
+  get caughtUp(): boolean {
+    return this.state === 'streaming' && this.sent >= this.limit && !this.lagging;
+  }
+
+  /** Whether it lives, yet has answered nothing for too long, or says that its disk hangs. */
+  get lagging(): boolean {
+    const { clock, limits } = this.site.env;
+    if (this.site.placement.hasHungDisk(this.server)) return true;
+    const owes = this.state === 'streaming' ? this.inFlight.length > 0 : this.state !== 'idle';
+    return owes && clock.monotonic() - this.owedSince >= limits.lagMs;
+  }
+
+  /** Whether it sends a snapshot or what followed it, and gets ahead. */
+  get catchingUp(): boolean {
+    return this.debt !== undefined && !this.lagging;
+  }
+
+  /** Whether further writes must wait for it. */
+  get outpaced(): boolean {
+    return (this.debt ?? 0) > this.site.env.limits.tailBytes;
+  }
+
+  /** A batch of so many bytes has been written. */
+  fallBehind(bytes: number): void {
+    if (this.debt !== undefined && bytes > 0) this.debt += bytes + OVERHEAD_BYTES;
+  }
+
+  /** Follows the link to the other server. */
+  review(): void {
+    const link = this.site.peers.link(this.server);
+    if (this.state === 'closed' || (link === this.link && this.state !== 'idle')) return;
+    this.reset();
+    if (link) void this.greet(link);
+  }
+
+  deliver(lastIndex: number, form: 'changes' | 'inputs'): void {
+    this.limit = Math.max(this.limit, lastIndex);
+    this.form = form;
+    this.pump();
+  }
+
+  /** Lets an idle replicant empty its tail. */
+  announceStable(): void {
+    if (this.state !== 'streaming') return;
+    tell(this.link, ['stable', this.replicant.gid, this.id, this.owner.stable]);
+  }
+
+  onAck(index: number): void {
+    if (this.state !== 'streaming' || index <= this.acked) return;
+    this.acked = index;
+    while (this.inFlight.length > 0 && this.inFlight.at(0)![0] <= index) {
+      this.inFlightBytes -= this.inFlight.shift()![1];
+    }
+    if (this.inFlight.length > 0) this.owedSince = this.site.env.clock.monotonic();
+    this.pump();
+    this.owner.acknowledged(this);
+  }
+
+  onRepair(index: number, method: string, diverged: boolean): void {
+    if (this.state !== 'streaming') return;
+    if (diverged) this.owner.diverged(this, method);
+    this.repairUntil = this.replicant.agent!.ledger.index;
+    this.streamFrom(index);
+  }
+
+  onUnfed(): void {
+    this.reset();
+    this.review();
+    this.owner.changed(this);
+  }
+
+  close(): void {
+    tell(this.link, ['farewell', this.replicant.gid, this.id]);
+    this.reset();
+    this.state = 'closed';
+  }
+
+  private reset(): void {
+    this.retry?.cancel();
+    this.state = 'idle';
+    this.link = this.debt = undefined;
+    this.id = 0;
+  }
+
+  private async greet(link: Link): Promise<void> {
+    const { gid, name, type } = this.replicant;
+    const { epoch } = this.owner;
+    const id = (this.id = this.site.nextFeedId());
+    this.link = link;
+    this.state = 'greeting';
+    this.owedSince = this.site.env.clock.monotonic();
+    try {
+      const holding = await ask(link, 'greet', { gid, name, type, epoch, feed: id });
+      if (this.id !== id) return;
+      if (holding.promised > epoch) return this.owner.outranked();
+      this.rid = holding.rid;
+      this.code = holding.code;
+      this.failure = holding.failed ? holding.unfit : null;
+      this.acked = -1;
+      this.owner.seal();
+      const { position } = holding;
+      const near = position && this.replicant.tail.continues(position);
+      const index = near ? position[1] : await this.transfer(link, id);
+      if (this.id !== id) return;
+      this.acked = index;
+      this.state = 'streaming';
+      this.streamFrom(index);
+      this.owner.changed(this);
+    } catch (error) {
+      if (this.id !== id) return;
+      if (!hasCode(error, 'UNAVAILABLE')) {
+        this.site.env.log.error(`Cannot feed "${name}" to ${this.server}: ${messageOf(error)}`);
+      }
+      this.reset();
+      this.retry = this.site.env.clock.after(RETRY_MS, () => this.review());
+      this.owner.changed(this);
+    }
+  }
+
+  private async transfer(link: Link, id: number): Promise<number> {
+    const { site } = this;
+    const { gid, name, agent } = this.replicant;
+    const reader = new SnapshotReader(agent!);
+    const answers: Promise<void>[] = [];
+    this.state = 'transferring';
+    this.sent = reader.index;
+    this.debt = 0;
+    this.owner.changed(this);
+    site.note('transfer', name, `Sending a snapshot of "${name}" to ${this.server}.`);
+    try {
+      for (let first = true; this.id === id; first = false) {
+        const chunk = reader.next(site.env.limits.chunkBytes) ?? null;
+        const answer = ask(link, 'chunk', { gid, feed: id, first, chunk }, chunk?.length);
+        answer.catch(() => {});
+        answers.push(answer);
+        if (!chunk) break;
+        if (first) this.probe('mid-transfer');
+        if (answers.length >= CHUNKS_IN_FLIGHT) await answers.shift();
+        if (this.id !== id) break;
+        this.owedSince = site.env.clock.monotonic();
+        this.gain(chunk.length);
+        this.owner.acknowledged(this);
+      }
+    } finally {
+      reader.close();
+    }
+    await Promise.all(answers);
+    return reader.index;
+  }
+
+  private streamFrom(index: number): void {
+    this.sent = index;
+    this.inFlight.replace([]);
+    this.inFlightBytes = 0;
+    this.pump();
+  }
+
+  private pump(): void {
+    const { replicant, site } = this;
+    while (this.state === 'streaming' && this.sent < this.limit) {
+      if (this.inFlightBytes >= site.env.limits.feedBytes) return;
+      const batch = replicant.tail.after(this.sent);
+      // It has fallen behind the tail, and needs a snapshot.
+      if (!batch) return this.onUnfed();
+      const replayable =
+        this.sent >= this.repairUntil && this.code === replicant.agent!.ledger.version;
+      const inputs = this.form === 'inputs' && replayable ? batch.inputs : undefined;
+      const bytes = inputs ?? batch.changes;
+      const { gid } = replicant;
+      const { stable } = this.owner;
+      tell(
+        this.link,
+        ['append', gid, this.id, batch.firstIndex, bytes, !!inputs, stable],
+        bytes.length,
+      );
+      if (this.inFlight.length === 0) this.owedSince = site.env.clock.monotonic();
+      this.inFlight.push([(this.sent = batch.lastIndex), bytes.length]);
+      this.inFlightBytes += bytes.length;
+      this.gain(batch.changes.length);
+      this.probe('partial-replication');
+    }
+    if (this.state === 'streaming') this.debt = undefined;
+  }
+
+  private gain(bytes: number): void {
+    if (this.debt !== undefined) this.debt -= (bytes + OVERHEAD_BYTES) / 2;
+  }
+
+  private probe(point: 'partial-replication' | 'mid-transfer'): void {
+    const { probe } = this.site;
+    if (!probe?.at) return;
+    // The point lies after this server has sent, and sending is otherwise put off.
+    this.link!.flush();
+    probe.at(point, this.replicant.name);
+  }
+}

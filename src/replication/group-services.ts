@@ -1,0 +1,78 @@
+/** What a group needs of the server that it lives on. */
+import type { Habitat } from '../agent/agent.js';
+import type { Counters, Journal, Post } from '../agent/executor/leader-services.js';
+import type { Ledger } from '../agent/ledger/ledger.js';
+import type { Pacer } from '../agent/executor/pacer.js';
+import type { PeerState } from '../membership/peers.js';
+import type { Store } from '../storage/store.js';
+import type { Link } from '../transport/link.js';
+import type { Gate } from './reconfiguration/semaphore.js';
+import type { PolicyOwner } from './strategy/policy.js';
+import type { Probe } from './test-hooks.js';
+import type { View } from './view/view.js';
+
+export interface Views {
+  /**
+   * Whether views are changing by the hundred, as after the loss of a server with many agents. What
+   * is slow then is waiting its turn, and a retry or a rival would only add to the queue.
+   */
+  readonly rush: boolean;
+  /** The latest that this server has seen. */
+  get(name: string): View | undefined;
+  /**
+   * Replaces or removes a view, and tries until the outcome is known. Resolves with the stored
+   * view, with null after a removal, and with undefined if another swap came first. It may also
+   * give up with undefined once `wanted` is false, and then the swap may yet happen.
+   */
+  swap(from: View, to: View | null, wanted: () => boolean): Promise<View | null | undefined>;
+}
+
+export interface Placement {
+  /** The best server for one more replicant, given those that the group will have. */
+  choose(view: View, having: readonly string[], not: readonly string[]): string | undefined;
+  /** Whether it is up, has a working disk and the code, and is not being emptied or stopped. */
+  welcomes(server: string, type: string): boolean;
+  isDraining(server: string): boolean;
+  isStopping(server: string): boolean;
+  hasHungDisk(server: string): boolean;
+  zoneOf(server: string): string | undefined;
+  /** Those of the users' strategies that it does not have. */
+  lacks(server: string, subclasses: readonly string[]): string[];
+  /** The `static version` of its code for a type, or 0. */
+  versionAt(server: string, type: string): number;
+  /** The one of `servers` that a group which has replicants on `having` can best do without. */
+  spare(view: View, servers: readonly string[], having: readonly string[]): string | undefined;
+}
+
+export type GroupEvent =
+  | 'takeover'
+  | 'handover'
+  | 'drop'
+  | 'transfer'
+  | 'heal'
+  | 'policy'
+  | 'divergence'
+  | 'rollback'
+  | 'dead-letter';
+
+export interface Site extends Habitat, PolicyOwner {
+  readonly store: Store;
+  readonly peers: { state(id: string): PeerState; link(id: string): Link | undefined };
+  readonly views: Views;
+  readonly placement: Placement;
+  /** Bounds how many groups build new replicants at a time. */
+  readonly transfers: Gate;
+  readonly pacer: Pacer;
+  readonly counters: Counters;
+  readonly probe: Probe | undefined;
+  /** Calls back at the end of this turn of the event loop, with all others who ask. */
+  soon(callback: () => void): void;
+  note(kind: GroupEvent, agent: string, message: string): void;
+  /** Whether the name service answers, so that this server would hear of a new view of the agent. */
+  inTouch(agent: string): Promise<boolean>;
+  /** A number that no other feed of this server's run has had. */
+  nextFeedId(): number;
+  observeCommit(ms: number): void;
+  excuse(): () => void;
+  postFor(gid: string, ledger: Ledger, journal: Journal): Post;
+}

@@ -1,0 +1,293 @@
+/**
+ * A replicant that leads, for one epoch. It gathers the entries of each turn of the event loop in
+ * a batch, has its strategies spread it, and lets outputs go as their rules are met.
+ */
+import type { Agent } from '../../agent/agent.js';
+import { Op, type Entry, type Replay, type RollbackNote } from '../../agent/ledger/entry.js';
+import { Executor } from '../../agent/executor/executor.js';
+import type { Journal } from '../../agent/executor/leader-services.js';
+import { Scope } from '../../base/scope.js';
+import { CommitQueue } from './commit-queue.js';
+import { Dependants } from './leader-listeners.js';
+import type { Feed, FeedOwner } from '../feed/feed.js';
+import { Reconfiguration } from '../reconfiguration/reconfiguration.js';
+import type { DarxMessage } from '../strategy/replicant-info.js';
+import type { Replicant } from '../replicant/replicant.js';
+import { Roster } from './progress-tracker.js';
+import type { Site } from '../group-services.js';
+import type { View } from '../view/view.js';
+import { Watchdog } from './watchdog.js';
+
+export interface Accession {
+  view: View;
+  /** Whether the last leader, if any, left in good order. */
+  planned: boolean;
+  rollback: RollbackNote | null;
+}
+
+/** A batch is closed early at this size, so that frames and disk rows stay bounded. */
+const FULL_BATCH_BYTES = 512 * 1024;
+
+/** After a takeover, mirrors have this long to come back and go on from the tail. */
+const RECONNECT_MS = 2000;
+/** Below this, a backup's tail waits for the next entry to be emptied. */
+const IDLE_TAIL_BYTES = 4096;
+
+export class Leader implements Journal, FeedOwner {
+  readonly epoch: number;
+  readonly agent: Agent;
+  readonly scope: Scope;
+  readonly roster: Roster;
+  readonly reconfiguration: Reconfiguration;
+  readonly executor: Executor;
+  readonly watchdog: Watchdog;
+  readonly dependants = new Dependants();
+  readonly uncommitted = new CommitQueue();
+  /** The last entry known to be committed: 0 until this epoch's first is. */
+  committed = 0;
+  stable = 0;
+  /** The last entry on this server's own disk. */
+  synced = -1;
+  /** Why the group cannot commit, once that has lasted a while. */
+  blocked: string | undefined;
+  /** Where the last batch ends, or 0 before the first. */
+  private lastIndex = 0;
+  private readonly firstIndex: number;
+  private keepsTail: boolean;
+
+  private openBytes = 0;
+  private flushDue = false;
+  private suspended = false;
+  private doubting = false;
+
+  /** `migration` holds the changes that have just brought the state to this code's version. */
+  constructor(
+    private readonly site: Site,
+    readonly replicant: Replicant,
+    { view, planned, rollback }: Accession,
+    migration: Uint8Array | null | undefined,
+    /** Has the group stop this leader. */
+    readonly stepDown: () => void,
+  ) {
+    const agent = (this.agent = replicant.agent!);
+    const { gid, name } = replicant;
+    this.epoch = view.epoch;
+    this.scope = new Scope(site.env.clock);
+    this.firstIndex = agent.ledger.index + 1;
+    this.keepsTail = replicant.tail.bytes > 0;
+    if (this.keepsTail) {
+      this.scope.after(RECONNECT_MS, () => {
+        this.keepsTail = false;
+        this.advance();
+      });
+    }
+    this.watchdog = new Watchdog(site, this);
+    this.roster = new Roster(site, this, view);
+    this.reconfiguration = new Reconfiguration(site, this);
+    this.append([Op.Epoch, this.epoch, rollback, planned]);
+    if (migration !== undefined) this.append([Op.Migrate, migration, agent.type!.version]);
+    this.executor = new Executor(
+      agent,
+      this,
+      {
+        gid,
+        post: site.postFor(gid, agent.ledger, this),
+        pacer: site.pacer,
+        counters: site.counters,
+        excuse: () => site.excuse(),
+        at: (point) => site.probe?.at?.(point, name),
+        deadLetter: (text) => site.note('dead-letter', name, text),
+        ended: () => this.afterCommit(() => this.reconfiguration.dissolve()),
+      },
+      planned,
+    );
+    this.seal();
+    this.afterCommit(() => this.executor.pump());
+  }
+
+  get stopped(): boolean {
+    return this.scope.closed;
+  }
+
+  /** An empty message that ends where the last batch does, once there is one. */
+  get latest(): DarxMessage | undefined {
+    const { epoch, lastIndex } = this;
+    if (lastIndex === 0) return undefined;
+    return { epoch, firstIndex: lastIndex + 1, lastIndex, changes: NO_ENTRIES, inputs: undefined };
+  }
+
+  get congested(): boolean {
+    return this.uncommitted.bytes > this.site.env.limits.tailBytes / 2;
+  }
+
+  get replayed(): boolean {
+    return this.roster.replayed;
+  }
+
+  get exposed(): boolean {
+    return !this.site.store.durable && this.roster.alone;
+  }
+
+  /** What a new view's rule must cover before it replaces the old. */
+  get obligation(): number {
+    return Math.max(this.committed, this.firstIndex);
+  }
+
+  append(entry: Entry, bytes = 0, replay?: Replay): void {
+    if (this.stopped) return;
+    // The state may hold changes that the ledger has yet to hear of, so a batch closes only here,
+    // right after an entry, or between turns.
+    this.agent.ledger.apply(entry);
+    this.replicant.add(entry, replay);
+    this.openBytes += bytes + 32 + (replay?.[6]?.length ?? 0);
+    if (this.openBytes >= FULL_BATCH_BYTES) this.seal();
+    this.flushSoon();
+  }
+
+  /** It also covers what is appended before this turn of the event loop ends. */
+  afterCommit(callback: () => void): void {
+    this.uncommitted.wait(callback);
+    this.flushSoon();
+  }
+
+  /** Calls back once this replicant is proven to have led after the call. */
+  confirm(callback: () => void): void {
+    this.append([Op.Barrier]);
+    this.afterCommit(callback);
+  }
+
+  seal(): void {
+    const batch = this.replicant.seal();
+    if (!batch) return;
+    const { lastIndex: index } = batch;
+
+    this.openBytes = 0;
+    this.uncommitted.add(index, batch.changes.length, this.scope.monotonic());
+    this.lastIndex = index;
+    if (this.suspended !== this.agent.ledger.suspended) {
+      this.suspended = !this.suspended;
+      this.roster.each(this.suspended ? 'suspend' : 'resume');
+    }
+    this.roster.deliver(batch);
+    this.site.store.afterSync(() => {
+      this.synced = index;
+      if (this.site.store.durable && !this.stopped) this.acknowledged();
+    });
+    this.watchdog.keepWatch();
+    this.flushSoon();
+  }
+
+  /** Something outside has changed: a link, a server's standing, the goal. */
+  review(): void {
+    if (this.stopped) return;
+    for (const feed of this.roster.feeds.values()) feed.review();
+    this.reconfiguration.plan();
+    this.watchdog.review();
+    this.advance();
+  }
+
+  /** Another may have taken over unseen. Outside work stops until a commit proves otherwise. */
+  doubt(): void {
+    if (this.doubting) return;
+    this.doubting = true;
+    this.executor.interruptEffects();
+    this.agent.notify('backup');
+    this.confirm(() => {
+      this.doubting = false;
+      this.agent.notify('leader');
+    });
+  }
+
+  acknowledged(): void {
+    this.advance();
+    // Only a handover waits on a strategy.
+    if (this.executor.held) this.roster.each('progress');
+    this.reconfiguration.progress();
+  }
+
+  changed(): void {
+    this.site.soon(() => this.review());
+  }
+
+  outranked(): void {
+    this.stepDown();
+  }
+
+  diverged(feed: Feed, method: string): void {
+    if (!this.executor.scribe.distrust(method)) return;
+    const { name, type } = this.replicant;
+    this.site.note(
+      'divergence',
+      name,
+      `The replicant of agent "${name}" on ${feed.server} diverged in ${type}.${method}, and is repaired from the leader. ` +
+        'An active handler must take time and chance from ctx, and do outside work in ctx.effect.',
+    );
+  }
+
+  stop(): void {
+    this.scope.close();
+    this.executor.stop();
+    // The agent has applied these entries, so they are part of this replicant's history.
+    this.replicant.seal();
+    this.reconfiguration.stop();
+    this.roster.close();
+    this.dependants.stopped();
+  }
+
+  private flushSoon(): void {
+    if (this.flushDue) return;
+    this.flushDue = true;
+    this.site.soon(this.flush);
+  }
+
+  private readonly flush = (): void => {
+    if (this.stopped) return;
+    this.seal();
+    this.flushDue = false;
+    this.uncommitted.settle(this.lastIndex);
+    this.advance();
+  };
+
+  private advance(): void {
+    if (this.stopped) return;
+    const safe = this.roster.safeIndex();
+    // An earlier epoch's entry is safe only under one of this epoch: until then a replicant with
+    // another history could still outrank it.
+    if (safe >= this.firstIndex && safe > this.committed) {
+      this.committed = safe;
+      this.blocked = undefined;
+      this.site.probe?.committed?.(this.replicant.name, this.replicant.gid, this.epoch, safe);
+    }
+    let advanced = false;
+    const transfers = this.roster.transfers();
+    while (!transfers.some((feed) => feed.outpaced)) {
+      const next = this.uncommitted.take(this.committed);
+      if (!next) break;
+      advanced = true;
+      for (const feed of transfers) feed.fallBehind(next.bytes);
+      if (next.bytes > 0) this.site.observeCommit(this.scope.monotonic() - next.since);
+      for (const callback of next.callbacks ?? []) {
+        callback();
+        if (this.stopped) return;
+      }
+    }
+    if (advanced) this.dependants.committed();
+    if (this.committed > this.stable) this.trim(transfers);
+  }
+
+  private trim(transfers: readonly Feed[]): void {
+    const { tail } = this.replicant;
+    let stable = Math.min(this.committed, this.dependants.cursor);
+    for (const { cursor } of this.roster.feeds.values()) stable = Math.min(stable, cursor);
+    if (this.keepsTail) stable = 0;
+    const before = tail.bytes;
+    this.stable = stable;
+    let spare = this.committed;
+    for (const { cursor } of transfers) spare = Math.min(spare, cursor);
+    tail.trim(stable, spare, this.site.env.limits.tailBytes);
+    if (tail.bytes > 0 || before < IDLE_TAIL_BYTES) return;
+    for (const feed of this.roster.feeds.values()) feed.announceStable();
+  }
+}
+
+const NO_ENTRIES = Uint8Array.of(0x90);

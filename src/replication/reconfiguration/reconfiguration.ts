@@ -1,0 +1,191 @@
+/**
+ * A leader's changes to its view, one at a time. From the moment that a view is proposed, commits
+ * must meet its rule as well as the old one. It goes to the name service only once its rule covers
+ * all that is committed. So whichever view a successor finds, its members hold what they should.
+ */
+import { DarxError } from '../../base/errors.js';
+import { randomId } from '../../base/random.js';
+import type { Leader } from '../leader/leader.js';
+import { tell } from '../peer-protocol.js';
+import { Plan, type Relocation } from './plan.js';
+import type { Site } from '../group-services.js';
+import { memberAt, revised, sameStrategy, type Goal, type Member, type View } from '../view/view.js';
+
+export class Reconfiguration {
+  /** Ahead of the view's own while a change of it waits. */
+  goal: Goal;
+  /** Whether the agent has ended, and only its view is left to remove. */
+  ending = false;
+  /** What rebalancing is doing to the group. A new goal ends it. */
+  move: Relocation | undefined;
+  /** The joiners, and members' servers whose data is being replaced. */
+  private awaited: string[] = [];
+  /** Whether a swap waits for the name service. */
+  swapping = false;
+  /** Servers that hold a copy and are no members. Until the group is whole, it may be needed. */
+  private strays: Set<string> | undefined;
+  private waiters: (() => boolean)[] = [];
+  private readonly wake = (): void => this.leader.changed();
+
+  constructor(
+    private readonly site: Site,
+    private readonly leader: Leader,
+  ) {
+    this.goal = leader.roster.view.goal;
+  }
+
+  get busy(): boolean {
+    const { proposal, joiners } = this.leader.roster;
+    return proposal !== undefined || joiners.length > 0 || this.waiters.length > 0;
+  }
+
+  aimAt(goal: Goal): void {
+    this.goal = goal;
+    this.move = undefined;
+    this.leader.review();
+  }
+
+  /**
+   * Resolves once the goal is stored and `reached` holds for the view. Rejects with what `reached`
+   * throws, or with UNAVAILABLE if this replicant stops leading.
+   */
+  until(reached: (view: View) => boolean): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.waiters.push(() => {
+        const { view } = this.leader.roster;
+        try {
+          if (this.leader.stopped) throw new DarxError('UNAVAILABLE', 'The leader has changed.');
+          if (view.goal !== this.goal || !reached(view)) return false;
+          resolve();
+        } catch (error) {
+          reject(error);
+        }
+        return true;
+      });
+      this.leader.review();
+    });
+  }
+
+  noteStray(server: string): void {
+    (this.strays ??= new Set()).add(server);
+    // No copy is dismissed before this epoch's first commit.
+    if (this.leader.committed) this.wake();
+    else this.leader.afterCommit(this.wake);
+  }
+
+  /** A feed has moved on. */
+  progress(): void {
+    const { proposal, feeds } = this.leader.roster;
+    if (proposal) this.swapIfCovered();
+    else if (this.awaited.some((server) => feeds.get(server)?.caughtUp)) this.plan();
+  }
+
+  plan(): void {
+    if (!this.swapping) this.propose();
+    this.waiters = this.waiters.filter((settled) => !settled());
+    if (this.busy) this.leader.watchdog.keepWatch();
+  }
+
+  /** Removes the view of an agent that has ended. */
+  dissolve(): void {
+    this.ending = true;
+    this.leader.changed();
+  }
+
+  stop(): void {
+    this.site.transfers.leave(this.wake);
+    for (const settle of this.waiters.splice(0)) settle();
+  }
+
+  private propose(): void {
+    const { site, goal } = this;
+    const { roster } = this.leader;
+    const { view } = roster;
+    if (this.ending) return void this.swap(null);
+    const next = new Plan(site, roster, goal, this.move);
+    this.awaited = next.joiners;
+    let joiners = next.joiners.filter((server) => !memberAt(view, server));
+    if (joiners.length === 0) site.transfers.leave(this.wake);
+    else if (!site.transfers.enter(this.wake)) joiners = [];
+    let { lastNumber } = view;
+    const members = next.members.map((one) =>
+      one.number ? one : { ...one, number: ++lastNumber },
+    );
+    const differs = (other: View): boolean =>
+      other.goal !== goal || !sameMembers(other.members, members);
+    let proposed = differs(view) ? roster.proposal?.view : undefined;
+    if (differs(proposed ?? view)) {
+      proposed = revised(view, { members, lastNumber, goal, nonce: randomId(site.env.random, 12) });
+    }
+    if (proposed !== roster.proposal?.view || joiners.join() !== roster.joiners.join()) {
+      roster.arrange(view, proposed, joiners);
+    }
+    if (proposed) this.swapIfCovered();
+    else if (next.joiners.length === 0) this.dismissStrays();
+  }
+
+  private swapIfCovered(): void {
+    const { proposal } = this.leader.roster;
+    if (this.swapping || !proposal || proposal.policy.safeIndex() < this.leader.obligation) return;
+    void this.swap(proposal.view);
+  }
+
+  private async swap(next: View | null): Promise<void> {
+    const { leader, site } = this;
+    const { roster } = leader;
+    const old = roster.view;
+    this.swapping = true;
+    const stored = await site.views.swap(old, next, () => !leader.stopped);
+    if (leader.stopped || stored === null) return;
+    if (!stored) return leader.stepDown();
+    this.swapping = false;
+    const view = revised(next!, { revision: stored.revision });
+    // Only now may commits stop waiting for a member that has left: until the view changed it
+    // could still take over, and it would lack whatever we had committed without it.
+    roster.arrange(
+      view,
+      undefined,
+      roster.joiners.filter((server) => !memberAt(view, server)),
+    );
+    this.report(old, view);
+    leader.review();
+  }
+
+  private report(old: View, view: View): void {
+    const { name } = view;
+    const absentFrom = (other: View) => (member: Member) =>
+      memberAt(other, member.server)?.rid !== member.rid;
+    for (const { server } of old.members.filter(absentFrom(view))) {
+      this.site.note('drop', name, `Agent "${name}" goes on without its replicant on ${server}.`);
+    }
+    for (const { server } of view.members.filter(absentFrom(old))) {
+      this.site.note('heal', name, `Agent "${name}" has a new replicant on ${server}.`);
+    }
+    const [was, is] = [old.goal, view.goal];
+    const adapted = is.replicas !== was.replicas || !sameStrategy(is.strategy, was.strategy);
+    if (adapted || is.change !== was.change) {
+      this.site.note('policy', name, `Agent "${name}" has a new policy: ${view.goal.reason}`);
+    }
+  }
+
+  private dismissStrays(): void {
+    const { roster, replicant, epoch, committed } = this.leader;
+    const { view } = roster;
+    if (!this.strays || !committed || !view.members.every((one) => roster.isConnected(one))) return;
+    for (const server of this.strays) {
+      if (!memberAt(view, server))
+        tell(this.site.peers.link(server), ['drop', replicant.gid, epoch]);
+    }
+    this.strays = undefined;
+  }
+}
+
+function sameMembers(a: Member[], b: Member[]): boolean {
+  return (
+    a.length === b.length &&
+    a.every(({ rid, zone, strategy }, i) => {
+      const other = b[i]!;
+      return rid === other.rid && zone === other.zone && sameStrategy(strategy, other.strategy);
+    })
+  );
+}

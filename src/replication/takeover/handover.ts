@@ -1,0 +1,110 @@
+/**
+ * A change of leader in good order, which callers barely notice and which repeats no effect.
+ *
+ * The leader holds its turns and asks the successor to take over, but leads until it is fenced. So
+ * a handover that cannot finish, for want of the name service say, leaves the agent serving.
+ */
+import { hasCode } from '../../base/assert.js';
+import { DarxError } from '../../base/errors.js';
+import { sleep, within } from '../../base/scope.js';
+import type { Leader } from '../leader/leader.js';
+import { ask, tell } from '../peer-protocol.js';
+import type { Site } from '../group-services.js';
+import { isPeriodic, memberAt, subclassesIn } from '../view/view.js';
+
+/** A turn that takes longer is cut off, and resumed by the successor. */
+const TURN_WAIT_MS = 5000;
+const TURN_POLL_MS = 2;
+const FLUSH_WAIT_MS = 1000;
+const READY_WAIT_MS = 5000;
+const FENCE_WAIT_MS = 2000;
+
+/** Why a member cannot take over. */
+export interface Objection {
+  why: string;
+  /** Whether it is likely to pass by itself. */
+  passing: boolean;
+}
+
+export function objectionTo(site: Site, leader: Leader, server: string): Objection | undefined {
+  const { placement, peers } = site;
+  const { view } = leader.roster;
+  const member = memberAt(view, server);
+  const lasting = (why: string): Objection => ({ why, passing: false });
+  if (!member) return lasting('it has no replicant. Use replicateTo first');
+  if (placement.isStopping(server) || placement.isDraining(server)) return lasting('it is leaving');
+  if (placement.hasHungDisk(server)) return lasting('its disk hangs');
+  if (!leader.roster.isConnected(member))
+    return { why: 'its replicant is not in sync', passing: peers.state(server) !== 'down' };
+  const failure = leader.roster.feeds.get(server)?.failure;
+  if (failure) return lasting(failure);
+  const [lacking] = placement.lacks(server, subclassesIn(view.goal, view.members));
+  if (lacking) return lasting(`it lacks the code for the strategy ${lacking}`);
+  const old = placement.versionAt(server, view.type) < leader.agent.ledger.version;
+  return old ? lasting(`it lacks the code for this version of ${view.type}`) : undefined;
+}
+
+/** The members that could take over now: periodic ones only for want of others. */
+export function successors(site: Site, leader: Leader): string[] {
+  const fit = leader.roster.view.members.filter(
+    ({ server }) => server !== site.id && !objectionTo(site, leader, server),
+  );
+  const current = fit.filter(({ strategy }) => !isPeriodic(strategy));
+  return (current.length > 0 ? current : fit).map(({ server }) => server);
+}
+
+/** Whether the member on `server` reaches the name service, without which it cannot take over. */
+export async function isReady(site: Site, leader: Leader, server: string): Promise<boolean> {
+  const link = site.peers.link(server);
+  if (!link) return false;
+  const answer = ask(link, 'ready', { name: leader.agent.name });
+  // A server of release 1 does not know the question, and gets its chance.
+  const ready = answer.catch((error: unknown) => hasCode(error, 'UNSUPPORTED'));
+  return (await within(site.env.clock, READY_WAIT_MS, ready)) ?? false;
+}
+
+/**
+ * Hands over to a member that `isReady`. Resolves once this replicant no longer leads, and rejects
+ * with UNAVAILABLE if it has to go on.
+ */
+export async function handOver(site: Site, leader: Leader, server: string): Promise<void> {
+  const { executor, roster } = leader;
+  if (leader.stopped) return;
+  if (executor.held) throw new DarxError('UNAVAILABLE', 'A handover is under way.');
+  executor.held = true;
+  await turnEnded(site, leader);
+  await flush(site, leader, server);
+  const objection = leader.stopped ? undefined : objectionTo(site, leader, server);
+  if (!objection) await askToLead(site, leader, server);
+  if (leader.stopped) return;
+  executor.held = false;
+  executor.pump();
+  const why = objection?.why ?? 'it has not taken over in time';
+  throw new DarxError('UNAVAILABLE', `${server} cannot lead "${roster.view.name}": ${why}.`);
+}
+
+/** A turn of a leader that is blocked would not end. */
+async function turnEnded({ env: { clock } }: Site, leader: Leader): Promise<void> {
+  const deadline = clock.monotonic() + TURN_WAIT_MS;
+  const waits = (): boolean => leader.executor.busy && !leader.stopped && !leader.blocked;
+  for (let ms = TURN_POLL_MS; waits() && clock.monotonic() < deadline; ms = Math.min(2 * ms, 50)) {
+    await sleep(clock, ms);
+  }
+}
+
+async function flush(site: Site, leader: Leader, server: string): Promise<void> {
+  if (leader.stopped) return;
+  leader.seal();
+  const flushed = leader.roster.policy.strategyAt(server)?.deliverSyncMessage(leader.latest!);
+  await within(site.env.clock, FLUSH_WAIT_MS, flushed?.catch(() => {}) ?? Promise.resolve());
+}
+
+async function askToLead(site: Site, leader: Leader, server: string): Promise<void> {
+  if (leader.stopped) return;
+  const listener = { stopped: (): void => {} };
+  const fenced = new Promise<void>((resolve) => (listener.stopped = resolve));
+  leader.dependants.add(listener);
+  tell(site.peers.link(server), ['lead', leader.replicant.gid, leader.epoch]);
+  await within(site.env.clock, FENCE_WAIT_MS, fenced);
+  leader.dependants.delete(listener);
+}

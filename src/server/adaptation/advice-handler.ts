@@ -1,0 +1,147 @@
+/** A server's side of adaptation: it meters the agents that it leads, and acts on advice. */
+import { DarxError } from '../../base/errors.js';
+import { within } from '../../base/scope.js';
+import type { Group } from '../../replication/group.js';
+import { handOver, isReady, successors } from '../../replication/takeover/handover.js';
+import type { Leader } from '../../replication/leader/leader.js';
+import { ask } from '../../replication/peer-protocol.js';
+import { memberAt, type View } from '../../replication/view/view.js';
+import type { Station } from '../runtime.js';
+import { FailureLog } from '../placement/failure-log.js';
+import { Meter } from './meter.js';
+import { LEAST_GAP } from '../placement/move-planner.js';
+import type { Advice, Basis, ManagerRequests, Move, Reading, Survey } from './protocol.js';
+
+const SUCCESSOR_WAIT_MS = 1000;
+
+export class Steward {
+  readonly failures: FailureLog;
+  private readonly meters = new WeakMap<Leader, Meter>();
+
+  constructor(
+    private readonly station: Station,
+    private readonly intervalMs: number,
+    /** The views of the adaptive agents, by gid. */
+    private readonly agents: ReadonlyMap<string, View>,
+  ) {
+    this.failures = new FailureLog(station.scope);
+  }
+
+  count(leader: Leader, sender: string, messages: number): void {
+    let meter = this.meters.get(leader);
+    if (!meter) {
+      meter = new Meter(this.intervalMs, this.station.scope.monotonic());
+      this.meters.set(leader, meter);
+    }
+    meter.count(sender, messages);
+  }
+
+  survey({ others, failures }: ManagerRequests['survey'][0]): Survey {
+    const { groups, placement, scope } = this.station;
+    const readings: [string, Reading][] = [];
+    placement.failures = new Map(failures);
+    for (const gid of [...this.agents.keys(), ...others]) {
+      const leader = groups.get(gid)?.leader;
+      if (!leader) continue;
+      const { goal } = leader.roster.view;
+      const declared = leader.agent.ledger.criticality;
+      const meter = this.meters.get(leader);
+      if (!meter && declared === (goal.declared ? goal.criticality : null)) continue;
+      const load = meter?.read(scope.monotonic()) ?? { messagesPerSecond: 0, dependants: [] };
+      readings.push([gid, { declared, ...load }]);
+      if (meter?.idle) this.meters.delete(leader);
+    }
+    return { readings, failures: this.failures.counts() };
+  }
+
+  async advise(advice: Advice): Promise<boolean> {
+    const leader = this.groupAt(advice)?.leader;
+    if (!leader?.reconfiguration.goal.adaptive) return false;
+    const { reconfiguration, roster } = leader;
+    const { members, goal } = roster.view;
+    // The manager of a minority sees few servers, and would shrink a quorum until that is enough.
+    const heard = members.filter((member) => !roster.isUnreachable(member)).length;
+    if (goal.strategy.type === 'quorum' && 2 * heard <= members.length) return false;
+    const advised = { ...reconfiguration.goal, ...advice.goal };
+    const refusal = this.station.placement.refusalOf(roster.view.type, advised);
+    if (refusal) {
+      this.station.env.log.warn(`Agent "${roster.view.name}" keeps its policy. ${refusal.message}`);
+      return false;
+    }
+    reconfiguration.aimAt(advised);
+    return succeeds(reconfiguration.until(() => true));
+  }
+
+  async move(move: Move): Promise<boolean> {
+    const { id, placement } = this.station;
+    const { from, to, why } = move;
+    const group = this.groupAt(move);
+    const leader = group?.leader;
+    if (!leader || leader.reconfiguration.busy || leader.reconfiguration.move) return false;
+    // A manager that has lost the name service does not see its own moves, and would never stop.
+    if (why === 'leaders' || why === 'replicants') {
+      if (placement.loadOf(from)[why] - placement.loadOf(to)[why] < LEAST_GAP) return false;
+    }
+    if (from === id && leader.executor.busy) return false;
+    try {
+      if (!memberAt(leader.roster.view, to) && !(await this.build(leader, move))) return false;
+      return from !== id || (await this.handOver(group, leader, to));
+    } finally {
+      leader.reconfiguration.move = undefined;
+      leader.changed();
+    }
+  }
+
+  /** The group, if this server leads it under just that view, and no change of its goal waits. */
+  private groupAt({ gid, revision }: Basis): Group | undefined {
+    const group = this.station.groups.get(gid);
+    if (!group?.leader) return undefined;
+    const { roster, reconfiguration } = group.leader;
+    const current = roster.view.revision === revision && reconfiguration.goal === roster.view.goal;
+    return current && !reconfiguration.ending ? group : undefined;
+  }
+
+  private build({ reconfiguration, roster }: Leader, move: Move): Promise<boolean> {
+    const { to } = move;
+    reconfiguration.move = move;
+    const built = reconfiguration.until((view) => {
+      if (memberAt(view, to)) return true;
+      const able = this.station.placement.welcomes(to, view.type) && !roster.feeds.get(to)?.lagging;
+      if (able && reconfiguration.move === move) return false;
+      throw new DarxError('UNAVAILABLE', 'The move is off.');
+    });
+    return succeeds(built);
+  }
+
+  /** Only between turns: nobody has asked for this, so it must cut none short. */
+  private async handOver(group: Group, leader: Leader, to: string): Promise<boolean> {
+    const { station } = this;
+    const { name, epoch } = leader.roster.view;
+    const checks = [this.isHeardByAll(leader.roster.view, to), isReady(station, leader, to)];
+    if ((await Promise.all(checks)).includes(false)) return false;
+    const free = !leader.stopped && !leader.executor.busy && !leader.reconfiguration.goal.leaderPin;
+    if (!free || !successors(station, leader).includes(to)) return false;
+    if (!(await succeeds(handOver(station, leader, to)))) return false;
+    if (group.view?.epoch === epoch) await station.views.nextChange(name, SUCCESSOR_WAIT_MS);
+    return true;
+  }
+
+  /** A member that cannot hear the new leader would depose it, and the move would come again. */
+  private async isHeardByAll({ gid, members }: View, leader: string): Promise<boolean> {
+    const { id, peers, scope } = this.station;
+    const polls = members.map(async ({ server }) => {
+      if (server === id || server === leader) return true;
+      const link = peers.link(server);
+      const answer = link && within(scope, SUCCESSOR_WAIT_MS, ask(link, 'poll', { gid, leader }));
+      return (await answer?.catch(() => undefined))?.hearsLeader;
+    });
+    return (await Promise.all(polls)).every(Boolean);
+  }
+}
+
+function succeeds(work: Promise<void>): Promise<boolean> {
+  return work.then(
+    () => true,
+    () => false,
+  );
+}

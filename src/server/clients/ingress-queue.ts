@@ -1,0 +1,54 @@
+import type { Message } from '../../agent/ledger/entry.js';
+import type { Clock } from '../../base/clock.js';
+import { Queue } from '../../base/queue.js';
+import type { Port } from './sender-channel.js';
+
+const WAVE = 64;
+/** A client that keeps to its windows never gets here. One that does not is served at once. */
+const MOST_WAITING = 100_000;
+
+/**
+ * Takes one client's messages in waves. A burst that is run in one go keeps the client, the leader
+ * and the backups busy in turn. In waves they work side by side, and other clients get in between.
+ */
+export class Intake {
+  private readonly queue = new Queue<[port: Port, ack: number, messages: Message[]]>();
+  private waiting = 0;
+  /** What the present wave may still take, if one has begun. */
+  private room: number | undefined;
+
+  constructor(private readonly clock: Clock) {}
+
+  add(port: Port, ack: number, messages: Message[]): void {
+    this.queue.push([port, ack, messages]);
+    this.waiting += messages.length;
+    this.take();
+  }
+
+  private take(): void {
+    if (this.room === undefined) {
+      // A crowd goes in large waves, since each round of the event loop is then slow.
+      this.room = Math.max(WAVE, this.waiting >> 1);
+      this.clock.defer(this.rest);
+    }
+    for (let next; (this.room > 0 || this.waiting > MOST_WAITING) && (next = this.queue.at(0));) {
+      const [port, ack, all] = next;
+      const messages = all.length > this.room && this.room > 0 ? all.splice(0, this.room) : all;
+      if (messages === all) this.queue.shift();
+      this.room -= messages.length;
+      this.waiting -= messages.length;
+      port.submit(ack, messages);
+    }
+  }
+
+  /** A wave takes three rounds of the event loop to be sealed, framed and written. */
+  private readonly rest = (): void => {
+    if (this.waiting === 0) this.room = undefined;
+    else this.clock.defer(() => this.clock.defer(this.next));
+  };
+
+  private readonly next = (): void => {
+    this.room = undefined;
+    this.take();
+  };
+}

@@ -1,0 +1,75 @@
+/** Answers that wait for a commit, which proves that the leader who gives them still leads. */
+import { Op } from '../../agent/ledger/entry.js';
+import type { Timer } from '../../base/clock.js';
+import { DarxError } from '../../base/errors.js';
+import type { Dependant } from '../../replication/leader/leader-listeners.js';
+import type { Leader } from '../../replication/leader/leader.js';
+
+/** A leader that commits nothing for this long sends those who wait for it elsewhere. */
+const STALL_MS = 10_000;
+
+export function moved(): DarxError {
+  return new DarxError('UNAVAILABLE', 'This server does not lead the agent.');
+}
+
+/** Gives what has just been read of the agent, once that is committed and known not to be stale. */
+export function confirmed<T>(leader: Leader, value: T): Promise<T> {
+  return committing(leader, (done) => leader.confirm(() => done(value)));
+}
+
+/** Waits for `begin` to call back after a commit. Rejects with the reason if none comes. */
+export function committing<T>(
+  leader: Leader,
+  begin: (done: (value: T) => void) => void,
+): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const release = depend(leader, reject, { stopped: () => reject(moved()) });
+    if (release) begin((value) => resolve(release(value)));
+  });
+}
+
+/**
+ * Resolves with what `onStart` threw, or with null once it has committed. A failed start is answered
+ * only once the view is gone, so that the name is free again.
+ */
+export function started(leader: Leader): Promise<Uint8Array | null> {
+  const { ledger, name } = leader.agent;
+  return new Promise((resolve, reject) => {
+    const committed = (): void => {
+      if (ledger.phase === 'running') leader.afterCommit(() => resolve(release!(null)));
+    };
+    const stopped = (): void => {
+      if (ledger.startError && leader.reconfiguration.ending) resolve(ledger.startError);
+      else reject(new DarxError('UNAVAILABLE', `The leader of agent "${name}" has changed.`));
+    };
+    const release = depend(leader, reject, { committed, stopped });
+    if (!release) return;
+    // Without a fresh commit, a deposed leader would vouch for an agent that has since ended.
+    if (ledger.phase === 'running') leader.append([Op.Barrier]);
+    committed();
+  });
+}
+
+/** Rejects once the group cannot commit. Unless that is now, returns the way to stop depending on it. */
+function depend(leader: Leader, reject: (error: DarxError) => void, dependant: Dependant) {
+  let timer: Timer | undefined;
+  const release = <T>(result: T): T => {
+    timer?.cancel();
+    leader.dependants.delete(dependant);
+    return result;
+  };
+  dependant.blocked = (reason) => reject(release(new DarxError('UNAVAILABLE', reason)));
+  if (leader.blocked) return void dependant.blocked(leader.blocked);
+  leader.dependants.add(dependant);
+  const look = (before: number): void => {
+    timer = leader.scope.after(STALL_MS, () => {
+      const { oldest } = leader.uncommitted;
+      const young = !oldest || leader.scope.monotonic() - oldest.since < STALL_MS / 2;
+      if (young || leader.committed > before) return look(leader.committed);
+      const what = leader.synced < oldest.index ? 'its disk' : 'its backups';
+      dependant.blocked!(`The leader of agent "${leader.agent.name}" waits for ${what}.`);
+    });
+  };
+  look(leader.committed);
+  return release;
+}

@@ -1,0 +1,97 @@
+import type { Message, Reply } from '../../agent/ledger/entry.js';
+import { sizeOfReply } from '../../agent/ledger/entry.js';
+import type { Caller } from '../../agent/ledger/mailbox.js';
+import type { Closure } from '../../client/protocol.js';
+import type { Dependant } from '../../replication/leader/leader-listeners.js';
+import type { Group } from '../../replication/group.js';
+import type { Leader } from '../../replication/leader/leader.js';
+import type { ClientSession } from './client-session.js';
+import { knownExtras } from './message-check.js';
+
+/** How long messages wait here for a takeover that is under way. */
+const RECOVERY_WAIT_MS = 900;
+
+/** One sender's way to one leader. It takes messages in order, and none after a refusal. */
+export class Port implements Caller, Dependant {
+  closed = false;
+  private leader: Leader | undefined;
+  /** The serial of the last message taken. */
+  private seen = 0;
+  private refused = false;
+  private early: [ack: number, messages: Message[]][] = [];
+
+  constructor(
+    private readonly session: ClientSession,
+    private readonly id: number,
+    readonly sender: string,
+  ) {}
+
+  open(group: Group | undefined): void {
+    if (this.closed) return;
+    if (group?.role.kind === 'recovering') {
+      const { waiters } = group.role;
+      const wake = (): void => {
+        timer.cancel();
+        this.open(group);
+      };
+      const timer = this.session.station.scope.after(RECOVERY_WAIT_MS, () => {
+        waiters.delete(wake);
+        this.close('moved');
+      });
+      return void waiters.add(wake);
+    }
+    const leader = (this.leader = group?.leader);
+    if (!leader) return this.close('moved');
+    if (leader.blocked) return this.close('blocked', leader.blocked);
+    leader.dependants.add(this);
+    for (const [ack, messages] of this.early.splice(0)) this.submit(ack, messages);
+  }
+
+  submit(ack: number, messages: Message[]): void {
+    const { leader } = this;
+    if (!leader) return void this.early.push([ack, messages]);
+    if (leader.roster.view.goal.adaptive) {
+      this.session.station.adaptation.steward.count(leader, this.sender, messages.length);
+    }
+    for (const message of messages) {
+      if (this.refused || this.closed) return;
+      if (message[5] !== null) message[5] = knownExtras(message[5]);
+      const refusal = leader.executor.admit(this, ack, message);
+      if (message[5]?.chain && leader.agent.ledger.mailbox.length > 1) {
+        void this.session.station.deadlocks.watch(leader);
+      }
+      if (!refusal) this.seen = Math.max(this.seen, message[0]);
+      else {
+        this.refused = true;
+        const { watermark } = leader.agent.ledger.sessionsOf(this.sender);
+        leader.afterCommit(() => this.close(refusal, refusal === 'full' ? message[0] : watermark));
+      }
+    }
+  }
+
+  reply(serial: number, reply: Reply): void {
+    if (!this.closed) this.session.send(['reply', this.id, serial, reply], sizeOfReply(reply));
+  }
+
+  blocked(reason: string): void {
+    this.close('blocked', reason);
+  }
+
+  stopped(): void {
+    this.close('moved');
+  }
+
+  /** The sender is done with the port, and has its replies up to `ack`. */
+  hangUp(ack: number | undefined): void {
+    if (ack !== undefined) this.leader?.executor.acknowledge(this.sender, ack);
+    this.closed = true;
+    this.leader?.dependants.delete(this);
+    this.session.ports.delete(this.id);
+  }
+
+  private close(why: Closure, detail: string | number = 0): void {
+    if (this.closed) return;
+    this.hangUp(undefined);
+    this.session.send(['closed', this.id, this.seen, why, detail]);
+  }
+}

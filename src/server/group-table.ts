@@ -1,0 +1,201 @@
+/**
+ * The groups that this server has a replicant of, from their making to their erasure. A copy is erased
+ * if its agent is proven to have ended, if its leader drops it, or if it never served.
+ */
+import type { Agent } from '../agent/agent.js';
+import { Group, vacate } from '../replication/group.js';
+import { Replicant } from '../replication/replicant/replicant.js';
+import type { View } from '../replication/view/view.js';
+import type { Holdings } from './startup/stored-data.js';
+import { whereIs } from './startup/stored-data.js';
+import { Reviews } from './review-queue.js';
+import type { Station } from './runtime.js';
+
+/** A replicant is made before its group's first view, which gets this long to appear. */
+const UNBORN_MS = 60_000;
+const RECHECK_MS = 5000;
+
+export class Groups {
+  private readonly groups = new Map<string, Group>();
+  /** Those that are being checked for whether their agent still exists. */
+  private readonly doubted = new Set<Group>();
+  /** Those that are kept although the name service lacks them, and have been reported. */
+  private readonly kept = new WeakSet<Replicant>();
+  private damaged: Holdings['damaged'] = new Map();
+  private readonly reviews = new Reviews((slice) => this.station.soon(slice));
+
+  constructor(private readonly station: Station) {}
+
+  get(gid: string): Group | undefined {
+    return this.groups.get(gid);
+  }
+
+  named(name: string): Group | undefined {
+    const view = this.station.views.get(name);
+    return view && this.groups.get(view.gid);
+  }
+
+  all(): Iterable<Group> {
+    return this.groups.values();
+  }
+
+  restore({ replicants, damaged }: Holdings): void {
+    const { station } = this;
+    this.damaged = damaged;
+    for (const { gid, archive, agent, view } of replicants) {
+      this.add(new Replicant(station, gid, archive, agent, view));
+      agent?.notify('backup');
+    }
+  }
+
+  /** Needs the views, to name the agents. */
+  reportDamage(): void {
+    const { station, damaged } = this;
+    const byGid = new Map(
+      damaged.size > 0 ? [...station.views.views.values()].map((view) => [view.gid, view]) : [],
+    );
+    for (const [gid, { name = byGid.get(gid)?.name, why }] of damaged) {
+      const what = name === undefined ? `a replicant (${gid})` : `its replicant of agent "${name}"`;
+      const view = byGid.get(gid);
+      const ended = !view && station.views.continuity.hasTombstone(gid);
+      const outcome = view
+        ? 'is rebuilt from the peers'
+        : ended
+          ? 'is erased, since its agent has ended'
+          : 'is kept, since nothing shows what became of its agent';
+      const text = `${whereIs(station.store)} has damage in ${what}: ${why}. It is not served, and ${outcome}.`;
+      station.recorder.note('damage', name, text);
+      if (ended || view?.members.every(({ server }) => server !== station.id)) this.purge(gid);
+    }
+  }
+
+  /** The replicant of a group, made blank if there is none. */
+  ensure(gid: string, name: string, type: string): Group {
+    const known = this.groups.get(gid);
+    if (known) return known;
+    this.purge(gid);
+    const group = this.add(Replicant.blank(this.station, gid, name, type));
+    if (this.station.views.continuity.hasTombstone(gid)) void this.settleDoubt(group);
+    if (!group.view) this.doubt(group);
+    return group;
+  }
+
+  found(gid: string, agent: Agent, type: string, chunks: Uint8Array[]): Group {
+    const group = this.ensure(gid, agent.name, type);
+    group.replicant.found(agent, chunks);
+    return group;
+  }
+
+  viewChanged(view: View | undefined, old: View | undefined, ended: boolean): void {
+    if (old && old.gid !== view?.gid) {
+      const former = this.groups.get(old.gid);
+      if (former && ended) this.discard(former);
+      else if (former) this.keep(former);
+      if (ended) this.purge(old.gid);
+    }
+    if (!view) return;
+    const group = this.groups.get(view.gid);
+    if (group) this.reviews.add(group, false);
+    else if (view.leader === this.station.id) vacate(this.station, view);
+  }
+
+  /** For a copy whose view this server has missed. */
+  noteTombstone(gid: string): void {
+    const group = this.groups.get(gid);
+    if (group && !group.view) this.discard(group);
+  }
+
+  /** After a change that may concern every group. */
+  reviewAll(): void {
+    for (const group of this.groups.values()) this.reviews.add(group, true);
+    const { id, views, placement } = this.station;
+    if (placement.loadOf(id).leaders === 0) return;
+    for (const view of views.views.values()) {
+      if (view.leader === id && !this.groups.has(view.gid)) vacate(this.station, view);
+    }
+  }
+
+  /** Finds the replicants of agents that ended while this server was not watching. */
+  sweep(): void {
+    const { continuity } = this.station.views;
+    for (const group of [...this.groups.values()].filter(({ view }) => !view)) {
+      const { gid, seen } = group.replicant;
+      if (continuity.fateOf({ gid, revision: seen?.revision ?? 0 }) === 'ended')
+        this.discard(group);
+      else if (seen) this.keep(group);
+      else this.doubt(group);
+    }
+  }
+
+  readonly discard = (group: Group): void => {
+    const { replicant } = group;
+    if (this.groups.get(replicant.gid) !== group) return;
+    this.groups.delete(replicant.gid);
+    group.close();
+    replicant.archive.erase();
+  };
+
+  close(): void {
+    for (const group of this.groups.values()) group.close();
+  }
+
+  private add(replicant: Replicant): Group {
+    const group = new Group(this.station, replicant, this.discard);
+    this.groups.set(replicant.gid, group);
+    return group;
+  }
+
+  /** Keeps a copy whose agent may have ended, or may have been forgotten. It does not serve. */
+  private keep(group: Group): void {
+    const { replicant } = group;
+    group.close();
+    this.add(replicant);
+    // With its revision, a later mark would pass for proof that the agent has ended.
+    if (replicant.seen) replicant.see({ ...replicant.seen, revision: 0 });
+    if (this.kept.has(replicant)) return;
+    this.kept.add(replicant);
+    const { store, env } = this.station;
+    env.log.warn(
+      `${whereIs(store)} holds a copy of agent "${replicant.name}" that the name service does not know, and nothing proves that it ended. It is kept, and not served. ` +
+        'If the name service is back from an old copy, stop the servers and run `darx rebuild-names`.',
+    );
+  }
+
+  private purge(gid: string): void {
+    const keys = this.damaged.get(gid)?.keys;
+    this.damaged.delete(gid);
+    for (const key of keys ? ['meta', ...keys] : []) this.station.store.remove(gid, key);
+  }
+
+  /** One timer serves all, since every new replicant is without a view for a moment. */
+  private doubt(group: Group): void {
+    if (this.doubted.size === 0) this.station.scope.after(UNBORN_MS, () => this.ripen(new Set()));
+    this.doubted.add(group);
+  }
+
+  private ripen(ripe: Set<Group>): void {
+    for (const group of ripe) {
+      this.doubted.delete(group);
+      void this.settleDoubt(group);
+    }
+    for (const group of this.doubted) if (group.view) this.doubted.delete(group);
+    const next = new Set(this.doubted);
+    if (next.size > 0) this.station.scope.after(UNBORN_MS, () => this.ripen(next));
+  }
+
+  private async settleDoubt(group: Group): Promise<void> {
+    const { views, scope } = this.station;
+    const { replicant } = group;
+    const settled = (): boolean => !!group.view || group.role.kind === 'closed' || scope.closed;
+    if (settled()) return;
+    try {
+      if ((await views.fetch(replicant.name))?.gid === replicant.gid || settled()) return;
+      // A copy that no leader has fed holds nothing that was acknowledged.
+      const unused = !replicant.agent || (replicant.promised === 0 && !replicant.seen);
+      if (unused || views.continuity.hasTombstone(replicant.gid)) this.discard(group);
+      else this.keep(group);
+    } catch {
+      scope.after(RECHECK_MS, () => void this.settleDoubt(group));
+    }
+  }
+}

@@ -1,0 +1,204 @@
+/**
+ * Starts agents. The name is reserved and the replicants are built first, and the view is created
+ * last. So an agent that exists at all has its replicants, and of racing starts only one wins.
+ */
+import { Agent } from '../../agent/agent.js';
+import { checkStartRequest, type StartRequest } from '../../agent/api/start-options.js';
+import { messageOf } from '../../base/assert.js';
+import { DarxError } from '../../base/errors.js';
+import { randomId } from '../../base/random.js';
+import { sleep } from '../../base/scope.js';
+import { suggest } from '../../base/suggest.js';
+import { tell } from '../../replication/peer-protocol.js';
+import { strategyAt, subclassesIn, type Goal, type View } from '../../replication/view/view.js';
+import { started } from '../clients/read-barrier.js';
+import { installBackups, snapshotOf } from './initial-snapshot.js';
+import { LONGEST_WAIT_MS } from '../names/locator.js';
+import type { Station } from '../runtime.js';
+
+const MEETING_POLL_MS = 10;
+
+export class Founder {
+  /** The creations that are under way here, by name. */
+  private readonly founding = new Map<string, Promise<unknown>>();
+
+  constructor(private readonly station: Station) {}
+
+  /** The address of the agent's leader, or of the server that should become it. */
+  async place(name: string, type: string): Promise<string> {
+    const { views, placement, locator } = this.station;
+    const view = views.get(name);
+    if (view?.dormant) return this.station.address;
+    if (view && (await this.isOfType(view, type)))
+      return (await locator.locate(name, 0, LONGEST_WAIT_MS)).address;
+    await this.met();
+    const hosts = placement.hosts(type);
+    // Old code must not lead state that newer code has made.
+    const newest = Math.max(...hosts.map(({ id }) => placement.versionAt(id, type)));
+    const fit = hosts.map(({ id }) => id).filter((id) => placement.versionAt(id, type) === newest);
+    const server = placement.chooseLeader(name, fit);
+    if (server !== undefined) return views.servers.get(server)!.address;
+    const known = [...views.servers.values()].flatMap(({ types }) => types.map(([one]) => one));
+    const hung = [...views.servers.keys()].filter(
+      (id) => placement.hasHungDisk(id) && placement.versionAt(id, type) > 0,
+    );
+    if (hung.length > 0) {
+      const text = `No server can take a new ${type}: the disk hangs on ${hung.join(', ')}.`;
+      throw new DarxError('UNAVAILABLE', text);
+    }
+    if (known.includes(type))
+      throw new DarxError('UNAVAILABLE', `No server with the code for ${type} is up.`);
+    const listed = [...new Set(known)].filter((one) => !one.startsWith('darx.'));
+    const hint = suggest(type, known) || ` They have: ${listed.join(', ') || 'none'}.`;
+    throw new DarxError('UNKNOWN_TYPE', `No server has an agent type "${type}".${hint}`);
+  }
+
+  /** Resolves with what `onStart` threw, or with null once it has committed. */
+  async start(unchecked: StartRequest, asOf: number): Promise<Uint8Array | null> {
+    const request = checkStartRequest(unchecked);
+    const { name, type } = request;
+    const { views, groups } = this.station;
+    if (!views.get(name) && !this.founding.has(name)) {
+      this.founding.set(
+        name,
+        this.create(request, asOf).finally(() => this.founding.delete(name)),
+      );
+    }
+    await this.founding.get(name);
+    const view = views.get(name);
+    const leader = view && (await this.isOfType(view, type)) && groups.named(name)?.leader;
+    if (leader) return started(leader);
+    // Named as leader and not leading: this waits a little for a successor, or says why none comes.
+    if (view?.leader === this.station.id)
+      await this.station.locator.locate(name, view.epoch, LONGEST_WAIT_MS);
+    throw new DarxError('UNAVAILABLE', `Agent "${name}" has no leader yet.`);
+  }
+
+  /**
+   * Makes a group for an agent that is not in one. Resolves with whether the name was free, and had
+   * been since the revision `asOf`.
+   */
+  async found(
+    agent: Agent,
+    type: string,
+    goal: Goal,
+    asOf = Infinity,
+    dormant = false,
+  ): Promise<boolean> {
+    const { id, env, groups, views, peers, placement } = this.station;
+    const { name } = agent;
+    const refusal = placement.refusalOf(type, goal);
+    if (refusal) throw refusal;
+    await this.met();
+    const gid = randomId(env.random);
+    const chunks = snapshotOf(agent);
+    const group = groups.found(gid, agent, type, chunks);
+    const [backups, reservation, synced] = await Promise.all([
+      installBackups(this.station, { gid, name, type, chunks }, goal.replicas),
+      views.reserve(name, asOf).catch(() => undefined),
+      this.station.disk.synced(),
+    ]);
+    const members = [{ server: id, rid: group.replicant.rid }, ...backups].map(
+      ({ server, rid }, i) => ({
+        server,
+        rid,
+        number: i + 1,
+        strategy: strategyAt(goal, server, id),
+        zone: subclassesIn(goal).length > 0 ? placement.zoneOf(server) : undefined,
+      }),
+    );
+    const nonce = randomId(env.random, 12);
+    const epoch = agent.ledger.epoch + 1;
+    const view: View = {
+      name,
+      gid,
+      type,
+      epoch,
+      nonce,
+      leader: id,
+      members,
+      lastNumber: members.length,
+      goal,
+      dormant,
+      lossBefore: 0,
+      revision: 0,
+    };
+    const stored =
+      reservation === undefined || !synced ? undefined : await views.create(view, reservation);
+    if (stored && !dormant) group.inaugurate(stored);
+    if (stored || group.view) return true;
+    groups.discard(group);
+    for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
+    if (views.get(name)) return false;
+    if (!synced) throw new DarxError('UNAVAILABLE', `The disk of ${id} hangs.`);
+    throw new DarxError('UNAVAILABLE', `The name service has not given the name "${name}" out.`);
+  }
+
+  /** Throws unless enough servers can hold a replicant. */
+  async checkRoom(name: string, type: string, minInSync: number): Promise<void> {
+    const { placement, views } = this.station;
+    await this.met();
+    const hosts = placement.hosts(type).length;
+    if (hosts >= minInSync) return;
+    const text = `Agent "${name}" needs ${minInSync} replicants in sync, and ${hosts} servers can hold one. Start more, or lower minInSync.`;
+    throw new DarxError(views.servers.size < minInSync ? 'INVALID_ARGUMENT' : 'UNAVAILABLE', text);
+  }
+
+  private async create(request: StartRequest, asOf: number): Promise<void> {
+    const { station } = this;
+    const { name, args, replicas, minInSync, strategy } = request;
+    const type = station.types.get(request.type);
+    if (!type || !station.placement.welcomes(station.id, type.name)) {
+      throw new DarxError('UNAVAILABLE', `Server ${station.id} takes no new ${request.type}.`);
+    }
+    // This says so soon if the name service is out of reach, where a swap would wait for it.
+    if (await station.views.fetch(name)) return;
+    await this.checkRoom(name, type.name, minInSync);
+    const adaptive = strategy === 'adaptive';
+    await this.found(
+      newAgent(() => Agent.create(station, name, type, args), type.name),
+      type.name,
+      {
+        replicas,
+        minInSync,
+        adaptive,
+        strategy: adaptive ? { type: 'passive' } : strategy,
+        pins: [],
+        banned: [],
+        leaderPin: null,
+        criticality: null,
+        declared: false,
+        reason: adaptive ? 'Adaptive, and not assessed yet.' : 'As it was started.',
+        change: '',
+      },
+      asOf,
+    );
+  }
+
+  /** False if the view turns out to be gone. */
+  private async isOfType({ name, type }: View, wanted: string): Promise<boolean> {
+    const actual = type === wanted ? type : (await this.station.views.fetch(name))?.type;
+    if (actual === wanted || actual === undefined) return actual === wanted;
+    throw new DarxError(
+      'CONFLICT',
+      `Agent "${name}" is a ${actual}, not a ${wanted}. Choose another name.`,
+    );
+  }
+
+  /** Waits for the links to servers that have just joined, which should get their share. */
+  private async met(): Promise<void> {
+    const { views, peers, scope } = this.station;
+    while ([...views.servers.keys()].some((id) => peers.state(id) === 'unknown')) {
+      await sleep(scope, MEETING_POLL_MS);
+    }
+  }
+}
+
+function newAgent(make: () => Agent, type: string): Agent {
+  try {
+    return make();
+  } catch (error) {
+    if (error instanceof DarxError && error.code !== 'UNAVAILABLE') throw error;
+    throw new DarxError('LOAD_FAILED', `The constructor of ${type} threw: ${messageOf(error)}`);
+  }
+}

@@ -1,0 +1,114 @@
+/**
+ * In a cycle of calls, one waits in the mailbox behind a turn that waits for it. So a leader with an
+ * agent's call in its mailbox asks, now and then, whom its own turn waits for, and so on. If that
+ * leads back to it, it refuses the waiting call. The chain of callers that a call carries proves no
+ * cycle, since any of them may have stopped waiting.
+ */
+import type { Mail } from '../../agent/ledger/mailbox.js';
+import { hasCode } from '../../base/assert.js';
+import { DarxError } from '../../base/errors.js';
+import { backoffMs, sleep } from '../../base/scope.js';
+import type { Router } from '../../client/router.js';
+import type { Leader } from '../../replication/leader/leader.js';
+
+const FIRST_LOOK_MS = 20;
+const LONGEST_PAUSE_MS = 1000;
+const MOST_ASKED = 1000;
+/** An awaited call that has not arrived after so many looks is stuck behind its sender's others. */
+const STUCK_LOOKS = 10;
+
+export class Deadlocks {
+  private readonly watched = new WeakSet<Leader>();
+
+  constructor(private readonly router: Router) {}
+
+  /** Looks for as long as an agent's call waits behind a turn of this leader. */
+  async watch(leader: Leader): Promise<void> {
+    if (this.watched.has(leader)) return;
+    this.watched.add(leader);
+    const { agent } = leader;
+    for (let round = 0, turn = agent.turn, found = 0; ; round++) {
+      await sleep(leader.scope, backoffMs(round, FIRST_LOOK_MS, LONGEST_PAUSE_MS));
+      if (agent.turn !== turn) [turn, round, found] = [agent.turn, 0, 0];
+      if (waitingCalls(leader).length === 0) break;
+      if (!turn) continue;
+      const cycle = await this.cycleThrough(leader);
+      if (leader.stopped) return;
+      if (!cycle || agent.turn !== turn) continue;
+      // All in the cycle may see it at once, and one refusal is enough: the names decide who is first.
+      const first =
+        cycle.every((name) => name <= agent.name) ||
+        waitingCalls(leader).some((mail) => comesBack(mail, agent.name));
+      if (found > 0 || first) await this.refuse(leader, cycle, found >= STUCK_LOOKS);
+      else round = 1;
+      found++;
+    }
+    this.watched.delete(leader);
+  }
+
+  /** The agents that wait for each other, from this one to the one whose call is in its mailbox. */
+  private async cycleThrough(leader: Leader): Promise<string[] | undefined> {
+    const { name } = leader.agent;
+    const callers = new Set(waitingCalls(leader).map(callerOf));
+    const seen = new Set([name]);
+    const paths = [[name]];
+    for (let path; seen.size < MOST_ASKED && (path = paths.shift());) {
+      const last = path.at(-1)!;
+      const awaited =
+        last === name
+          ? awaitedBy(leader)
+          : await this.router.askLeader(last, 'awaited', {}, { patienceMs: 0 }).catch(() => []);
+      for (const next of awaited) {
+        if (next === name && callers.has(last)) return path;
+        if (!seen.has(next)) paths.push([...path, next]);
+        seen.add(next);
+      }
+    }
+    return undefined;
+  }
+
+  private async refuse(leader: Leader, cycle: string[], stuck: boolean): Promise<void> {
+    const { agent } = leader;
+    const { turn } = agent;
+    const caller = cycle.at(-1)!;
+    // The caller's other calls, which timed out or lost a race, are still to be delivered.
+    const serials = await this.router
+      .askLeader(caller, 'awaitedCalls', {}, { patienceMs: 0 })
+      .catch((error: unknown) => (hasCode(error, 'UNSUPPORTED') ? undefined : ([] as number[])));
+    if (leader.stopped || agent.turn !== turn || !awaitedBy(leader).includes(cycle[1]!)) return;
+    const calls = waitingCalls(leader).filter((mail) => callerOf(mail) === caller);
+    const awaited = calls.filter(({ message }) => serials?.includes(message[0]) ?? true);
+    const makeWay = stuck && awaited.length === 0 && Boolean(serials?.length);
+    for (const mail of makeWay ? calls : awaited) {
+      const names = comesBack(mail, agent.name) ? [...cycle, agent.name] : [caller, ...cycle];
+      const text = `A cycle of calls would wait for ever: ${names.join(' -> ')}. Make one of them a send.`;
+      leader.executor.reject(mail, new DarxError('CALL_CYCLE', text, { outcome: 'not-handled' }));
+    }
+  }
+}
+
+/** The agents whose answer, or whose start, the running turn waits for. */
+export function awaitedBy({ agent }: Leader): string[] {
+  return (agent.turn?.steps.awaited() ?? []).flatMap(({ work }) =>
+    work.kind === 'effect' ? [] : work.kind === 'call' ? work.target : work.request.name,
+  );
+}
+
+export function awaitedCallsOf({ agent }: Leader): number[] {
+  return (agent.turn?.steps.awaited() ?? []).flatMap(({ number, work }) =>
+    work.kind === 'call' ? (agent.ledger.record?.steps[number]?.[1] ?? []) : [],
+  );
+}
+
+/** Whether the call stems from a call by the agent that it is for. */
+function comesBack({ message }: Mail, name: string): boolean {
+  return message[5]?.chain?.includes(name) ?? false;
+}
+
+function waitingCalls({ agent }: Leader): Mail[] {
+  return agent.ledger.mailbox.all().slice(1).filter(callerOf);
+}
+
+function callerOf({ message }: Mail): string | undefined {
+  return message[5]?.chain?.at(-1);
+}

@@ -1,0 +1,59 @@
+import { Op, type Message, type Reply, type Restamp } from '../../agent/ledger/entry.js';
+import type { Journal, Post, Posted } from '../../agent/executor/leader-services.js';
+import { AGENT_SENDER } from '../../agent/ledger/ledger.js';
+import type { StartRequest } from '../../agent/api/start-options.js';
+import { encodeError } from '../../base/codec.js';
+import { DarxError } from '../../base/errors.js';
+import type { Router } from '../../client/router.js';
+import { Sender } from '../../client/sender.js';
+
+/** A leader's way to other agents. All of an agent's leaders are one sender to them. */
+export class AgentPost implements Post {
+  private sender: Sender | undefined;
+  private closed = false;
+
+  constructor(
+    private readonly router: Router,
+    private readonly gid: string,
+    private readonly journal: Journal,
+  ) {}
+
+  submit(
+    target: string,
+    message: Message,
+    { repeated, timeoutMs }: Parameters<Post['submit']>[2],
+    done: (reply: Reply) => void,
+  ): Posted {
+    const sender = (this.sender ??= new Sender(
+      this.router,
+      AGENT_SENDER + this.gid,
+      true,
+      this.commitRestamp,
+    ));
+    const stream = sender.streamTo(target);
+    // The stream changes its copy, and the ledger's must stay as it is on the other replicants.
+    const item = sender.submit(stream, [...message], timeoutMs, (result) => {
+      if (!this.closed) done(result instanceof DarxError ? [encodeError(result)] : result);
+    });
+    item.maybe = repeated;
+    return { release: () => stream.release(item) };
+  }
+
+  start(request: StartRequest): Promise<void> {
+    return this.router.start(request, { patienceMs: Infinity, wanted: () => !this.closed });
+  }
+
+  close(): void {
+    this.closed = true;
+    this.sender?.close();
+  }
+
+  /**
+   * A deposed leader cannot tell what its successor has delivered, and under a new stamp that would
+   * run again. The commit proves that there is no successor yet, and gives any later one the stamp.
+   */
+  private readonly commitRestamp = (restamp: Restamp, then: () => void): void => {
+    this.journal.append([Op.Barrier, restamp], 8 * restamp[1].length);
+    this.journal.afterCommit(then);
+  };
+}

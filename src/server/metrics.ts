@@ -1,0 +1,80 @@
+import type { Counters } from '../agent/executor/leader-services.js';
+import type { Env } from '../base/env.js';
+import { Queue } from '../base/queue.js';
+import type { ClusterEvent, ServerStats } from '../client/status.js';
+import type { Load } from './placement/placement.js';
+
+const LATENCY_BOUNDS_MS = [0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500];
+const KEPT_EVENTS = 200;
+/** When a server with many agents fails, each kind of event is logged this often a second. */
+const LINES_PER_SECOND = 20;
+
+const LEVELS: Partial<Record<ClusterEvent['kind'], 'error' | 'warn' | 'debug'>> = {
+  suspect: 'warn',
+  divergence: 'warn',
+  rollback: 'warn',
+  'dead-letter': 'warn',
+  damage: 'error',
+  transfer: 'debug',
+};
+
+/** A server's counters and recent events. */
+export class Recorder implements Counters {
+  turns = 0;
+  failedTurns = 0;
+  duplicates = 0;
+  private readonly startedAt: number;
+  private readonly latency = { counts: [...LATENCY_BOUNDS_MS, 0].map(() => 0), sumMs: 0 };
+  private readonly eventCounts: ServerStats['eventCounts'] = {};
+  private readonly events = new Queue<ClusterEvent>();
+  private readonly logged = new Map<string, { second: number; lines: number }>();
+  private lastEvent = 0;
+
+  constructor(
+    private readonly env: Env,
+    private readonly server: string,
+    readonly run: string,
+  ) {
+    this.startedAt = env.clock.monotonic();
+  }
+
+  observeCommit(ms: number): void {
+    let bucket = 0;
+    while (ms > LATENCY_BOUNDS_MS[bucket]!) bucket++;
+    this.latency.counts[bucket]!++;
+    this.latency.sumMs += ms;
+  }
+
+  note(kind: ClusterEvent['kind'], agent: string | undefined, message: string): void {
+    const { server, env } = this;
+    const event = { serial: ++this.lastEvent, time: env.clock.now(), server, kind, message };
+    this.eventCounts[kind] = (this.eventCounts[kind] ?? 0) + 1;
+    this.events.push(agent === undefined ? event : { ...event, agent });
+    if (this.events.length > KEPT_EVENTS) this.events.shift();
+
+    const level = LEVELS[kind] ?? 'info';
+    const second = Math.floor(env.clock.monotonic() / 1000);
+    let logged = this.logged.get(kind);
+    if (logged?.second !== second) this.logged.set(kind, (logged = { second, lines: 0 }));
+    if (++logged.lines <= LINES_PER_SECOND || kind === 'rollback' || kind === 'damage') {
+      env.log[level](message);
+    } else if (logged.lines === LINES_PER_SECOND + 1) {
+      env.log[level](`Further ${kind} events of this second are counted, and not logged.`);
+    }
+  }
+
+  stats({ leaders, replicants }: Load): ServerStats {
+    const { server, run, turns, failedTurns, duplicates, latency } = this;
+    return {
+      ...{ server, run, leaders, replicants, turns, failedTurns, duplicates },
+      uptimeMs: this.env.clock.monotonic() - this.startedAt,
+      commitLatency: {
+        boundsMs: [...LATENCY_BOUNDS_MS],
+        counts: [...latency.counts],
+        sumMs: latency.sumMs,
+      },
+      eventCounts: { ...this.eventCounts },
+      events: this.events.toArray(),
+    };
+  }
+}

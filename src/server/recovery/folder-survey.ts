@@ -1,0 +1,39 @@
+/** What a stopped server's store says of its groups. It is small, so it can travel between hosts. */
+import type { Env } from '../../base/env.js';
+import { DarxError } from '../../base/errors.js';
+import type { Position, View } from '../../replication/view/view.js';
+import type { Store } from '../../storage/store.js';
+import { loadHoldings, whereIs, type Identity } from '../startup/stored-data.js';
+
+export interface Copy {
+  gid: string;
+  rid: string;
+  promised: number;
+  /** Null without a whole snapshot. */
+  position: Position | null;
+  /** The last that it saw. */
+  view: View | null;
+}
+
+export interface Survey extends Identity {
+  copies: Copy[];
+  /** The agents whose copies here are damaged, by name if that can be read. */
+  damaged: { gid: string; name: string | null }[];
+}
+
+export function surveyStore(env: Env, store: Store): Survey {
+  const habitat = { env, types: new Map(), agentLog: undefined };
+  const { identity, replicants, damaged } = loadHoldings(habitat, store);
+  if (!identity) {
+    const text = `${whereIs(store)} does not say whose it is: it is damaged, or no server has run on it. Leave it out.`;
+    throw new DarxError('STORAGE_DAMAGED', text);
+  }
+  return {
+    ...identity,
+    copies: replicants.map(({ gid, archive: { meta }, agent, view = null }) => ({
+      ...{ gid, rid: meta.rid, promised: meta.promised, view },
+      position: agent ? [agent.ledger.epoch, agent.ledger.index] : null,
+    })),
+    damaged: [...damaged].map(([gid, { name = null }]) => ({ gid, name })),
+  };
+}

@@ -1,0 +1,247 @@
+/** The parts of one server, wired together. Groups see it as their site. */
+import type { Logger } from 'winston';
+import type { Habitat } from '../agent/agent.js';
+import type { Journal, Post } from '../agent/executor/leader-services.js';
+import type { Ledger } from '../agent/ledger/ledger.js';
+import { Pacer } from '../agent/executor/pacer.js';
+import type { StrategyClass } from '../agent/api/strategy-spec.js';
+import type { TaskType } from '../agent/api/task-type.js';
+import { Batcher } from '../base/batcher.js';
+import type { Env } from '../base/env.js';
+import { DarxError } from '../base/errors.js';
+import { randomId } from '../base/random.js';
+import type { Scope } from '../base/scope.js';
+import { Router } from '../client/router.js';
+import { Peers, type PeerState } from '../membership/peers.js';
+import type { NameService } from '../naming/name-service.js';
+import { Gate } from '../replication/reconfiguration/semaphore.js';
+import type { Probe } from '../replication/test-hooks.js';
+import type { GroupEvent, Site } from '../replication/group-services.js';
+import type { Store } from '../storage/store.js';
+import type { Network, Pipe } from '../transport/network.js';
+import { Adaptation } from './adaptation/adaptation.js';
+import type { AdaptiveSettings } from './adaptation/options.js';
+import { AgentPost } from './messaging/routed-sender.js';
+import { ClientSession } from './clients/client-session.js';
+import { Deadlocks } from './messaging/deadlock-detector.js';
+import { Directory } from './names/view-cache.js';
+import { DiskMonitor } from './placement/disk-monitor.js';
+import { Doctor } from './recovery/diagnostics.js';
+import { Evacuation } from './placement/evacuation.js';
+import { Founder } from './lifecycle/agent-starter.js';
+import { Groups } from './group-table.js';
+import { HeirPost } from './messaging/restored-agent-sender.js';
+import type { Memory } from './startup/stored-data.js';
+import { localPipes } from './messaging/local-pipe.js';
+import { Locator } from './names/locator.js';
+import type { ServerRecord } from './names/name-keys.js';
+import { answerPeer, hearPeer } from './peer-service.js';
+import { Placer } from './placement/placement.js';
+import { Recorder } from './metrics.js';
+
+/** How long others bear the silence of a server that runs a handler which may block it. */
+const EXCUSED_MS = 20_000;
+
+export interface StationParts {
+  id: string;
+  /** As others reach this server. */
+  address: string;
+  cluster: string;
+  memory: Memory | undefined;
+  /** Its clock is the scope. */
+  habitat: Habitat;
+  scope: Scope;
+  network: Network;
+  store: Store;
+  names: NameService;
+  strategies: ReadonlyMap<string, StrategyClass>;
+  adaptive: AdaptiveSettings;
+  probe: Probe | undefined;
+  /** The server cannot go on. */
+  fail(error: DarxError): void;
+}
+
+export class Station implements Site {
+  readonly id: string;
+  readonly address: string;
+  readonly env: Env;
+  readonly types: ReadonlyMap<string, TaskType>;
+  readonly agentLog: ((agent: string) => Logger) | undefined;
+  readonly scope: Scope;
+  readonly network: Network;
+  readonly store: Store;
+  readonly probe: Probe | undefined;
+  readonly recorder: Recorder;
+  readonly counters: Recorder;
+  readonly pacer: Pacer;
+  readonly transfers: Gate;
+  readonly views: Directory;
+  readonly peers: Peers;
+  readonly placement: Placer;
+  readonly adaptation: Adaptation;
+  readonly router: Router;
+  readonly deadlocks: Deadlocks;
+  readonly disk: DiskMonitor;
+  readonly groups = new Groups(this);
+  readonly founder = new Founder(this);
+  readonly locator = new Locator(this);
+  readonly doctor = new Doctor(this);
+  readonly evacuation = new Evacuation(this);
+  readonly sessions = new Set<ClientSession>();
+  /** Whether the name service has shown this run as the holder of its id. */
+  private registered = false;
+  private readonly batcher: Batcher;
+  private excuses = 0;
+  private lastFeed = 0;
+
+  constructor(private readonly parts: StationParts) {
+    const { id, address, cluster, habitat, network } = parts;
+    const { env } = habitat;
+    ({ id: this.id, address: this.address, scope: this.scope } = parts);
+    ({ network: this.network, store: this.store, probe: this.probe } = parts);
+    ({ env: this.env, types: this.types, agentLog: this.agentLog } = habitat);
+    this.counters = this.recorder = new Recorder(env, id, randomId(env.random));
+    this.batcher = new Batcher(this.scope);
+    this.pacer = new Pacer(env.clock);
+    this.transfers = new Gate(env.limits.transfers);
+    this.views = new Directory(
+      { ...parts, env },
+      {
+        view: (view, old, ended) => {
+          this.placement.count(old, -1);
+          this.placement.count(view, 1);
+          this.groups.viewChanged(view, old, ended);
+          this.adaptation.viewChanged(view, old);
+          if (view?.leader === id) this.evacuation.noteLead(view);
+        },
+        server: (server, record) => this.serverChanged(server, record),
+        tombstone: (gid) => this.groups.noteTombstone(gid),
+        reset: () => this.groups.sweep(),
+      },
+    );
+    this.peers = new Peers(env, network, id, cluster, {
+      changed: (peer, state, why) => this.peerChanged(peer, state, why),
+      notice: (from, notice, link) => hearPeer(this, from, notice, link),
+      request: (from, op, body, link) => answerPeer(this, from, op, body, link),
+    });
+    this.placement = new Placer(env.clock, this.views, this.peers);
+    this.adaptation = new Adaptation(this, parts.adaptive);
+    this.router = new Router(env, (to) => this.dial(to), [address]);
+    this.deadlocks = new Deadlocks(this.router);
+    this.disk = new DiskMonitor(env, this.store, (hung) => {
+      for (const link of this.peers.allLinks()) link.send([hung ? 'disk-hangs' : 'disk-works']);
+      this.diskChanged(id, hung);
+    });
+  }
+
+  get strategies(): ReadonlyMap<string, StrategyClass> {
+    return this.parts.strategies;
+  }
+
+  get addresses(): string[] {
+    return [...this.views.servers.values()].map(({ address }) => address);
+  }
+
+  acceptClient(pipe: Pipe): void {
+    this.sessions.add(new ClientSession(this, pipe));
+  }
+
+  soon(callback: () => void): void {
+    this.batcher.soon(callback);
+  }
+
+  note(kind: GroupEvent, agent: string, message: string): void {
+    this.recorder.note(kind, agent, message);
+  }
+
+  inTouch(agent: string): Promise<boolean> {
+    return this.locator.inTouch(agent);
+  }
+
+  nextFeedId(): number {
+    return ++this.lastFeed;
+  }
+
+  observeCommit(ms: number): void {
+    this.recorder.observeCommit(ms);
+  }
+
+  excuse(): () => void {
+    this.excuses++;
+    this.announceBusy(EXCUSED_MS);
+    return () => --this.excuses === 0 && this.announceBusy(0);
+  }
+
+  postFor(gid: string, ledger: Ledger, journal: Journal): Post {
+    const open = (author: string): Post => new AgentPost(this.router, author, journal);
+    if (!ledger.forebears) return open(gid);
+    return new HeirPost(gid, (serial) => ledger.forebearOf(serial), open);
+  }
+
+  /** A server, this one or another, has found that its disk hangs, or works again. */
+  diskChanged(id: string, hung: boolean): void {
+    if (hung) {
+      this.placement.hungDisks.add(id);
+      this.recorder.note('suspect', undefined, `The disk of ${id} hangs, so it gets no work.`);
+    } else {
+      this.placement.hungDisks.delete(id);
+      this.recorder.note('trust', undefined, `The disk of ${id} works again.`);
+    }
+    this.adaptation.serversChanged();
+    this.groups.reviewAll();
+  }
+
+  close(): void {
+    this.views.close();
+    this.groups.close();
+    this.router.close();
+    for (const { link } of this.sessions) link.close();
+    this.peers.close();
+  }
+
+  private announceBusy(ms: number): void {
+    for (const link of this.peers.allLinks()) link.announceBusy(ms);
+    for (const { link } of this.sessions) link.announceBusy(ms);
+  }
+
+  private dial(address: string): Pipe {
+    if (address !== this.address) return this.network.dial(address, 'client');
+    const [near, far] = localPipes(this.scope);
+    this.acceptClient(far);
+    return near;
+  }
+
+  private serverChanged(id: string, record: ServerRecord | undefined): void {
+    if (record) this.peers.meet(id, record.address);
+    else this.peers.forget(id);
+    if (id === this.id && record?.run === this.recorder.run) this.registered = true;
+    else if (id === this.id && record && this.registered) {
+      const text = `Another server, at ${record.address}, has taken the id ${id}. Give each its own.`;
+      return this.soon(() => this.parts.fail(new DarxError('CONFLICT', text)));
+    }
+    for (const session of this.sessions) session.announceServers();
+    this.adaptation.serversChanged();
+    this.groups.reviewAll();
+    this.evacuation.review();
+  }
+
+  private readonly suspected = new Set<string>();
+
+  private peerChanged(id: string, state: PeerState, why: string): void {
+    const expected = this.placement.stopping.delete(id);
+    this.placement.hungDisks.delete(id);
+    if (state === 'down' && !this.suspected.has(id)) {
+      this.suspected.add(id);
+      if (!expected) this.adaptation.steward.failures.note(id);
+      if (expected) this.env.log.info(`Server ${id} has stopped.`);
+      else this.recorder.note('suspect', undefined, `${this.id} suspects ${id}. ${why}`);
+    } else if (state === 'up' && this.suspected.delete(id)) {
+      this.recorder.note('trust', undefined, `${this.id} hears from ${id} again.`);
+    }
+    if (state === 'up' && this.placement.isStopping(this.id))
+      this.peers.link(id)?.send(['stopping']);
+    if (state === 'up' && this.disk.hung) this.peers.link(id)?.send(['disk-hangs']);
+    this.adaptation.serversChanged();
+    this.groups.reviewAll();
+  }
+}
