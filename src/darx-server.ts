@@ -10,9 +10,9 @@ import { systemRandom } from './base/random.js';
 import type { ServerStats } from './client/status.js';
 import type { EtcdOptions } from './naming/etcd-options.js';
 import type { ReplicationPolicy } from './replication/strategy/policy.js';
-import type { Probe } from './replication/test-hooks.js';
+import type { TestHooks } from './replication/test-hooks.js';
 import type { AdaptiveOptions } from './server/adaptation/options.js';
-import type { Host } from './server/server.js';
+import type { Server } from './server/server.js';
 import { ephemeralStore, type Store } from './storage/store.js';
 import { parseAddress } from './transport/address.js';
 import { grpcNetwork } from './transport/grpc-network.js';
@@ -52,7 +52,7 @@ export interface DarxServerOptions extends SecurityOptions {
     network?(network: Network): Network;
     store?(store: Store): Store;
     clock?(clock: Clock): Clock;
-    probe?: Probe;
+    testHooks?: TestHooks;
   };
 }
 
@@ -84,10 +84,10 @@ export class DarxServer {
    */
   readonly stopped: Promise<DarxError | undefined>;
   /** @internal */
-  readonly host: Host;
+  readonly host: Server;
 
   /** @internal */
-  private constructor(host: Host) {
+  private constructor(host: Server) {
     this.host = host;
     this.id = host.id;
     this.address = host.address;
@@ -104,7 +104,7 @@ export class DarxServer {
     check(options);
     const { id, listen, advertise, zone, adaptive, signal, etcd, wrap } = options;
     // Loaded here, so that a program which is only a client does not pay for them.
-    const [{ Host }, { openNameService }, { blockAgents }] = await Promise.all([
+    const [{ Server }, { openNameService }, { blockAgents }] = await Promise.all([
       import('./server/server.js'),
       import('./naming/open.js'),
       import('./blocks/agents.js'),
@@ -121,11 +121,11 @@ export class DarxServer {
         throw error;
       },
     );
-    const host = await Host.start({
+    const host = await Server.start({
       ...{ env, network, names, id, listen, advertise, zone, adaptive, signal },
       store: wrap?.store?.(store) ?? store,
       agents: [...options.agents, ...blockAgents],
-      probe: wrap?.probe,
+      testHooks: wrap?.testHooks,
       agentLog: (agent): Logger => log.child({ agent }),
     });
     log.info(`Server ${id} serves at ${host.address}, its data in ${store.folder ?? 'memory'}.`);

@@ -1,6 +1,11 @@
 /** The public API of `darx`. Whatever is exported here is promised for good. */
 export type { CallOptions, Calls, HandlerName, Sends, UntypedTask } from './agent/api/calls.js';
-export type { EffectContext, EffectOptions, TaskContext, TaskReference } from './agent/api/task-context.js';
+export type {
+  EffectContext,
+  EffectOptions,
+  TaskContext,
+  TaskReference,
+} from './agent/api/task-context.js';
 export type { StartOptions } from './agent/api/start-options.js';
 export type { StrategyClass, StrategyName, StrategySpec } from './agent/api/strategy-spec.js';
 export { TaskShell } from './agent/api/task-shell.js';
@@ -39,7 +44,11 @@ export { ActiveReplicationStrategy } from './replication/strategy/active-strateg
 export { PassiveReplicationStrategy } from './replication/strategy/passive-strategy.js';
 export { ReplicationPolicy } from './replication/strategy/policy.js';
 export { QuorumReplicationStrategy } from './replication/strategy/quorum-strategy.js';
-export type { DarxMessage, ReplicantInfo, TaskShellHandle } from './replication/strategy/replicant-info.js';
+export type {
+  DarxMessage,
+  ReplicantInfo,
+  TaskShellHandle,
+} from './replication/strategy/replicant-info.js';
 export { ReplicationStrategy, type Remedy } from './replication/strategy/strategy.js';
 
 export { DarxServer, type DarxServerOptions } from './darx-server.js';

@@ -11,7 +11,7 @@ import type { TaskType } from './api/task-type.js';
 import type { Turn } from './turn/turn.js';
 
 /** What an agent needs of the server that it lives on. */
-export interface Habitat {
+export interface AgentServices {
   readonly env: Env;
   readonly types: ReadonlyMap<string, TaskType>;
   readonly agentLog: ((agent: string) => Logger) | undefined;
@@ -43,20 +43,20 @@ export class Agent implements StateOwner {
   private role: ReplicantRole | undefined;
 
   constructor(
-    readonly habitat: Habitat,
+    readonly services: AgentServices,
     readonly name: string,
     typeName: string,
   ) {
-    this.type = habitat.types.get(typeName);
-    this.ledger = new Ledger(habitat.env.limits);
+    this.type = services.types.get(typeName);
+    this.ledger = new Ledger(services.env.limits);
   }
 
   /**
    * A new agent, with `onStart` first in its mailbox. Its initial state is made here alone and
    * copied to the other replicants, so it need not be deterministic.
    */
-  static create(habitat: Habitat, name: string, type: TaskType, args: Uint8Array): Agent {
-    const agent = new Agent(habitat, name, type.name);
+  static create(services: AgentServices, name: string, type: TaskType, args: Uint8Array): Agent {
+    const agent = new Agent(services, name, type.name);
     const shell = new type.Class() as Bound;
     agent.ledger.version = type.version;
     agent.ledger.mailbox.add('', [0, 0, CONTROL, 'start', args, null], 0, 0);
@@ -107,7 +107,7 @@ export class Agent implements StateOwner {
     if (!this.type?.hooks.has('onRoleChange') || role === this.role) return;
     this.role = role;
     const report = (error: unknown): void =>
-      void this.habitat.env.log.error(`onRoleChange of "${this.name}" threw: ${messageOf(error)}`);
+      void this.services.env.log.error(`onRoleChange of "${this.name}" threw: ${messageOf(error)}`);
     try {
       Promise.resolve(this.instance.onRoleChange(role)).catch(report);
     } catch (error) {

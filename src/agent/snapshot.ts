@@ -3,7 +3,7 @@
  * the rest is a piece of the packed ledger or a chunk of the state.
  */
 import { pack, unpack } from '../base/pack.js';
-import { Agent, type Habitat } from './agent.js';
+import { Agent, type AgentServices } from './agent.js';
 import type { LedgerImage } from './ledger/ledger-image.js';
 import { Ledger } from './ledger/ledger.js';
 import { TrackedState } from './state/tracked-state.js';
@@ -44,8 +44,8 @@ export class SnapshotBuilder {
   private readonly pieces: Uint8Array[] = [];
   private readonly state: ReturnType<typeof TrackedState.restore>;
 
-  constructor(habitat: Habitat, name: string, type: string) {
-    this.agent = new Agent(habitat, name, type);
+  constructor(services: AgentServices, name: string, type: string) {
+    this.agent = new Agent(services, name, type);
     this.state = TrackedState.restore(this.agent);
   }
 
@@ -56,7 +56,7 @@ export class SnapshotBuilder {
 
   finish(): Agent {
     const image = unpack<LedgerImage>(Buffer.concat(this.pieces));
-    this.agent.ledger = new Ledger(this.agent.habitat.env.limits, image);
+    this.agent.ledger = new Ledger(this.agent.services.env.limits, image);
     this.agent.state = this.state.finish();
     return this.agent;
   }

@@ -2,7 +2,7 @@
  * What a client says to a server. A request that is refused with UNAVAILABLE may be made again, of
  * the same server or another. Agents reach each other in the same way, as clients.
  */
-import type { Letter, Message, Reply } from '../agent/ledger/entry.js';
+import type { StoredDeadLetter, Message, Reply } from '../agent/ledger/entry.js';
 import type { Refusal } from '../agent/executor/executor.js';
 import type { StartRequest, StrategySpec } from '../agent/api/start-options.js';
 import type { Goal, Position } from '../replication/view/view.js';
@@ -86,7 +86,7 @@ export interface ServerRequests {
 export interface LeaderRequests {
   status: [object, TaskStatus];
   inspect: [object, TaskDetails];
-  letters: [object, [id: number, letter: Letter][]];
+  letters: [object, [id: number, letter: StoredDeadLetter][]];
   /** The agents that its running turn waits for. */
   awaited: [object, string[]];
   /** The serials of the calls that its running turn waits for. */

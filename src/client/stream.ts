@@ -3,7 +3,13 @@
  * the leader breaks, a new port is opened and all that are unanswered go again, in order: the
  * agent's reply cache knows those that it has had.
  */
-import { CONTROL, interrupt, type Message, type Reply, type Restamp } from '../agent/ledger/entry.js';
+import {
+  CONTROL,
+  interrupt,
+  type Message,
+  type Reply,
+  type Restamp,
+} from '../agent/ledger/entry.js';
 import { hasCode } from '../base/assert.js';
 import type { Timer } from '../base/clock.js';
 import { DarxError, type ErrorCode } from '../base/errors.js';

@@ -16,7 +16,7 @@ const KEPT_AGENTS = 200;
 /** A busy agent always has a few messages waiting. */
 const LONG_MAILBOX = 100;
 
-export class Glances {
+export class StatusCache {
   /** Oldest first. */
   private readonly known = new Map<string, { glance: Glance; freshUntil: number }>();
 

@@ -11,7 +11,7 @@ import { Scope, sleep, within } from '../base/scope.js';
 import type { DarxClient } from '../client/client.js';
 import type { ServerStatus, TaskSummary } from '../client/status.js';
 import { describeFailure } from './failure.js';
-import { Glances } from './glances.js';
+import { StatusCache } from './glances.js';
 import { HTTP_LIMITS } from './limits.js';
 import { Timeline } from './timeline.js';
 import { Traffic } from './traffic.js';
@@ -24,7 +24,7 @@ export class Monitor {
   agents: TaskSummary[] = [];
   readonly traffic = new Traffic();
   readonly timeline = new Timeline();
-  readonly glances: Glances;
+  readonly statusCache: StatusCache;
   private readonly clock = new Scope(systemClock);
   private readonly polls: Poll[];
   private watchedUntil = 0;
@@ -33,7 +33,7 @@ export class Monitor {
     const byName = new Intl.Collator('en', { numeric: true }).compare;
     const poll = (restMs: () => number, ask: () => Promise<void>) =>
       new Poll(this.clock, restMs, ask, () => this.watchedUntil);
-    this.glances = new Glances(client, this.clock);
+    this.statusCache = new StatusCache(client, this.clock);
     this.polls = [
       poll(
         () => 500,

@@ -54,7 +54,7 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
       time: Date.now(),
       problem: monitor.problem,
       servers,
-      agents: { ...agents, rows: agents.rows.map((row) => monitor.glances.complete(row)) },
+      agents: { ...agents, rows: agents.rows.map((row) => monitor.statusCache.complete(row)) },
       traffic: monitor.traffic.points,
       timeline: monitor.timeline.items,
     };
@@ -90,7 +90,7 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
     if (!('name' in action)) await steer(control, action.kind, action.server);
     else if (!('handler' in action)) {
       await change(client, action);
-      monitor.glances.expire(action.name);
+      monitor.statusCache.expire(action.name);
     } else {
       const reply = await deliver(client, { ...action, mode: action.kind }, incoming);
       if (action.kind === 'call') return { reply: preview(reply) };

@@ -1,14 +1,14 @@
 /** What a group needs of the server that it lives on. */
-import type { Habitat } from '../agent/agent.js';
-import type { Counters, Journal, Post } from '../agent/executor/leader-services.js';
+import type { AgentServices } from '../agent/agent.js';
+import type { Counters, ReplicatedLog, AgentSender } from '../agent/executor/leader-services.js';
 import type { Ledger } from '../agent/ledger/ledger.js';
 import type { Pacer } from '../agent/executor/pacer.js';
 import type { PeerState } from '../membership/peers.js';
 import type { Store } from '../storage/store.js';
 import type { Link } from '../transport/link.js';
-import type { Gate } from './reconfiguration/semaphore.js';
+import type { Semaphore } from './reconfiguration/semaphore.js';
 import type { PolicyOwner } from './strategy/policy.js';
-import type { Probe } from './test-hooks.js';
+import type { TestHooks } from './test-hooks.js';
 import type { View } from './view/view.js';
 
 export interface Views {
@@ -16,7 +16,7 @@ export interface Views {
    * Whether views are changing by the hundred, as after the loss of a server with many agents. What
    * is slow then is waiting its turn, and a retry or a rival would only add to the queue.
    */
-  readonly rush: boolean;
+  readonly churning: boolean;
   /** The latest that this server has seen. */
   get(name: string): View | undefined;
   /**
@@ -55,16 +55,16 @@ export type GroupEvent =
   | 'rollback'
   | 'dead-letter';
 
-export interface Site extends Habitat, PolicyOwner {
+export interface GroupServices extends AgentServices, PolicyOwner {
   readonly store: Store;
   readonly peers: { state(id: string): PeerState; link(id: string): Link | undefined };
   readonly views: Views;
   readonly placement: Placement;
   /** Bounds how many groups build new replicants at a time. */
-  readonly transfers: Gate;
+  readonly transfers: Semaphore;
   readonly pacer: Pacer;
   readonly counters: Counters;
-  readonly probe: Probe | undefined;
+  readonly testHooks: TestHooks | undefined;
   /** Calls back at the end of this turn of the event loop, with all others who ask. */
   soon(callback: () => void): void;
   note(kind: GroupEvent, agent: string, message: string): void;
@@ -74,5 +74,5 @@ export interface Site extends Habitat, PolicyOwner {
   nextFeedId(): number;
   observeCommit(ms: number): void;
   excuse(): () => void;
-  postFor(gid: string, ledger: Ledger, journal: Journal): Post;
+  senderFor(gid: string, ledger: Ledger, log: ReplicatedLog): AgentSender;
 }

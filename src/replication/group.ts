@@ -2,14 +2,14 @@
 import { DarxError } from '../base/errors.js';
 import type { Link } from '../transport/link.js';
 import { Candidacy } from './takeover/candidacy.js';
-import { Donation } from './feed/catch-up-feed.js';
+import { CatchUpFeed } from './feed/catch-up-feed.js';
 import type { Feed } from './feed/feed.js';
-import { Fitness } from './replicant/eligibility.js';
+import { Eligibility } from './replicant/eligibility.js';
 import { Follower } from './feed/follower.js';
-import { Leader, type Accession } from './leader/leader.js';
-import { tell, type Holding, type PeerNotice, type PeerRequests } from './peer-protocol.js';
+import { Leader, type TakeoverResult } from './leader/leader.js';
+import { tell, type ReplicantReport, type PeerNotice, type PeerRequests } from './peer-protocol.js';
 import type { Replicant } from './replicant/replicant.js';
-import type { Site } from './group-services.js';
+import type { GroupServices } from './group-services.js';
 import { Takeover, type Cause } from './takeover/takeover.js';
 import { memberAt, type View } from './view/view.js';
 
@@ -24,24 +24,24 @@ const BACKUP: Role = { kind: 'backup' };
 export class Group {
   role: Role = BACKUP;
   private follower: Follower | undefined;
-  private donation: Donation | undefined;
+  private catchUpFeed: CatchUpFeed | undefined;
   private readonly candidacy: Candidacy;
-  private readonly fitness: Fitness;
+  private readonly eligibility: Eligibility;
   /** Copies outside the group that spoke up before this replicant led. */
   private strays: Set<string> | undefined;
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     readonly replicant: Replicant,
     /** Has the server erase this replicant. */
     private readonly discard: (group: Group) => void,
   ) {
-    this.fitness = new Fitness(site, replicant);
-    this.candidacy = new Candidacy(site, replicant, (cause) => void this.takeOver(cause));
+    this.eligibility = new Eligibility(services, replicant);
+    this.candidacy = new Candidacy(services, replicant, (cause) => void this.takeOver(cause));
   }
 
   get view(): View | undefined {
-    const view = this.site.views.get(this.replicant.name);
+    const view = this.services.views.get(this.replicant.name);
     return view?.gid === this.replicant.gid ? view : undefined;
   }
 
@@ -51,16 +51,16 @@ export class Group {
 
   get isMember(): boolean {
     const { view } = this;
-    return view !== undefined && memberAt(view, this.site.id)?.rid === this.replicant.rid;
+    return view !== undefined && memberAt(view, this.services.id)?.rid === this.replicant.rid;
   }
 
-  get holding(): Holding {
-    return this.fitness.holding;
+  get holding(): ReplicantReport {
+    return this.eligibility.holding;
   }
 
   /** Looks at the view and the links, and does what they call for. */
   review(peersChanged = false): void {
-    const { site, replicant, view } = this;
+    const { services, replicant, view } = this;
     if (this.role.kind === 'closed') return;
     if (peersChanged) this.candidacy.noteChange();
     if (this.follower?.link.closed) this.unfollow();
@@ -75,24 +75,25 @@ export class Group {
     if (this.role.kind === 'recovering') {
       const { takeover } = this.role;
       const beaten =
-        epoch > takeover.epoch || (epoch === takeover.epoch && view!.leader !== site.id);
-      if (!beaten && !site.placement.hasHungDisk(site.id)) return takeover.review();
+        epoch > takeover.epoch || (epoch === takeover.epoch && view!.leader !== services.id);
+      if (!beaten && !services.placement.hasHungDisk(services.id)) return takeover.review();
     }
     this.retire();
     // A promise beyond the view means that a newer view is on its way.
     const current = view && view.epoch >= replicant.promised;
-    const able = this.isMember && !this.fitness.unfit && !site.placement.isStopping(site.id);
+    const able =
+      this.isMember && !this.eligibility.unfit && !services.placement.isStopping(services.id);
     this.candidacy.review(current && able ? view : undefined);
     if (!current) return;
-    if (view.leader === site.id) {
-      if (!able) vacate(site, view);
+    if (view.leader === services.id) {
+      if (!able) resign(services, view);
     } else if (!this.isMember && !this.follower) {
-      tell(site.peers.link(view.leader), ['stray', view.gid]);
+      tell(services.peers.link(view.leader), ['stray', view.gid]);
     }
   }
 
   /** Leads a group that this server has just created. */
-  inaugurate(view: View): void {
+  leadNewGroup(view: View): void {
     if (this.role.kind !== 'backup' || this.replicant.promised > view.epoch) return;
     this.replicant.promise(view.epoch);
     this.lead({ view, planned: true, rollback: null });
@@ -100,30 +101,30 @@ export class Group {
 
   /** Resolves once this replicant leads, or has failed to. */
   async takeOver(cause: Cause): Promise<void> {
-    const { site, replicant, view } = this;
+    const { services, replicant, view } = this;
     if (this.role.kind !== 'backup' || !view || view.epoch < replicant.promised) return;
     if (view.dormant || (cause !== 'accept-loss' && !this.isMember)) return;
     this.candidacy.withdraw();
-    const takeover = new Takeover(site, replicant, view, cause, () => this.unfollow());
+    const takeover = new Takeover(services, replicant, view, cause, () => this.unfollow());
     const role: Role = (this.role = { kind: 'recovering', takeover, waiters: new Set() });
-    const accession = await takeover.run();
+    const result = await takeover.run();
     if (this.role !== role) return;
-    if (accession) this.lead(accession);
-    if (this.leader) this.announce(view.leader, accession!);
+    if (result) this.lead(result);
+    if (this.leader) this.announce(view.leader, result!);
     else {
       this.retire();
       this.candidacy.noteFailure();
-      if (this.view?.leader === site.id) vacate(site, this.view);
+      if (this.view?.leader === services.id) resign(services, this.view);
       this.review();
     }
   }
 
-  async fence(epoch: number): Promise<Holding> {
+  async fence(epoch: number): Promise<ReplicantReport> {
     if (epoch >= this.replicant.promised) this.yieldTo(epoch);
-    return this.syncedHolding();
+    return this.syncedReport();
   }
 
-  async greet(link: Link, { epoch, feed }: PeerRequests['greet'][0]): Promise<Holding> {
+  async greet(link: Link, { epoch, feed }: PeerRequests['greet'][0]): Promise<ReplicantReport> {
     if (epoch < this.replicant.promised) return this.holding;
     if (this.leader?.epoch === epoch) throw new DarxError('UNAVAILABLE', 'It leads this epoch.');
     // A feed of our own epoch is the one that our takeover asked for.
@@ -134,10 +135,10 @@ export class Group {
     ) {
       this.unfollow();
     } else this.yieldTo(epoch);
-    this.follower = new Follower(this.site, this.replicant, link, feed, () => {
+    this.follower = new Follower(this.services, this.replicant, link, feed, () => {
       if (this.role.kind === 'recovering') this.role.takeover.review();
     });
-    return this.syncedHolding();
+    return this.syncedReport();
   }
 
   chunk(link: Link, { feed, first, chunk }: PeerRequests['chunk'][0]): Promise<void> {
@@ -146,10 +147,10 @@ export class Group {
     return follower.chunk(first, chunk);
   }
 
-  donate(server: string, epoch: number): Promise<void> {
+  feedCandidate(server: string, epoch: number): Promise<void> {
     if (epoch !== this.replicant.promised || !this.replicant.agent) return Promise.resolve();
     this.yieldTo(epoch);
-    return (this.donation = new Donation(this.site, this.replicant, server, epoch)).ended;
+    return (this.catchUpFeed = new CatchUpFeed(this.services, this.replicant, server, epoch)).ended;
   }
 
   receive(from: string, notice: PeerNotice, link: Link): void {
@@ -175,7 +176,8 @@ export class Group {
         this.candidacy.noteVacancy(notice[2]);
         return this.review();
       case 'lead':
-        if (notice[2] === this.view?.epoch && !this.fitness.unfit) void this.takeOver('handover');
+        if (notice[2] === this.view?.epoch && !this.eligibility.unfit)
+          void this.takeOver('handover');
         return;
       case 'stray':
         // It tells the leader that the view names, which may still be taking over.
@@ -199,18 +201,18 @@ export class Group {
     this.candidacy.withdraw();
     this.retire();
     this.unfollow();
-    this.donation?.close();
+    this.catchUpFeed?.close();
     this.role = { kind: 'closed' };
   }
 
-  private lead(accession: Accession): void {
-    const { site, replicant } = this;
+  private lead(result: TakeoverResult): void {
+    const { services, replicant } = this;
     this.unfollow();
-    const fit = this.fitness.takeOn();
+    const fit = this.eligibility.takeOn();
     if (!fit) return;
     const waiters = this.role.kind === 'recovering' ? this.role.waiters : [];
     this.candidacy.withdraw();
-    const leader: Leader = new Leader(site, replicant, accession, fit.migration, () => {
+    const leader: Leader = new Leader(services, replicant, result, fit.migration, () => {
       if (this.leader !== leader) return;
       this.candidacy.noteFailure();
       this.retire();
@@ -224,14 +226,14 @@ export class Group {
     for (const wake of waiters) wake();
   }
 
-  private announce(former: string, { view, planned, rollback }: Accession): void {
-    const { site } = this;
+  private announce(former: string, { view, planned, rollback }: TakeoverResult): void {
+    const { services } = this;
     const { name, epoch } = view;
-    const text = `${site.id} takes agent "${name}" over from ${former}, in epoch ${epoch}.`;
-    site.note(planned ? 'handover' : 'takeover', name, text);
+    const text = `${services.id} takes agent "${name}" over from ${former}, in epoch ${epoch}.`;
+    services.note(planned ? 'handover' : 'takeover', name, text);
     if (!rollback) return;
     const index = this.replicant.agent!.ledger.rollback![1];
-    site.note(
+    services.note(
       'rollback',
       name,
       `Agent "${name}" goes on from entry ${index}. Any later ones are lost.`,
@@ -243,8 +245,8 @@ export class Group {
     const { role } = this;
     this.replicant.promise(epoch);
     this.unfollow();
-    this.donation?.close();
-    this.donation = undefined;
+    this.catchUpFeed?.close();
+    this.catchUpFeed = undefined;
     if (role.kind === 'recovering' && role.takeover.epoch > epoch) return;
     this.retire();
     if (epoch > (this.view?.epoch ?? 0)) this.candidacy.withdraw();
@@ -274,11 +276,11 @@ export class Group {
   }
 
   private feedOf(server: string, id: number): Feed | undefined {
-    const feed = this.leader?.roster.feeds.get(server) ?? this.donation?.feed;
+    const feed = this.leader?.tracker.feeds.get(server) ?? this.catchUpFeed?.feed;
     return feed?.id === id && feed.server === server ? feed : undefined;
   }
 
-  private async syncedHolding(): Promise<Holding> {
+  private async syncedReport(): Promise<ReplicantReport> {
     const { holding } = this;
     await this.replicant.synced();
     return holding;
@@ -286,7 +288,7 @@ export class Group {
 }
 
 /** Tells the members that this server, which the view names as leader, will not lead. */
-export function vacate(site: Site, view: View): void {
+export function resign(services: GroupServices, view: View): void {
   for (const { server } of view.members)
-    tell(site.peers.link(server), ['vacant', view.gid, view.epoch]);
+    tell(services.peers.link(server), ['vacant', view.gid, view.epoch]);
 }

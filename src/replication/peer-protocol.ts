@@ -2,7 +2,7 @@
 import type { Position } from './view/view.js';
 
 /** A member's word on what it holds. */
-export interface Holding {
+export interface ReplicantReport {
   rid: string;
   /** Null until it has a whole snapshot. */
   position: Position | null;
@@ -17,13 +17,19 @@ export interface Holding {
 
 export interface PeerRequests {
   /** What do you hold, and do you hear from `leader`? */
-  poll: [{ gid: string; leader: string }, { holding: Holding | null; hearsLeader: boolean }];
+  poll: [
+    { gid: string; leader: string },
+    { holding: ReplicantReport | null; hearsLeader: boolean },
+  ];
   /** Does the name service answer you? Asked before a handover. */
   ready: [{ name: string }, boolean];
   /** Refuse older epochs from now on. A `promised` beyond `epoch` in the answer is a refusal. */
-  fence: [{ gid: string; epoch: number }, Holding | null];
+  fence: [{ gid: string; epoch: number }, ReplicantReport | null];
   /** Fence, make a blank replicant if there is none, and take entries from this feed. */
-  greet: [{ gid: string; name: string; type: string; epoch: number; feed: number }, Holding];
+  greet: [
+    { gid: string; name: string; type: string; epoch: number; feed: number },
+    ReplicantReport,
+  ];
   /** The next chunk of a snapshot; null ends it. Answered once it is synced. */
   chunk: [{ gid: string; feed: number; first: boolean; chunk: Uint8Array | null }, void];
   /** Feed me, for I am taking over and you hold more. Answered when the feed ends. */

@@ -8,7 +8,7 @@ export type CrashPoint =
   | 'mid-transfer';
 
 /** @internal How a test watches a server. The server does the same with or without one. */
-export interface Probe {
+export interface TestHooks {
   at?(point: CrashPoint, agent: string): void;
   committed?(agent: string, gid: string, epoch: number, index: number): void;
 }

@@ -3,35 +3,35 @@
  * if its agent is proven to have ended, if its leader drops it, or if it never served.
  */
 import type { Agent } from '../agent/agent.js';
-import { Group, vacate } from '../replication/group.js';
+import { Group, resign } from '../replication/group.js';
 import { Replicant } from '../replication/replicant/replicant.js';
 import type { View } from '../replication/view/view.js';
-import type { Holdings } from './startup/stored-data.js';
+import type { StoredData } from './startup/stored-data.js';
 import { whereIs } from './startup/stored-data.js';
-import { Reviews } from './review-queue.js';
-import type { Station } from './runtime.js';
+import { ReviewQueue } from './review-queue.js';
+import type { ServerRuntime } from './runtime.js';
 
 /** A replicant is made before its group's first view, which gets this long to appear. */
 const UNBORN_MS = 60_000;
 const RECHECK_MS = 5000;
 
-export class Groups {
+export class GroupTable {
   private readonly groups = new Map<string, Group>();
   /** Those that are being checked for whether their agent still exists. */
   private readonly doubted = new Set<Group>();
   /** Those that are kept although the name service lacks them, and have been reported. */
   private readonly kept = new WeakSet<Replicant>();
-  private damaged: Holdings['damaged'] = new Map();
-  private readonly reviews = new Reviews((slice) => this.station.soon(slice));
+  private damaged: StoredData['damaged'] = new Map();
+  private readonly reviews = new ReviewQueue((slice) => this.runtime.soon(slice));
 
-  constructor(private readonly station: Station) {}
+  constructor(private readonly runtime: ServerRuntime) {}
 
   get(gid: string): Group | undefined {
     return this.groups.get(gid);
   }
 
   named(name: string): Group | undefined {
-    const view = this.station.views.get(name);
+    const view = this.runtime.views.get(name);
     return view && this.groups.get(view.gid);
   }
 
@@ -39,33 +39,33 @@ export class Groups {
     return this.groups.values();
   }
 
-  restore({ replicants, damaged }: Holdings): void {
-    const { station } = this;
+  restore({ replicants, damaged }: StoredData): void {
+    const { runtime } = this;
     this.damaged = damaged;
-    for (const { gid, archive, agent, view } of replicants) {
-      this.add(new Replicant(station, gid, archive, agent, view));
+    for (const { gid, storage, agent, view } of replicants) {
+      this.add(new Replicant(runtime, gid, storage, agent, view));
       agent?.notify('backup');
     }
   }
 
   /** Needs the views, to name the agents. */
   reportDamage(): void {
-    const { station, damaged } = this;
+    const { runtime, damaged } = this;
     const byGid = new Map(
-      damaged.size > 0 ? [...station.views.views.values()].map((view) => [view.gid, view]) : [],
+      damaged.size > 0 ? [...runtime.views.views.values()].map((view) => [view.gid, view]) : [],
     );
     for (const [gid, { name = byGid.get(gid)?.name, why }] of damaged) {
       const what = name === undefined ? `a replicant (${gid})` : `its replicant of agent "${name}"`;
       const view = byGid.get(gid);
-      const ended = !view && station.views.continuity.hasTombstone(gid);
+      const ended = !view && runtime.views.continuity.hasTombstone(gid);
       const outcome = view
         ? 'is rebuilt from the peers'
         : ended
           ? 'is erased, since its agent has ended'
           : 'is kept, since nothing shows what became of its agent';
-      const text = `${whereIs(station.store)} has damage in ${what}: ${why}. It is not served, and ${outcome}.`;
-      station.recorder.note('damage', name, text);
-      if (ended || view?.members.every(({ server }) => server !== station.id)) this.purge(gid);
+      const text = `${whereIs(runtime.store)} has damage in ${what}: ${why}. It is not served, and ${outcome}.`;
+      runtime.metrics.note('damage', name, text);
+      if (ended || view?.members.every(({ server }) => server !== runtime.id)) this.purge(gid);
     }
   }
 
@@ -74,8 +74,8 @@ export class Groups {
     const known = this.groups.get(gid);
     if (known) return known;
     this.purge(gid);
-    const group = this.add(Replicant.blank(this.station, gid, name, type));
-    if (this.station.views.continuity.hasTombstone(gid)) void this.settleDoubt(group);
+    const group = this.add(Replicant.blank(this.runtime, gid, name, type));
+    if (this.runtime.views.continuity.hasTombstone(gid)) void this.settleDoubt(group);
     if (!group.view) this.doubt(group);
     return group;
   }
@@ -96,7 +96,7 @@ export class Groups {
     if (!view) return;
     const group = this.groups.get(view.gid);
     if (group) this.reviews.add(group, false);
-    else if (view.leader === this.station.id) vacate(this.station, view);
+    else if (view.leader === this.runtime.id) resign(this.runtime, view);
   }
 
   /** For a copy whose view this server has missed. */
@@ -108,16 +108,16 @@ export class Groups {
   /** After a change that may concern every group. */
   reviewAll(): void {
     for (const group of this.groups.values()) this.reviews.add(group, true);
-    const { id, views, placement } = this.station;
+    const { id, views, placement } = this.runtime;
     if (placement.loadOf(id).leaders === 0) return;
     for (const view of views.views.values()) {
-      if (view.leader === id && !this.groups.has(view.gid)) vacate(this.station, view);
+      if (view.leader === id && !this.groups.has(view.gid)) resign(this.runtime, view);
     }
   }
 
   /** Finds the replicants of agents that ended while this server was not watching. */
   sweep(): void {
-    const { continuity } = this.station.views;
+    const { continuity } = this.runtime.views;
     for (const group of [...this.groups.values()].filter(({ view }) => !view)) {
       const { gid, seen } = group.replicant;
       if (continuity.fateOf({ gid, revision: seen?.revision ?? 0 }) === 'ended')
@@ -132,7 +132,7 @@ export class Groups {
     if (this.groups.get(replicant.gid) !== group) return;
     this.groups.delete(replicant.gid);
     group.close();
-    replicant.archive.erase();
+    replicant.storage.erase();
   };
 
   close(): void {
@@ -140,7 +140,7 @@ export class Groups {
   }
 
   private add(replicant: Replicant): Group {
-    const group = new Group(this.station, replicant, this.discard);
+    const group = new Group(this.runtime, replicant, this.discard);
     this.groups.set(replicant.gid, group);
     return group;
   }
@@ -154,7 +154,7 @@ export class Groups {
     if (replicant.seen) replicant.see({ ...replicant.seen, revision: 0 });
     if (this.kept.has(replicant)) return;
     this.kept.add(replicant);
-    const { store, env } = this.station;
+    const { store, env } = this.runtime;
     env.log.warn(
       `${whereIs(store)} holds a copy of agent "${replicant.name}" that the name service does not know, and nothing proves that it ended. It is kept, and not served. ` +
         'If the name service is back from an old copy, stop the servers and run `darx rebuild-names`.',
@@ -164,12 +164,12 @@ export class Groups {
   private purge(gid: string): void {
     const keys = this.damaged.get(gid)?.keys;
     this.damaged.delete(gid);
-    for (const key of keys ? ['meta', ...keys] : []) this.station.store.remove(gid, key);
+    for (const key of keys ? ['meta', ...keys] : []) this.runtime.store.remove(gid, key);
   }
 
   /** One timer serves all, since every new replicant is without a view for a moment. */
   private doubt(group: Group): void {
-    if (this.doubted.size === 0) this.station.scope.after(UNBORN_MS, () => this.ripen(new Set()));
+    if (this.doubted.size === 0) this.runtime.scope.after(UNBORN_MS, () => this.ripen(new Set()));
     this.doubted.add(group);
   }
 
@@ -180,11 +180,11 @@ export class Groups {
     }
     for (const group of this.doubted) if (group.view) this.doubted.delete(group);
     const next = new Set(this.doubted);
-    if (next.size > 0) this.station.scope.after(UNBORN_MS, () => this.ripen(next));
+    if (next.size > 0) this.runtime.scope.after(UNBORN_MS, () => this.ripen(next));
   }
 
   private async settleDoubt(group: Group): Promise<void> {
-    const { views, scope } = this.station;
+    const { views, scope } = this.runtime;
     const { replicant } = group;
     const settled = (): boolean => !!group.view || group.role.kind === 'closed' || scope.closed;
     if (settled()) return;

@@ -19,7 +19,7 @@ const LEVELS: Partial<Record<ClusterEvent['kind'], 'error' | 'warn' | 'debug'>> 
 };
 
 /** A server's counters and recent events. */
-export class Recorder implements Counters {
+export class Metrics implements Counters {
   turns = 0;
   failedTurns = 0;
   duplicates = 0;

@@ -3,21 +3,26 @@ import { DarxError } from '../base/errors.js';
 import { tell, type PeerNotice, type PeerRequests } from '../replication/peer-protocol.js';
 import type { Link, Notice } from '../transport/link.js';
 import type { ManagerRequests } from './adaptation/protocol.js';
-import { install, type Installation } from './lifecycle/initial-snapshot.js';
+import { install, type InitialSnapshot } from './lifecycle/initial-snapshot.js';
 import { seize } from './recovery/forced-recovery.js';
-import type { Station } from './runtime.js';
+import type { ServerRuntime } from './runtime.js';
 
 type Requests = PeerRequests & ManagerRequests;
 
 type Bodies = { [Op in keyof Requests]: Requests[Op][0] } & {
   /** Hold this new agent. Answered with the replicant's id. */
-  install: Installation;
+  install: InitialSnapshot;
   /** An operator has chosen your copy. */
   seize: { gid: string; revision: number };
 };
 
 const ANSWERS: {
-  [Op in keyof Bodies]: (station: Station, body: Bodies[Op], from: string, link: Link) => unknown;
+  [Op in keyof Bodies]: (
+    runtime: ServerRuntime,
+    body: Bodies[Op],
+    from: string,
+    link: Link,
+  ) => unknown;
 } = {
   poll: ({ groups, peers }, { gid, leader }) => ({
     holding: groups.get(gid)?.holding ?? null,
@@ -32,31 +37,31 @@ const ANSWERS: {
     if (!group) throw new DarxError('UNAVAILABLE', 'The replicant is gone.');
     return group.chunk(link, body);
   },
-  pull: ({ groups }, { gid, epoch }, from) => groups.get(gid)?.donate(from, epoch),
+  pull: ({ groups }, { gid, epoch }, from) => groups.get(gid)?.feedCandidate(from, epoch),
   install,
-  seize: (station, { gid, revision }) => seize(station, gid, revision),
+  seize: (runtime, { gid, revision }) => seize(runtime, gid, revision),
   survey: ({ adaptation }, body, from) => adaptation.answer(from, 'survey', body),
   advise: ({ adaptation }, body, from) => adaptation.answer(from, 'advise', body),
   move: ({ adaptation }, body, from) => adaptation.answer(from, 'move', body),
 };
 
 export function answerPeer(
-  station: Station,
+  runtime: ServerRuntime,
   from: string,
   op: string,
   body: unknown,
   link: Link,
 ): unknown {
   if (!Object.hasOwn(ANSWERS, op)) throw new DarxError('UNSUPPORTED', `No such request: ${op}.`);
-  return ANSWERS[op as keyof Bodies](station, body as never, from, link);
+  return ANSWERS[op as keyof Bodies](runtime, body as never, from, link);
 }
 
 /** A notice that this release does not know is passed over, so that a later one can add some. */
-export function hearPeer(station: Station, from: string, notice: Notice, link: Link): void {
+export function hearPeer(runtime: ServerRuntime, from: string, notice: Notice, link: Link): void {
   const [op, gid, feed] = notice as [string, string, number];
-  const group = station.groups.get(gid);
+  const group = runtime.groups.get(gid);
   if (group) return group.receive(from, notice as PeerNotice, link);
   if (op === 'append') tell(link, ['unfed', gid, feed]);
-  if (op === 'stopping') station.placement.stopping.add(from);
-  if (op === 'disk-hangs' || op === 'disk-works') station.diskChanged(from, op === 'disk-hangs');
+  if (op === 'stopping') runtime.placement.stopping.add(from);
+  if (op === 'disk-hangs' || op === 'disk-works') runtime.diskChanged(from, op === 'disk-hangs');
 }

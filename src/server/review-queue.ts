@@ -6,7 +6,7 @@ const SLICE = 256;
  * Groups that are due for a review, a slice to each turn of the event loop. When a server with many
  * agents fails, reviewing all at once would silence this one for long enough to be suspected too.
  */
-export class Reviews {
+export class ReviewQueue {
   /** Each with whether a peer has changed since its last review. */
   private readonly due = new Map<Group, boolean>();
   private scheduled = false;

@@ -1,7 +1,7 @@
 /** The parts of one server, wired together. Groups see it as their site. */
 import type { Logger } from 'winston';
-import type { Habitat } from '../agent/agent.js';
-import type { Journal, Post } from '../agent/executor/leader-services.js';
+import type { AgentServices } from '../agent/agent.js';
+import type { ReplicatedLog, AgentSender } from '../agent/executor/leader-services.js';
 import type { Ledger } from '../agent/ledger/ledger.js';
 import { Pacer } from '../agent/executor/pacer.js';
 import type { StrategyClass } from '../agent/api/strategy-spec.js';
@@ -14,54 +14,54 @@ import type { Scope } from '../base/scope.js';
 import { Router } from '../client/router.js';
 import { Peers, type PeerState } from '../membership/peers.js';
 import type { NameService } from '../naming/name-service.js';
-import { Gate } from '../replication/reconfiguration/semaphore.js';
-import type { Probe } from '../replication/test-hooks.js';
-import type { GroupEvent, Site } from '../replication/group-services.js';
+import { Semaphore } from '../replication/reconfiguration/semaphore.js';
+import type { TestHooks } from '../replication/test-hooks.js';
+import type { GroupEvent, GroupServices } from '../replication/group-services.js';
 import type { Store } from '../storage/store.js';
 import type { Network, Pipe } from '../transport/network.js';
 import { Adaptation } from './adaptation/adaptation.js';
 import type { AdaptiveSettings } from './adaptation/options.js';
-import { AgentPost } from './messaging/routed-sender.js';
+import { RoutedSender } from './messaging/routed-sender.js';
 import { ClientSession } from './clients/client-session.js';
-import { Deadlocks } from './messaging/deadlock-detector.js';
-import { Directory } from './names/view-cache.js';
+import { DeadlockDetector } from './messaging/deadlock-detector.js';
+import { ViewCache } from './names/view-cache.js';
 import { DiskMonitor } from './placement/disk-monitor.js';
-import { Doctor } from './recovery/diagnostics.js';
+import { Diagnostics } from './recovery/diagnostics.js';
 import { Evacuation } from './placement/evacuation.js';
-import { Founder } from './lifecycle/agent-starter.js';
-import { Groups } from './group-table.js';
-import { HeirPost } from './messaging/restored-agent-sender.js';
+import { AgentStarter } from './lifecycle/agent-starter.js';
+import { GroupTable } from './group-table.js';
+import { RestoredAgentSender } from './messaging/restored-agent-sender.js';
 import type { Memory } from './startup/stored-data.js';
 import { localPipes } from './messaging/local-pipe.js';
 import { Locator } from './names/locator.js';
 import type { ServerRecord } from './names/name-keys.js';
 import { answerPeer, hearPeer } from './peer-service.js';
 import { Placer } from './placement/placement.js';
-import { Recorder } from './metrics.js';
+import { Metrics } from './metrics.js';
 
 /** How long others bear the silence of a server that runs a handler which may block it. */
 const EXCUSED_MS = 20_000;
 
-export interface StationParts {
+export interface RuntimeParts {
   id: string;
   /** As others reach this server. */
   address: string;
   cluster: string;
   memory: Memory | undefined;
   /** Its clock is the scope. */
-  habitat: Habitat;
+  services: AgentServices;
   scope: Scope;
   network: Network;
   store: Store;
   names: NameService;
   strategies: ReadonlyMap<string, StrategyClass>;
   adaptive: AdaptiveSettings;
-  probe: Probe | undefined;
+  testHooks: TestHooks | undefined;
   /** The server cannot go on. */
   fail(error: DarxError): void;
 }
 
-export class Station implements Site {
+export class ServerRuntime implements GroupServices {
   readonly id: string;
   readonly address: string;
   readonly env: Env;
@@ -70,22 +70,22 @@ export class Station implements Site {
   readonly scope: Scope;
   readonly network: Network;
   readonly store: Store;
-  readonly probe: Probe | undefined;
-  readonly recorder: Recorder;
-  readonly counters: Recorder;
+  readonly testHooks: TestHooks | undefined;
+  readonly metrics: Metrics;
+  readonly counters: Metrics;
   readonly pacer: Pacer;
-  readonly transfers: Gate;
-  readonly views: Directory;
+  readonly transfers: Semaphore;
+  readonly views: ViewCache;
   readonly peers: Peers;
   readonly placement: Placer;
   readonly adaptation: Adaptation;
   readonly router: Router;
-  readonly deadlocks: Deadlocks;
+  readonly deadlocks: DeadlockDetector;
   readonly disk: DiskMonitor;
-  readonly groups = new Groups(this);
-  readonly founder = new Founder(this);
+  readonly groups = new GroupTable(this);
+  readonly starter = new AgentStarter(this);
   readonly locator = new Locator(this);
-  readonly doctor = new Doctor(this);
+  readonly diagnostics = new Diagnostics(this);
   readonly evacuation = new Evacuation(this);
   readonly sessions = new Set<ClientSession>();
   /** Whether the name service has shown this run as the holder of its id. */
@@ -94,17 +94,17 @@ export class Station implements Site {
   private excuses = 0;
   private lastFeed = 0;
 
-  constructor(private readonly parts: StationParts) {
-    const { id, address, cluster, habitat, network } = parts;
-    const { env } = habitat;
+  constructor(private readonly parts: RuntimeParts) {
+    const { id, address, cluster, services, network } = parts;
+    const { env } = services;
     ({ id: this.id, address: this.address, scope: this.scope } = parts);
-    ({ network: this.network, store: this.store, probe: this.probe } = parts);
-    ({ env: this.env, types: this.types, agentLog: this.agentLog } = habitat);
-    this.counters = this.recorder = new Recorder(env, id, randomId(env.random));
+    ({ network: this.network, store: this.store, testHooks: this.testHooks } = parts);
+    ({ env: this.env, types: this.types, agentLog: this.agentLog } = services);
+    this.counters = this.metrics = new Metrics(env, id, randomId(env.random));
     this.batcher = new Batcher(this.scope);
     this.pacer = new Pacer(env.clock);
-    this.transfers = new Gate(env.limits.transfers);
-    this.views = new Directory(
+    this.transfers = new Semaphore(env.limits.transfers);
+    this.views = new ViewCache(
       { ...parts, env },
       {
         view: (view, old, ended) => {
@@ -127,7 +127,7 @@ export class Station implements Site {
     this.placement = new Placer(env.clock, this.views, this.peers);
     this.adaptation = new Adaptation(this, parts.adaptive);
     this.router = new Router(env, (to) => this.dial(to), [address]);
-    this.deadlocks = new Deadlocks(this.router);
+    this.deadlocks = new DeadlockDetector(this.router);
     this.disk = new DiskMonitor(env, this.store, (hung) => {
       for (const link of this.peers.allLinks()) link.send([hung ? 'disk-hangs' : 'disk-works']);
       this.diskChanged(id, hung);
@@ -151,7 +151,7 @@ export class Station implements Site {
   }
 
   note(kind: GroupEvent, agent: string, message: string): void {
-    this.recorder.note(kind, agent, message);
+    this.metrics.note(kind, agent, message);
   }
 
   inTouch(agent: string): Promise<boolean> {
@@ -163,7 +163,7 @@ export class Station implements Site {
   }
 
   observeCommit(ms: number): void {
-    this.recorder.observeCommit(ms);
+    this.metrics.observeCommit(ms);
   }
 
   excuse(): () => void {
@@ -172,20 +172,20 @@ export class Station implements Site {
     return () => --this.excuses === 0 && this.announceBusy(0);
   }
 
-  postFor(gid: string, ledger: Ledger, journal: Journal): Post {
-    const open = (author: string): Post => new AgentPost(this.router, author, journal);
+  senderFor(gid: string, ledger: Ledger, log: ReplicatedLog): AgentSender {
+    const open = (author: string): AgentSender => new RoutedSender(this.router, author, log);
     if (!ledger.forebears) return open(gid);
-    return new HeirPost(gid, (serial) => ledger.forebearOf(serial), open);
+    return new RestoredAgentSender(gid, (serial) => ledger.forebearOf(serial), open);
   }
 
   /** A server, this one or another, has found that its disk hangs, or works again. */
   diskChanged(id: string, hung: boolean): void {
     if (hung) {
       this.placement.hungDisks.add(id);
-      this.recorder.note('suspect', undefined, `The disk of ${id} hangs, so it gets no work.`);
+      this.metrics.note('suspect', undefined, `The disk of ${id} hangs, so it gets no work.`);
     } else {
       this.placement.hungDisks.delete(id);
-      this.recorder.note('trust', undefined, `The disk of ${id} works again.`);
+      this.metrics.note('trust', undefined, `The disk of ${id} works again.`);
     }
     this.adaptation.serversChanged();
     this.groups.reviewAll();
@@ -214,7 +214,7 @@ export class Station implements Site {
   private serverChanged(id: string, record: ServerRecord | undefined): void {
     if (record) this.peers.meet(id, record.address);
     else this.peers.forget(id);
-    if (id === this.id && record?.run === this.recorder.run) this.registered = true;
+    if (id === this.id && record?.run === this.metrics.run) this.registered = true;
     else if (id === this.id && record && this.registered) {
       const text = `Another server, at ${record.address}, has taken the id ${id}. Give each its own.`;
       return this.soon(() => this.parts.fail(new DarxError('CONFLICT', text)));
@@ -232,11 +232,11 @@ export class Station implements Site {
     this.placement.hungDisks.delete(id);
     if (state === 'down' && !this.suspected.has(id)) {
       this.suspected.add(id);
-      if (!expected) this.adaptation.steward.failures.note(id);
+      if (!expected) this.adaptation.adviceHandler.failures.note(id);
       if (expected) this.env.log.info(`Server ${id} has stopped.`);
-      else this.recorder.note('suspect', undefined, `${this.id} suspects ${id}. ${why}`);
+      else this.metrics.note('suspect', undefined, `${this.id} suspects ${id}. ${why}`);
     } else if (state === 'up' && this.suspected.delete(id)) {
-      this.recorder.note('trust', undefined, `${this.id} hears from ${id} again.`);
+      this.metrics.note('trust', undefined, `${this.id} hears from ${id} again.`);
     }
     if (state === 'up' && this.placement.isStopping(this.id))
       this.peers.link(id)?.send(['stopping']);

@@ -1,6 +1,6 @@
 /** A whole server, from its start to its stop. It does no I/O of its own, so the simulator runs it. */
 import type { Logger } from 'winston';
-import type { Habitat } from '../agent/agent.js';
+import type { AgentServices } from '../agent/agent.js';
 import { isStrategyClass, strategiesOf, type StrategyClass } from '../agent/api/strategy-spec.js';
 import type { TaskClass } from '../agent/api/task-shell.js';
 import { typesOf } from '../agent/api/task-type.js';
@@ -12,26 +12,26 @@ import { Scope, within } from '../base/scope.js';
 import type { ServerStats } from '../client/status.js';
 import type { NameService } from '../naming/name-service.js';
 import { ReplicationPolicy } from '../replication/strategy/policy.js';
-import type { Probe } from '../replication/test-hooks.js';
+import type { TestHooks } from '../replication/test-hooks.js';
 import { isPeriodic, memberAt } from '../replication/view/view.js';
 import type { Store } from '../storage/store.js';
 import type { Access, Listener, Network, Pipe } from '../transport/network.js';
 import { adaptiveSettings, type AdaptiveOptions } from './adaptation/options.js';
 import {
-  disown,
+  resetReplicantIds,
   forgetRevisions,
   isOlderCopy,
-  loadHoldings,
+  loadStoredData,
   saveIdentity,
   whereIs,
-  type Holdings,
+  type StoredData,
 } from './startup/stored-data.js';
-import { knock } from './startup/ping.js';
+import { ping } from './startup/ping.js';
 import type { DiskMark, ServerRecord } from './names/name-keys.js';
 import { clusterOf, patiently, readServer, updateServer } from './startup/registration.js';
-import { Station } from './runtime.js';
+import { ServerRuntime } from './runtime.js';
 
-export interface HostOptions {
+export interface ServerOptions {
   env: Env;
   network: Network;
   /** The host closes the store and the name service, also if it fails to start. */
@@ -43,7 +43,7 @@ export interface HostOptions {
   zone?: string | undefined;
   agents: readonly (TaskClass | StrategyClass)[];
   adaptive?: AdaptiveOptions | undefined;
-  probe?: Probe | undefined;
+  testHooks?: TestHooks | undefined;
   agentLog?: ((agent: string) => Logger) | undefined;
   signal?: AbortSignal | undefined;
 }
@@ -61,26 +61,26 @@ export interface Inspection {
 const FAREWELL_MS = 1000;
 const REMEMBERED_DISKS = 8;
 
-export class Host {
+export class Server {
   readonly id: string;
   /** Resolves once the server has stopped, with the error if it stopped by itself. */
   readonly stopped: Promise<DarxError | undefined>;
   private readonly scope: Scope;
-  private station!: Station;
+  private runtime!: ServerRuntime;
   private listener: Listener | undefined;
   private accepting = false;
   private serving = false;
   private stopping: Promise<unknown> | undefined;
   private onStopped!: (error: DarxError | undefined) => void;
 
-  private constructor(private readonly options: HostOptions) {
+  private constructor(private readonly options: ServerOptions) {
     this.id = options.id;
     this.scope = new Scope(options.env.clock);
     this.stopped = new Promise((resolve) => (this.onStopped = resolve));
   }
 
-  static async start(options: HostOptions): Promise<Host> {
-    const host = new Host(options);
+  static async start(options: ServerOptions): Promise<Server> {
+    const host = new Server(options);
     const { signal, store } = options;
     const abort = (): void => host.halt(new DarxError('ABORTED', 'The start was aborted.'));
     store.onFailure = (error) => host.halt(error);
@@ -95,7 +95,7 @@ export class Host {
   }
 
   get address(): string {
-    return this.station.address;
+    return this.runtime.address;
   }
 
   /** Whether it serves, and is not on its way out. */
@@ -104,18 +104,18 @@ export class Host {
   }
 
   stats(): ServerStats {
-    return this.station.recorder.stats(this.station.placement.loadOf(this.id));
+    return this.runtime.metrics.stats(this.runtime.placement.loadOf(this.id));
   }
 
   replicationPolicy(name: string): ReplicationPolicy | undefined {
-    const group = this.station.groups.named(name);
+    const group = this.runtime.groups.named(name);
     if (!group?.isMember) return undefined;
-    const { station, scope } = this;
-    return group.leader?.roster.policy ?? new ReplicationPolicy(group.view!, station, scope);
+    const { runtime, scope } = this;
+    return group.leader?.tracker.policy ?? new ReplicationPolicy(group.view!, runtime, scope);
   }
 
   inspect(name: string): Inspection | undefined {
-    const group = this.station.groups.named(name);
+    const group = this.runtime.groups.named(name);
     const agent = group?.replicant.agent;
     if (!group || !agent || group.role.kind === 'closed') return undefined;
     const member = group.isMember;
@@ -144,96 +144,96 @@ export class Host {
     if (this.scope.closed) return;
     if (error && this.serving) env.log.error(`Server ${this.id} stops: ${error.message}`);
     this.scope.close();
-    this.station?.close();
+    this.runtime?.close();
     const closing = [this.listener?.close(), names.close(), store.close()];
     void Promise.allSettled(closing).then(() => this.onStopped(error));
   }
 
   private async boot(): Promise<void> {
     const { options, scope } = this;
-    const { network, store, names, probe, agentLog } = options;
+    const { network, store, names, testHooks, agentLog } = options;
     const id = checkName("A server's id", options.id);
     const adaptive = adaptiveSettings(options.adaptive);
     const env = { ...options.env, clock: scope };
     const strategies = strategiesOf(options.agents.filter(isStrategyClass));
     const agents = options.agents.filter((Class): Class is TaskClass => !isStrategyClass(Class));
-    const habitat: Habitat = { env, types: typesOf(agents), agentLog };
-    const holdings = loadHoldings(habitat, store);
+    const services: AgentServices = { env, types: typesOf(agents), agentLog };
+    const storedData = loadStoredData(services, store);
 
     this.listener = await network.listen(options.listen, (pipe, access) =>
       this.accept(pipe, access),
     );
     if (scope.closed) return this.listener.close();
     const address = options.advertise ?? this.listener.address;
-    const cluster = await patiently(env, () => clusterOf(env, names, id, store, holdings));
+    const cluster = await patiently(env, () => clusterOf(env, names, id, store, storedData));
     const former = await patiently(env, () => readServer(names, id));
     await this.checkAlone(env, address, former);
     if (scope.closed) return;
 
     const fail = (error: DarxError): void => this.halt(error);
-    const station = (this.station = new Station({
+    const runtime = (this.runtime = new ServerRuntime({
       id,
       address,
       cluster,
-      memory: holdings.memory,
-      habitat,
+      memory: storedData.memory,
+      services,
       scope,
       network,
       store,
       names,
       strategies,
       adaptive,
-      probe,
+      testHooks,
       fail,
     }));
-    const disk = this.markDisk(holdings, former?.disks ?? []);
-    saveIdentity(store, { id, cluster, run: station.recorder.run, disk });
-    if (holdings.identity?.cluster !== cluster) forgetRevisions(holdings);
+    const disk = this.markDisk(storedData, former?.disks ?? []);
+    saveIdentity(store, { id, cluster, run: runtime.metrics.run, disk });
+    if (storedData.identity?.cluster !== cluster) forgetRevisions(storedData);
     await new Promise<void>((resolve) => store.afterSync(resolve));
-    station.groups.restore(holdings);
-    station.views.remembered = holdings.replicants.flatMap(({ view }) => view ?? []);
-    names.watch(station.views);
-    await station.views.loaded;
-    if (station.views.estranged) throw new DarxError('CONFLICT', station.views.estranged);
-    station.groups.reportDamage();
+    runtime.groups.restore(storedData);
+    runtime.views.remembered = storedData.replicants.flatMap(({ view }) => view ?? []);
+    names.watch(runtime.views);
+    await runtime.views.loaded;
+    if (runtime.views.mismatch) throw new DarxError('CONFLICT', runtime.views.mismatch);
+    runtime.groups.reportDamage();
     this.accepting = true;
-    const { continuity } = station.views;
+    const { continuity } = runtime.views;
     // Its last run may have ended agents, and left no tombstones.
     if (former && !former.marks) await patiently(env, () => continuity.admitGap());
     await patiently(env, () => updateServer(names, id, (old) => this.record(old, disk)));
     await patiently(env, () => continuity.mark());
-    await station.views.catchUp();
+    await runtime.views.catchUp();
   }
 
   /** It hangs up on peers until it has its views, and on clients until it has registered. */
   private accept(pipe: Pipe, access: Access): void {
     if (!this.accepting || this.scope.closed) pipe.close();
-    else if (access === 'server') this.station.peers.accept(pipe);
-    else if (this.serving) this.station.acceptClient(pipe);
+    else if (access === 'server') this.runtime.peers.accept(pipe);
+    else if (this.serving) this.runtime.acceptClient(pipe);
     else pipe.close();
   }
 
   /** Counts this start. An older copy of a disk is a new disk, whose replicants are no members. */
-  private markDisk(holdings: Holdings, known: DiskMark[]): DiskMark {
-    const { env, store, recorder } = this.station;
-    const mark = holdings.identity?.disk;
-    if (isOlderCopy(holdings, known)) {
-      disown(holdings, env.random);
+  private markDisk(storedData: StoredData, known: DiskMark[]): DiskMark {
+    const { env, store, metrics } = this.runtime;
+    const mark = storedData.identity?.disk;
+    if (isOlderCopy(storedData, known)) {
+      resetReplicantIds(storedData, env.random);
       const text = `${whereIs(store)} is an older copy: ${this.id} has run on a later one. Its replicants count again once their peers have brought them up to date.`;
-      recorder.note('damage', undefined, text);
+      metrics.note('damage', undefined, text);
     } else if (mark) return [mark[0], mark[1] + 1];
     return [randomId(env.random, 12), 1];
   }
 
   private record(old: ServerRecord | undefined, disk: DiskMark): ServerRecord {
-    const { id, address, types, store, recorder } = this.station;
+    const { id, address, types, store, metrics } = this.runtime;
     const others = old?.disks?.filter(([other]) => other !== disk[0]) ?? [];
     return {
       ...{ id, address, zone: this.options.zone ?? null, durable: store.durable },
       types: [...types.values()].map(({ name, version }) => [name, version]),
-      strategies: [...this.station.strategies.keys()],
+      strategies: [...this.runtime.strategies.keys()],
       draining: old?.draining ?? false,
-      run: recorder.run,
+      run: metrics.run,
       marks: true,
       disks: store.durable ? [...others, disk].slice(-REMEMBERED_DISKS) : others,
     };
@@ -246,7 +246,7 @@ export class Host {
     old: ServerRecord | undefined,
   ): Promise<void> {
     const { id, network } = this.options;
-    const answer = old && old.address !== address && (await knock(env, network, old.address));
+    const answer = old && old.address !== address && (await ping(env, network, old.address));
     if (typeof answer !== 'object' || answer.server !== id) return;
     throw new DarxError(
       'CONFLICT',
@@ -255,7 +255,7 @@ export class Host {
   }
 
   private async leave(): Promise<void> {
-    const { evacuation, placement, views } = this.station;
+    const { evacuation, placement, views } = this.runtime;
     await evacuation.beforeStop();
     if (!placement.isDraining(this.id) || placement.loadOf(this.id).replicants > 0) return;
     // A server that has been drained leaves for good.

@@ -3,7 +3,7 @@ import { TaskShell, encodeValue } from 'darx';
 import { simulate } from 'darx/testing';
 import { Packr } from 'msgpackr';
 import { CALL } from '../../src/agent/ledger/entry.js';
-import { Sessions } from '../../src/agent/ledger/reply-cache.js';
+import { ReplyCache } from '../../src/agent/ledger/reply-cache.js';
 import { systemClock } from '../../src/base/clock.js';
 import { DEFAULT_LIMITS, FIXED_LIMITS } from '../../src/base/limits.js';
 import { Sender } from '../../src/client/sender.js';
@@ -29,7 +29,7 @@ const story = (title, limits, scenario) =>
   );
 
 const groupOn = (cluster, server) =>
-  cluster.roster.server(server).life.service.station.groups.named('desk');
+  cluster.roster.server(server).life.service.runtime.groups.named('desk');
 
 /** Sends the leader one frame that no darx client would make. */
 async function sendRaw(cluster, noticesFor) {
@@ -98,7 +98,7 @@ describe('memory stays bounded', () => {
   });
 
   it('when a sender never acknowledges its tiny replies', () => {
-    const sessions = new Sessions({ ...DEFAULT_LIMITS, replyCacheBytes: 10_000 });
+    const sessions = new ReplyCache({ ...DEFAULT_LIMITS, replyCacheBytes: 10_000 });
     for (let serial = 1; serial <= 5000; serial++) {
       sessions.take('mute', 0, serial, 1);
       sessions.remember('mute', serial, encodeValue(1));

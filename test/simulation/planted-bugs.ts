@@ -18,7 +18,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   'reply before commit': [
     {
       file: EXECUTOR,
-      find: "this.journal.afterCommit(() => {\n      this.around.at('before-reply');",
+      find: "this.log.afterCommit(() => {\n      this.services.at('before-reply');",
       put: 'this.scope.defer(() => {',
     },
   ],
@@ -37,7 +37,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
   ],
   'takeover by an out-of-sync replicant': [
-    { file: GROUP, find: 'const able = this.isMember &&', put: 'const able =' },
+    { file: GROUP, find: 'this.isMember && !this.eligibility', put: '!this.eligibility' },
     { file: GROUP, find: "cause !== 'accept-loss' && !this.isMember", put: 'false' },
     {
       file: 'src/replication/takeover/candidacy.ts',
@@ -47,27 +47,31 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     {
       file: TAKEOVER,
       find: 'if (policy.canRecoverFrom(willing) ||',
-      put: 'if (!policy.strategyAt(site.id) || policy.canRecoverFrom(willing) ||',
+      put: 'if (!policy.strategyAt(services.id) || policy.canRecoverFrom(willing) ||',
     },
     {
       file: TAKEOVER,
-      find: 'const view = await site.views.swap(',
-      put: `if (!next.members.some(({ server }) => server === site.id)) {
-        const own = { server: site.id, rid: replicant.rid, number: ++next.lastNumber };
+      find: 'const view = await services.views.swap(',
+      put: `if (!next.members.some(({ server }) => server === services.id)) {
+        const own = { server: services.id, rid: replicant.rid, number: ++next.lastNumber };
         next.members = [...next.members, { ...own, strategy: from.goal.strategy }];
       }
-      const view = await site.views.swap(`,
+      const view = await services.views.swap(`,
     },
   ],
   'reply cache left out of snapshots': [
-    { file: 'src/agent/ledger/ledger.ts', find: 'clients: this.clients.image()', put: 'clients: [0, []]' },
+    {
+      file: 'src/agent/ledger/ledger.ts',
+      find: 'clients: this.clients.image()',
+      put: 'clients: [0, []]',
+    },
   ],
   "a quorum's view changes before its new majority holds what is committed": [
     {
       file: 'src/replication/reconfiguration/reconfiguration.ts',
-      find: 'proposal.policy.safeIndex() < this.leader.obligation',
+      find: 'proposal.policy.safeIndex() < this.leader.requiredIndex',
       put: `(proposal.view.members.some(({ strategy }) => strategy.type !== 'quorum') &&
-        proposal.policy.safeIndex() < this.leader.obligation)`,
+        proposal.policy.safeIndex() < this.leader.requiredIndex)`,
     },
   ],
   "a quorum's new view starts from a minority": [
@@ -80,7 +84,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   'an effect starts before its turn is committed': [
     {
       file: 'src/agent/turn/step-runner.ts',
-      find: 'this.journal.afterCommit(() => {\n      if (this.scope.closed) return;',
+      find: 'this.log.afterCommit(() => {\n      if (this.scope.closed) return;',
       put: 'this.scope.defer(() => {',
     },
   ],
@@ -93,7 +97,11 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     { file: 'src/server/group-table.ts', find: 'former && ended', put: 'former' },
   ],
   'a deposed leader stamps a send anew': [
-    { file: 'src/server/messaging/routed-sender.ts', find: 'this.journal.afterCommit(then);', put: 'then();' },
+    {
+      file: 'src/server/messaging/routed-sender.ts',
+      find: 'this.log.afterCommit(then);',
+      put: 'then();',
+    },
   ],
   'minInSync counts for no more than the view has': [
     {
@@ -117,7 +125,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   'a leader steps down before its successor has won': [
     {
       file: HANDOVER,
-      find: 'await within(site.env.clock, FENCE_WAIT_MS, fenced);',
+      find: 'await within(services.env.clock, FENCE_WAIT_MS, fenced);',
       put: 'leader.stepDown();',
     },
     {
@@ -140,10 +148,18 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
   ],
   'the tail is trimmed under a snapshot': [
-    { file: 'src/replication/leader/leader.ts', find: 'this.roster.transfers();', put: '[] as Feed[];' },
+    {
+      file: 'src/replication/leader/leader.ts',
+      find: 'this.tracker.transfers();',
+      put: '[] as Feed[];',
+    },
   ],
   "an isolated leader's effect runs on": [
-    { file: 'src/replication/leader/leader.ts', find: 'this.executor.interruptEffects();', put: '' },
+    {
+      file: 'src/replication/leader/leader.ts',
+      find: 'this.executor.interruptEffects();',
+      put: '',
+    },
   ],
   'a handover counts as a fallen leader': [
     { file: 'src/agent/executor/poison-guard.ts', find: 'mail !== this.handedOver', put: 'true' },

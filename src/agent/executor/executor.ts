@@ -6,13 +6,21 @@ import { DarxError } from '../../base/errors.js';
 import { Scope } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
 import { dispatch, failure, lacksRoomForKey, screen, seal } from '../turn/dispatch.js';
-import { CONTROL, Op, SEND, isSuspect, sizeOfMessage, type Message, type Reply } from '../ledger/entry.js';
-import type { Journal, Surroundings } from './leader-services.js';
+import {
+  CONTROL,
+  Op,
+  SEND,
+  isSuspect,
+  sizeOfMessage,
+  type Message,
+  type Reply,
+} from '../ledger/entry.js';
+import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 import { AGENT_SENDER, type Ledger } from '../ledger/ledger.js';
-import { isControl, type Caller, type Mail } from '../ledger/mailbox.js';
-import { Scribe, type Run } from './outcome-writer.js';
+import { isControl, type Caller, type MailboxItem } from '../ledger/mailbox.js';
+import { OutcomeWriter, type Run } from './outcome-writer.js';
 import { StepRunner } from '../turn/step-runner.js';
-import { Suspicion, awaitsCall } from './poison-guard.js';
+import { PoisonGuard, awaitsCall } from './poison-guard.js';
 import { Turn, type TurnHost, type TurnOutcome } from '../turn/turn.js';
 
 /** Why a message was not taken. Its sender's later ones must then not be taken either. */
@@ -30,8 +38,8 @@ export class Executor implements TurnHost {
   busy = false;
   private readonly ledger: Ledger;
   private readonly scope: Scope;
-  private readonly suspicion: Suspicion;
-  readonly scribe: Scribe;
+  private readonly poisonGuard: PoisonGuard;
+  readonly outcomes: OutcomeWriter;
 
   private steps: StepRunner | undefined;
   private pumpDue = false;
@@ -40,23 +48,25 @@ export class Executor implements TurnHost {
   /** `planned` says that the last leader, if any, left in good order. */
   constructor(
     private readonly agent: Agent,
-    private readonly journal: Journal,
-    private readonly around: Surroundings,
+    private readonly log: ReplicatedLog,
+    private readonly services: LeaderServices,
     planned: boolean,
   ) {
     const ledger = (this.ledger = agent.ledger);
-    this.scope = new Scope(agent.habitat.env.clock);
+    this.scope = new Scope(agent.services.env.clock);
     this.digestsAgedAt = this.scope.monotonic();
     const inherited = planned || ledger.suspended ? 0 : ledger.mailbox.length;
     const handedOver = planned ? ledger.mailbox.first : undefined;
-    this.suspicion = new Suspicion(this.scope, journal, around, inherited, handedOver);
-    this.scribe = new Scribe(agent, journal, around, this.scope, this.suspicion, () => this.pump());
+    this.poisonGuard = new PoisonGuard(this.scope, log, services, inherited, handedOver);
+    this.outcomes = new OutcomeWriter(agent, log, services, this.scope, this.poisonGuard, () =>
+      this.pump(),
+    );
   }
 
   admit(caller: Caller, ack: number, message: Message): Refusal | undefined {
     const { ledger } = this;
     const { sender } = caller;
-    const verdict = ledger.sessionsOf(sender).classify(sender, message[0], message[1]);
+    const verdict = ledger.replyCacheOf(sender).classify(sender, message[0], message[1]);
     if (verdict === 'retry') return void this.repeat(caller, message);
     if (verdict === 'expired') return 'expired';
     if (ledger.phase === 'ended') return 'gone';
@@ -69,7 +79,7 @@ export class Executor implements TurnHost {
       screen(this.agent, message);
     } catch (error) {
       const { reply } = failure(error);
-      this.journal.append([Op.Answer, null, reply, null, sender, ack, message[0], message[1]]);
+      this.log.append([Op.Answer, null, reply, null, sender, ack, message[0], message[1]]);
       return void this.reply(caller, message[0], reply);
     }
     if (ledger.mailbox.length === 0 && !ledger.suspended && this.mayRun() && !isSuspect(message)) {
@@ -85,15 +95,15 @@ export class Executor implements TurnHost {
 
   /** A sender that falls silent has all its replies up to `ack`. */
   acknowledge(sender: string, ack: number): void {
-    if (this.ledger.sessionsOf(sender).holdsReplies(sender)) {
-      this.journal.append([Op.Ack, sender, ack]);
+    if (this.ledger.replyCacheOf(sender).holdsReplies(sender)) {
+      this.log.append([Op.Ack, sender, ack]);
     }
   }
 
   /** Takes a call that waits, not the first, out of the mailbox. */
-  reject(mail: Mail, error: DarxError): void {
+  reject(mail: MailboxItem, error: DarxError): void {
     const { reply } = failure(error);
-    this.journal.append([Op.Reject, mail.sender, mail.message[0], reply]);
+    this.log.append([Op.Reject, mail.sender, mail.message[0], reply]);
     for (const caller of mail.callers ?? []) this.reply(caller, mail.message[0], reply);
   }
 
@@ -102,16 +112,16 @@ export class Executor implements TurnHost {
     const { ledger } = this;
     for (let mail; (mail = ledger.mailbox.first);) {
       if (ledger.suspended && ledger.phase !== 'ended' && !isControl(mail)) return;
-      if (this.suspicion.holds(mail)) return;
+      if (this.poisonGuard.holds(mail)) return;
       if (!this.mayRun()) return this.pumpLater();
-      if (ledger.phase !== 'ended' && this.suspicion.fallsOn(mail)) this.runSuspect(mail);
+      if (ledger.phase !== 'ended' && this.poisonGuard.fallsOn(mail)) this.runSuspect(mail);
       else this.run(mail.message, undefined, 0);
     }
-    if (ledger.phase === 'ended' && ledger.outbox.size === 0) this.around.ended();
+    if (ledger.phase === 'ended' && ledger.outbox.size === 0) this.services.ended();
   }
 
   driverFor(turn: Turn): StepRunner {
-    const steps = new StepRunner(this.agent, turn, this.journal, this.around, this.suspicion);
+    const steps = new StepRunner(this.agent, turn, this.log, this.services, this.poisonGuard);
     return (this.steps = steps);
   }
 
@@ -123,10 +133,10 @@ export class Executor implements TurnHost {
   stop(): void {
     this.held = true;
     this.scope.close();
-    this.scribe.stop();
+    this.outcomes.stop();
     this.agent.turn?.abandon();
-    this.suspicion.relax();
-    this.around.post.close();
+    this.poisonGuard.relax();
+    this.services.post.close();
     for (const mail of this.ledger.mailbox.all()) mail.callers = undefined;
   }
 
@@ -134,11 +144,11 @@ export class Executor implements TurnHost {
     const elapsedMs = Math.floor(this.scope.monotonic() - this.digestsAgedAt);
     if (elapsedMs < GENERATION_MS) return;
     this.digestsAgedAt = this.scope.monotonic();
-    this.journal.append([Op.Barrier, null, elapsedMs]);
+    this.log.append([Op.Barrier, null, elapsedMs]);
   }
 
   private mayRun(): boolean {
-    return !this.busy && !this.held && !this.journal.congested && !this.around.pacer.exhausted;
+    return !this.busy && !this.held && !this.log.congested && !this.services.pacer.exhausted;
   }
 
   private pumpLater(): void {
@@ -148,12 +158,12 @@ export class Executor implements TurnHost {
       this.pumpDue = false;
       this.pump();
     };
-    if (this.journal.congested) this.journal.afterCommit(again);
+    if (this.log.congested) this.log.afterCommit(again);
     else this.scope.defer(again);
   }
 
   private isFull(message: Message): boolean {
-    const { mailboxMessages, mailboxBytes } = this.agent.habitat.env.limits;
+    const { mailboxMessages, mailboxBytes } = this.agent.services.env.limits;
     const { length, bytes, controls } = this.ledger.mailbox;
     // Controls have room of their own, since it may take one to get a full mailbox moving.
     if (message[2] === CONTROL) return length >= 2 * mailboxMessages && controls >= mailboxMessages;
@@ -166,15 +176,15 @@ export class Executor implements TurnHost {
   }
 
   private accept(caller: Caller, ack: number, message: Message): void {
-    this.journal.append([Op.Accept, caller.sender, ack, message], sizeOfMessage(message));
+    this.log.append([Op.Accept, caller.sender, ack, message], sizeOfMessage(message));
     if (message[2] === SEND) this.reply(caller, message[0], null);
     else this.ledger.mailbox.find(caller.sender, message[0])!.callers = [caller];
   }
 
   private repeat(caller: Caller, [serial, , kind]: Message): void {
     const { ledger } = this;
-    this.around.counters.duplicates++;
-    const reply = ledger.sessionsOf(caller.sender).replyTo(caller.sender, serial);
+    this.services.counters.duplicates++;
+    const reply = ledger.replyCacheOf(caller.sender).replyTo(caller.sender, serial);
     if (reply !== undefined || kind === SEND) return this.reply(caller, serial, reply ?? null);
     const mail = ledger.mailbox.find(caller.sender, serial);
     if (mail) {
@@ -187,17 +197,17 @@ export class Executor implements TurnHost {
   }
 
   private reply(caller: Caller, serial: number, reply: Reply): void {
-    this.journal.afterCommit(() => {
-      this.around.at('before-reply');
+    this.log.afterCommit(() => {
+      this.services.at('before-reply');
       caller.reply(serial, reply);
     });
   }
 
-  private runSuspect(mail: Mail): void {
-    const { poisonAttempts } = this.agent.habitat.env.limits;
+  private runSuspect(mail: MailboxItem): void {
+    const { poisonAttempts } = this.agent.services.env.limits;
     // A turn that waits for another agent may only share a server with the culprit, which goes first.
     const limit = awaitsCall(this.ledger.record) ? 2 * poisonAttempts : poisonAttempts;
-    if (this.suspicion.counts(mail) && mail.attempts + 1 >= limit) {
+    if (this.poisonGuard.counts(mail) && mail.attempts + 1 >= limit) {
       const again = this.ledger.timers.get(mail.timer)?.[4];
       const fate = again ? 'its timer is stopped' : 'the message is set aside';
       const text = `${limit} leaders of agent "${this.agent.name}" fell while ${mail.message[3]} ran, so ${fate}.`;
@@ -206,7 +216,7 @@ export class Executor implements TurnHost {
       return this.finish(outcome, undefined, true);
     }
     this.busy = true;
-    this.suspicion.attempt(mail, () => {
+    this.poisonGuard.attempt(mail, () => {
       this.busy = false;
       if (this.ledger.mailbox.first === mail) this.run(mail.message, undefined, 0);
       this.pump();
@@ -215,17 +225,17 @@ export class Executor implements TurnHost {
 
   /** Runs the mailbox's first message, or with a `caller` one that has just arrived. */
   private run(message: Message, caller: Caller | undefined, ack: number): void {
-    const { agent, around, scope } = this;
+    const { agent, services, scope } = this;
     const method = dispatch(agent, message);
     let outcome: TurnOutcome | undefined;
     let run: Run | undefined;
     if (typeof method === 'string') {
       const turn = new Turn(agent, message, this, this.ledger.record);
-      around.at('before-handler');
+      services.at('before-handler');
       const began = scope.monotonic();
       outcome = turn.run(agent.type!.method(method));
       const tookMs = scope.monotonic() - began;
-      around.pacer.spend(tookMs);
+      services.pacer.spend(tookMs);
       run = { turn, method, replayable: tookMs < LONGEST_REPLAYED_MS };
     } else outcome = method;
     if (!outcome) {
@@ -233,13 +243,13 @@ export class Executor implements TurnHost {
       return this.follow(run!);
     }
     if (!caller) return this.finish(outcome, run);
-    this.reply(caller, message[0], this.scribe.answer(caller.sender, ack, message, outcome, run));
+    this.reply(caller, message[0], this.outcomes.answer(caller.sender, ack, message, outcome, run));
   }
 
   /** Waits for an asynchronous handler. */
   private follow(run: Run): void {
-    const { name, type, habitat } = this.agent;
-    const ms = type!.Class.timeoutMs ?? habitat.env.limits.handlerTimeoutMs;
+    const { name, type, services } = this.agent;
+    const ms = type!.Class.timeoutMs ?? services.env.limits.handlerTimeoutMs;
     this.busy = true;
     const deadline = this.scope.after(ms, () => {
       const text = `${name}.${run.method} took more than ${ms} ms, and was rolled back. Raise ${type!.name}.timeoutMs if it needs longer.`;
@@ -255,9 +265,9 @@ export class Executor implements TurnHost {
 
   private finish(outcome: TurnOutcome, run: Run | undefined, poison = false): void {
     const { message, callers } = this.ledger.mailbox.first!;
-    const reply = this.scribe.finish(outcome, run, poison);
+    const reply = this.outcomes.finish(outcome, run, poison);
     this.steps = undefined;
-    this.suspicion.turnEnded();
+    this.poisonGuard.turnEnded();
     for (const caller of callers ?? []) this.reply(caller, message[0], reply);
   }
 }

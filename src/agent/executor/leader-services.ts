@@ -4,7 +4,7 @@ import type { Pacer } from './pacer.js';
 import type { StartRequest } from '../api/start-options.js';
 
 /** The group's log. */
-export interface Journal {
+export interface ReplicatedLog {
   /** Applies the entry to the ledger and spreads it. `bytes` is its rough size. */
   append(entry: Entry, bytes?: number, replay?: Replay): void;
   /** Calls back, in order, once all appended so far is committed. Never, if the leader falls. */
@@ -18,20 +18,20 @@ export interface Journal {
 }
 
 /** A message on its way to another agent. */
-export interface Posted {
+export interface Delivery {
   /** Gives it up, or lets its receiver forget the reply. Until then a new leader can ask again. */
   release(): void;
 }
 
 /** The way to other agents. It tries until there is an answer, and failures come as replies. */
-export interface Post {
+export interface AgentSender {
   /** `repeated` says that an earlier leader may have sent the message already. */
   submit(
     target: string,
     message: Message,
     options: { repeated: boolean; timeoutMs?: number | undefined },
     done: (reply: Reply) => void,
-  ): Posted;
+  ): Delivery;
   start(request: StartRequest): Promise<void>;
   close(): void;
 }
@@ -42,10 +42,10 @@ export interface Counters {
   duplicates: number;
 }
 
-export interface Surroundings {
+export interface LeaderServices {
   /** Tells this life of the agent from any other of the same name. */
   readonly gid: string;
-  readonly post: Post;
+  readonly post: AgentSender;
   readonly pacer: Pacer;
   readonly counters: Counters;
   /** Asks all who watch this process to bear its silence, until the returned function is called. */

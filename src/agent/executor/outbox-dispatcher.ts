@@ -1,45 +1,51 @@
 import { messageOf } from '../../base/assert.js';
 import { decodeError } from '../../base/codec.js';
 import type { Agent } from '../agent.js';
-import { Op, isFailure, type Letter, type Message, type Outputs, type Reply } from '../ledger/entry.js';
-import type { Journal, Surroundings } from './leader-services.js';
+import {
+  Op,
+  isFailure,
+  type StoredDeadLetter,
+  type Message,
+  type Outputs,
+  type Reply,
+} from '../ledger/entry.js';
+import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 
 /** Empties the outbox, on the leader: each send leaves once committed, and is struck off once held. */
-export class Courier {
+export class OutboxDispatcher {
   constructor(
     private readonly agent: Agent,
-    private readonly journal: Journal,
-    private readonly around: Surroundings,
+    private readonly log: ReplicatedLog,
+    private readonly services: LeaderServices,
     private readonly emptied: () => void,
   ) {
     const serials = [...agent.ledger.outbox.keys()];
-    if (serials.length > 0)
-      journal.afterCommit(() => serials.forEach((one) => this.send(one, true)));
+    if (serials.length > 0) log.afterCommit(() => serials.forEach((one) => this.send(one, true)));
   }
 
   /** Follows a turn whose entry has just been appended. */
   dispatch(sends: NonNullable<Outputs['sends']>): void {
     const fresh = sends.filter(([, [serial]]) => serial === 0).length;
     let last = this.agent.ledger.lastSerial - fresh;
-    this.journal.afterCommit(() => {
+    this.log.afterCommit(() => {
       for (const [, [serial]] of sends) this.send(serial || ++last, serial !== 0);
     });
   }
 
   /** A dead letter, for a message that failed with nobody there to hear of it. */
-  letter(target: string, message: Message, error: Uint8Array, taken: boolean): Letter {
+  letter(target: string, message: Message, error: Uint8Array, taken: boolean): StoredDeadLetter {
     const [, , , handler, args] = message;
-    this.around.deadLetter(`${target}.${handler} failed: ${messageOf(decodeError(error))}`);
-    return [this.agent.habitat.env.clock.now(), target, handler, args, error, taken];
+    this.services.deadLetter(`${target}.${handler} failed: ${messageOf(decodeError(error))}`);
+    return [this.agent.services.env.clock.now(), target, handler, args, error, taken];
   }
 
   private send(serial: number, repeated: boolean): void {
     const { outbox } = this.agent.ledger;
     const [target, message] = outbox.get(serial)!;
-    const posted = this.around.post.submit(target, message, { repeated }, (reply: Reply) => {
+    const posted = this.services.post.submit(target, message, { repeated }, (reply: Reply) => {
       const letter = isFailure(reply) ? this.letter(target, message, reply[0], false) : null;
-      this.journal.append([Op.Sent, serial, letter], letter ? message[4].length : 0);
-      this.journal.afterCommit(() => posted.release());
+      this.log.append([Op.Sent, serial, letter], letter ? message[4].length : 0);
+      this.log.afterCommit(() => posted.release());
       if (outbox.size === 0) this.emptied();
     });
   }

@@ -2,8 +2,8 @@
 import { digest } from '../../base/digest.js';
 import type { Scope } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
-import { Alarms, nextDue } from './timer-scheduler.js';
-import { Courier } from './outbox-dispatcher.js';
+import { TimerScheduler, nextDue } from './timer-scheduler.js';
+import { OutboxDispatcher } from './outbox-dispatcher.js';
 import { seal } from '../turn/dispatch.js';
 import {
   CONTROL,
@@ -18,9 +18,9 @@ import {
   type Replay,
   type Reply,
 } from '../ledger/entry.js';
-import type { Journal, Surroundings } from './leader-services.js';
+import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 import type { Ledger } from '../ledger/ledger.js';
-import type { Suspicion } from './poison-guard.js';
+import type { PoisonGuard } from './poison-guard.js';
 import type { Turn, TurnOutcome } from '../turn/turn.js';
 
 /** A turn that ran the user's code. */
@@ -30,25 +30,25 @@ export interface Run {
   replayable: boolean;
 }
 
-export class Scribe {
+export class OutcomeWriter {
   private readonly ledger: Ledger;
-  private readonly courier: Courier;
-  private alarms: Alarms | undefined;
+  private readonly dispatcher: OutboxDispatcher;
+  private scheduler: TimerScheduler | undefined;
   /** Handlers that an active replicant could not replay. */
   private erratic: Set<string> | undefined;
 
   constructor(
     private readonly agent: Agent,
-    private readonly journal: Journal,
-    private readonly around: Surroundings,
+    private readonly log: ReplicatedLog,
+    private readonly services: LeaderServices,
     private readonly scope: Scope,
-    private readonly suspicion: Suspicion,
+    private readonly poisonGuard: PoisonGuard,
     /** Called when there may be a turn to run, or the agent may have ended. */
     private readonly pump: () => void,
   ) {
     this.ledger = agent.ledger;
-    this.courier = new Courier(agent, journal, around, pump);
-    if (this.ledger.timers.size > 0) this.alarms = this.setAlarms();
+    this.dispatcher = new OutboxDispatcher(agent, log, services, pump);
+    if (this.ledger.timers.size > 0) this.scheduler = this.startScheduler();
   }
 
   /** From now on this handler's turns go to active replicants as changes. Says if that is news. */
@@ -87,7 +87,7 @@ export class Scribe {
   }
 
   stop(): void {
-    this.alarms?.close();
+    this.scheduler?.close();
   }
 
   /** Completes an outcome, and returns what its sender is to be told. */
@@ -97,22 +97,22 @@ export class Scribe {
     run: Run | undefined,
     keepLetter: boolean,
   ): Reply {
-    const { agent, around } = this;
+    const { agent, services } = this;
     if (run) {
-      around.counters.turns++;
+      services.counters.turns++;
       if (isFailure(outcome.reply)) {
-        around.counters.failedTurns++;
+        services.counters.failedTurns++;
         run.replayable = false;
       } else agent.state.commit();
       seal(agent, message, outcome);
-      around.at('after-handler');
+      services.at('after-handler');
     }
     const { reply } = outcome;
     const unheard = message[2] === SEND || (keepLetter && message[2] !== CONTROL);
     // An agent's timers, which have no serial, end with it. What others sent must not vanish unseen.
     const lapsed = this.ledger.phase === 'ended' && message[0] === 0;
     if (unheard && isFailure(reply) && !lapsed) {
-      (outcome.outputs ??= {}).letter = this.courier.letter(agent.name, message, reply[0], true);
+      (outcome.outputs ??= {}).letter = this.dispatcher.letter(agent.name, message, reply[0], true);
     }
     return message[2] === SEND ? null : reply;
   }
@@ -120,19 +120,19 @@ export class Scribe {
   private write(entry: AnswerEntry | FinishEntry, run: Run | undefined, timer: number): void {
     const [, changes, reply, outputs] = entry;
     const bytes = (changes?.length ?? 0) + sizeOfReply(reply) + (run?.turn.outputBytes ?? 0);
-    if (outputs?.timers && !this.scope.closed) this.alarms ??= this.setAlarms();
-    const replayed = run?.replayable && this.journal.replayed && !this.erratic?.has(run.method);
-    this.journal.append(entry, bytes, replayed ? replayOf(entry, run) : undefined);
-    if (timer || outputs) this.alarms?.update(timer, outputs?.cancels);
-    if (outputs?.sends) this.courier.dispatch(outputs.sends);
+    if (outputs?.timers && !this.scope.closed) this.scheduler ??= this.startScheduler();
+    const replayed = run?.replayable && this.log.replayed && !this.erratic?.has(run.method);
+    this.log.append(entry, bytes, replayed ? replayOf(entry, run) : undefined);
+    if (timer || outputs) this.scheduler?.update(timer, outputs?.cancels);
+    if (outputs?.sends) this.dispatcher.dispatch(outputs.sends);
     if (outputs?.ended) this.scope.defer(this.pump);
   }
 
-  private setAlarms(): Alarms {
-    return new Alarms(this.agent.habitat.env.clock, this.ledger, (id, inherited) => {
+  private startScheduler(): TimerScheduler {
+    return new TimerScheduler(this.agent.services.env.clock, this.ledger, (id, inherited) => {
       if (this.ledger.phase === 'ended') return;
-      this.journal.append([Op.Fire, id]);
-      if (inherited) this.suspicion.holdTimer(id, this.pump);
+      this.log.append([Op.Fire, id]);
+      if (inherited) this.poisonGuard.holdTimer(id, this.pump);
       this.pump();
     });
   }

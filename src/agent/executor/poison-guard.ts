@@ -10,16 +10,16 @@
  */
 import type { Clock } from '../../base/clock.js';
 import { Op } from '../ledger/entry.js';
-import type { Journal, Surroundings } from './leader-services.js';
+import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 import type { TurnRecord } from '../ledger/ledger-image.js';
-import type { Mail } from '../ledger/mailbox.js';
+import type { MailboxItem } from '../ledger/mailbox.js';
 import { CALL_LABEL } from '../turn/steps.js';
 
 /** How long after a takeover a suspect waits for the group to have a second replicant. */
 const HEAL_WAIT_MS = 3000;
 const HEAL_POLL_MS = 50;
 
-export class Suspicion {
+export class PoisonGuard {
   private readonly patientUntil: number;
   private grave = false;
   private heldTimers: Set<number> | undefined;
@@ -27,54 +27,54 @@ export class Suspicion {
 
   constructor(
     private readonly clock: Clock,
-    private readonly journal: Journal,
-    private readonly around: Surroundings,
+    private readonly log: ReplicatedLog,
+    private readonly services: LeaderServices,
     /** How many of the first messages waited when the last leader fell. Any may be the cause. */
     private inherited: number,
     /** The first message, if the last leader left in good order. */
-    private handedOver: Mail | undefined,
+    private handedOver: MailboxItem | undefined,
   ) {
     this.patientUntil = clock.monotonic() + HEAL_WAIT_MS;
   }
 
-  fallsOn(mail: Mail): boolean {
+  fallsOn(mail: MailboxItem): boolean {
     return this.inherited > 0 || mail.attempts > 0;
   }
 
   /** Whether running it is a further attempt. One that a handover cut off merely goes on. */
-  counts(mail: Mail): boolean {
+  counts(mail: MailboxItem): boolean {
     return mail !== this.handedOver;
   }
 
   /** Keeps a timer that has just fired from running until that is committed, then calls back. */
   holdTimer(id: number, then: () => void): void {
     const held = (this.heldTimers ??= new Set()).add(id);
-    this.journal.afterCommit(() => {
+    this.log.afterCommit(() => {
       held.delete(id);
       then();
     });
   }
 
-  holds(mail: Mail): boolean {
+  holds(mail: MailboxItem): boolean {
     return this.heldTimers?.has(mail.timer) ?? false;
   }
 
   /** Commits an attempt at the mailbox's first message, then calls back. */
-  attempt(mail: Mail, then: () => void): void {
+  attempt(mail: MailboxItem, then: () => void): void {
     this.grave = mail.attempts > 0;
-    if (this.grave && this.journal.exposed && this.clock.monotonic() < this.patientUntil) {
+    if (this.grave && this.log.exposed && this.clock.monotonic() < this.patientUntil) {
       return void this.clock.after(HEAL_POLL_MS, () => this.attempt(mail, then));
     }
-    if (this.counts(mail)) this.journal.append([Op.Attempt]);
+    if (this.counts(mail)) this.log.append([Op.Attempt]);
     if (this.grave) this.excuse();
-    this.journal.afterCommit(then);
+    this.log.afterCommit(then);
   }
 
   /** The handler is about to go on after a step. Waiting for a commit lets the excuse get out. */
   beforeResuming(then: () => void): void {
     if (!this.grave) return then();
     this.excuse();
-    this.journal.afterCommit(then);
+    this.log.afterCommit(then);
   }
 
   /** The handler waits for a step, so silence would be real. */
@@ -91,7 +91,7 @@ export class Suspicion {
   }
 
   private excuse(): void {
-    this.endExcuse ??= this.around.excuse();
+    this.endExcuse ??= this.services.excuse();
   }
 }
 

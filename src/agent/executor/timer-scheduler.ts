@@ -23,7 +23,7 @@ interface Alarm {
   timeout?: Timer;
 }
 
-export class Alarms {
+export class TimerScheduler {
   private readonly set = new Map<number, Alarm>();
   private readonly watch: ClockWatch;
   private lastSeen: number;

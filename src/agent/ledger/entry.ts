@@ -46,8 +46,8 @@ export type Message = [
 /** An encoded value, an encoded error in an array, or the plain yes to a send. */
 export type Reply = Uint8Array | [error: Uint8Array] | null;
 
-export type Posting = [target: string, message: Message];
-export type Letter = [
+export type OutboxItem = [target: string, message: Message];
+export type StoredDeadLetter = [
   time: number,
   target: string,
   handler: string,
@@ -73,7 +73,7 @@ export type RollbackNote = [time: number, cause: 'periodic' | 'accept-loss'];
 /** All that a turn does besides changing state and replying. */
 export interface Outputs {
   /** A serial of 0 stands for the agent's next one. */
-  sends?: Posting[];
+  sends?: OutboxItem[];
   /** They take the next ids, in order. */
   timers?: TimerSpec[];
   cancels?: number[];
@@ -86,7 +86,7 @@ export interface Outputs {
   suspended?: boolean;
   ended?: true;
   key?: [key: string, fingerprint: number, reply: Reply];
-  letter?: Letter;
+  letter?: StoredDeadLetter;
   /** The id of a dead letter to remove. */
   forget?: number;
 }
@@ -144,7 +144,7 @@ export type Entry =
   /** A timer is due, and joins the mailbox. */
   | [op: Op['Fire'], timer: number]
   /** A send leaves the outbox: its receiver holds it, or it became a dead letter. */
-  | [op: Op['Sent'], serial: number, letter: Letter | null]
+  | [op: Op['Sent'], serial: number, letter: StoredDeadLetter | null]
   | [op: Op['Ack'], sender: string, ack: number]
   | [op: Op['Migrate'], changes: Uint8Array | null, version: number]
   /**

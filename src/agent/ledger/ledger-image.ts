@@ -1,7 +1,7 @@
 /** What a ledger consists of. This is a stored format. */
-import type { Letter, Posting, Reply, RollbackNote, TimerSpec } from './entry.js';
-import type { MailImage } from './mailbox.js';
-import type { SessionsImage } from './reply-cache.js';
+import type { StoredDeadLetter, OutboxItem, Reply, RollbackNote, TimerSpec } from './entry.js';
+import type { MailboxItemImage } from './mailbox.js';
+import type { ReplyCacheImage } from './reply-cache.js';
 
 /** What a turn with calls or effects has done so far, from which it can be resumed. */
 export interface TurnRecord {
@@ -13,7 +13,7 @@ export interface TurnRecord {
 }
 
 /** The ledger's plain fields. */
-export interface Facts {
+export interface LedgerHeader {
   epoch: number;
   index: number;
   /** The `static version` of the code that the state belongs to. */
@@ -34,14 +34,14 @@ export interface Facts {
 }
 
 /** The ledger within a snapshot. */
-export interface LedgerImage extends Facts {
-  mailbox: MailImage[];
-  clients: SessionsImage;
-  agents: SessionsImage;
-  outbox: Posting[];
+export interface LedgerImage extends LedgerHeader {
+  mailbox: MailboxItemImage[];
+  clients: ReplyCacheImage;
+  agents: ReplyCacheImage;
+  outbox: OutboxItem[];
   timers: [number, TimerSpec][];
   events: [number, Uint8Array][];
-  letters: [number, Letter][];
+  letters: [number, StoredDeadLetter][];
   keys: [string, KeyedReply][];
   /** Left out while there are none. */
   digests?: DigestsImage;
@@ -59,8 +59,11 @@ export type DigestsImage = [records: Uint8Array, generations: Generation[], turn
 
 export type KeyedReply = [fingerprint: number, reply: Reply];
 
-export function copyFacts<Target extends object>(from: Facts, target: Target): Target & Facts {
-  const to = target as Target & Facts;
+export function copyHeader<Target extends object>(
+  from: LedgerHeader,
+  target: Target,
+): Target & LedgerHeader {
+  const to = target as Target & LedgerHeader;
   to.epoch = from.epoch;
   to.index = from.index;
   to.version = from.version;

@@ -14,18 +14,23 @@ import {
   isSuspect,
   sizeOfReply,
   type Entry,
-  type Letter,
+  type StoredDeadLetter,
   type Message,
   type Outputs,
-  type Posting,
+  type OutboxItem,
   type Reply,
   type Restamp,
   type TimerSpec,
 } from './entry.js';
 import { KeyDigests } from './key-digests.js';
-import { copyFacts, type Facts, type KeyedReply, type LedgerImage } from './ledger-image.js';
+import {
+  copyHeader,
+  type LedgerHeader,
+  type KeyedReply,
+  type LedgerImage,
+} from './ledger-image.js';
 import { Mailbox } from './mailbox.js';
-import { Sessions } from './reply-cache.js';
+import { ReplyCache } from './reply-cache.js';
 
 /** An agent's id as a sender starts with this. */
 export const AGENT_SENDER = '@';
@@ -33,48 +38,48 @@ export const AGENT_SENDER = '@';
 const SERIALS_PER_EPOCH = 2 ** 32;
 
 const sizeOfEvent = (event: Uint8Array): number => event.length;
-const sizeOfLetter = (letter: Letter): number => letter[3].length + letter[4].length;
+const sizeOfLetter = (letter: StoredDeadLetter): number => letter[3].length + letter[4].length;
 const sizeOfKeyed = (keyed: KeyedReply): number => sizeOfReply(keyed[1]);
 
-export class Ledger implements Facts {
+export class Ledger implements LedgerHeader {
   epoch = 0;
   index = 0;
   version = 1;
-  phase: Facts['phase'] = 'starting';
-  startError: Facts['startError'] = null;
+  phase: LedgerHeader['phase'] = 'starting';
+  startError: LedgerHeader['startError'] = null;
   suspended = false;
-  criticality: Facts['criticality'] = null;
-  rollback: Facts['rollback'] = null;
-  record: Facts['record'] = null;
+  criticality: LedgerHeader['criticality'] = null;
+  rollback: LedgerHeader['rollback'] = null;
+  record: LedgerHeader['record'] = null;
   lastSerial = 0;
   lastTimer = 0;
   lastEvent = 0;
   lastLetter = 0;
-  forebears: Facts['forebears'] = null;
+  forebears: LedgerHeader['forebears'] = null;
   readonly mailbox = new Mailbox();
   /** By serial, in order. */
-  readonly outbox = new Map<number, Posting>();
+  readonly outbox = new Map<number, OutboxItem>();
   outboxBytes = 0;
   /** A timer stays here until its turn has ended. */
   readonly timers = new Map<number, TimerSpec>();
   timerBytes = 0;
   readonly events = new BoundedMap<number, Uint8Array>(sizeOfEvent);
-  readonly letters = new BoundedMap<number, Letter>(sizeOfLetter);
+  readonly letters = new BoundedMap<number, StoredDeadLetter>(sizeOfLetter);
   readonly keys = new BoundedMap<string, KeyedReply>(sizeOfKeyed);
   /** Of the keys that have left `keys`, for as long as a repeat may come. */
   digests: KeyDigests | undefined;
   // Kept apart, so that a crowd of short-lived clients cannot push an agent out.
-  private readonly clients: Sessions;
-  private readonly agents: Sessions;
+  private readonly clients: ReplyCache;
+  private readonly agents: ReplyCache;
 
   constructor(
     private readonly limits: Limits,
     image?: LedgerImage,
   ) {
-    this.clients = new Sessions(limits, image?.clients);
-    this.agents = new Sessions(limits, image?.agents);
+    this.clients = new ReplyCache(limits, image?.clients);
+    this.agents = new ReplyCache(limits, image?.agents);
     if (!image) return;
-    copyFacts(image, this);
+    copyHeader(image, this);
     for (const mail of image.mailbox) this.mailbox.add(...mail);
     for (const posting of image.outbox) this.post(posting);
     for (const [id, timer] of image.timers) this.addTimer(id, timer);
@@ -88,7 +93,7 @@ export class Ledger implements Facts {
     return this.clients.size + this.agents.size;
   }
 
-  sessionsOf(sender: string): Sessions {
+  replyCacheOf(sender: string): ReplyCache {
     return sender[0] === AGENT_SENDER ? this.agents : this.clients;
   }
 
@@ -107,7 +112,7 @@ export class Ledger implements Facts {
 
   /** It points into the ledger, so pack it at once. */
   image(): LedgerImage {
-    const image: LedgerImage = copyFacts(this, {
+    const image: LedgerImage = copyHeader(this, {
       mailbox: this.mailbox.image(),
       clients: this.clients.image(),
       agents: this.agents.image(),
@@ -126,7 +131,7 @@ export class Ledger implements Facts {
     switch (entry[0]) {
       case Op.Answer: {
         const sender = entry[4];
-        const sessions = this.sessionsOf(sender);
+        const sessions = this.replyCacheOf(sender);
         sessions.take(sender, entry[5], entry[6], entry[7]);
         sessions.remember(sender, entry[6], entry[2]);
         if (entry[3]) this.absorb(entry[3]);
@@ -158,11 +163,11 @@ export class Ledger implements Facts {
         if (entry[2]) this.bury(entry[2]);
         return;
       case Op.Ack:
-        return this.sessionsOf(entry[1]).acknowledge(entry[1], entry[2]);
+        return this.replyCacheOf(entry[1]).acknowledge(entry[1], entry[2]);
       case Op.Reject: {
         const [, sender, serial, reply] = entry;
         this.mailbox.remove((mail) => mail.sender === sender && mail.message[0] === serial);
-        return this.sessionsOf(sender).remember(sender, serial, reply);
+        return this.replyCacheOf(sender).remember(sender, serial, reply);
       }
       case Op.Migrate:
         this.version = entry[2];
@@ -184,7 +189,7 @@ export class Ledger implements Facts {
   }
 
   private accept(sender: string, ack: number, message: Message): void {
-    this.sessionsOf(sender).take(sender, ack, message[0], message[1]);
+    this.replyCacheOf(sender).take(sender, ack, message[0], message[1]);
     this.mailbox.add(sender, message, 0, isSuspect(message) ? 1 : 0);
     if (this.suspended && message[2] === CONTROL) this.mailbox.promoteControls();
   }
@@ -193,7 +198,7 @@ export class Ledger implements Facts {
     const { sender, message, timer } = this.mailbox.shift();
     this.record = null;
     if (message[2] !== CONTROL) this.digests?.turnEnded();
-    if (sender) this.sessionsOf(sender).remember(sender, message[0], reply);
+    if (sender) this.replyCacheOf(sender).remember(sender, message[0], reply);
     if (timer) {
       const [handler, args, , everyMs] = this.timers.get(timer)!;
       const mark: [] | [true] = outputs?.suspect ? [true] : [];
@@ -272,12 +277,12 @@ export class Ledger implements Facts {
     this.timers.delete(id);
   }
 
-  private post(posting: Posting): void {
+  private post(posting: OutboxItem): void {
     this.outbox.set(posting[1][0], posting);
     this.outboxBytes += posting[1][4].length;
   }
 
-  private bury(letter: Letter): void {
+  private bury(letter: StoredDeadLetter): void {
     const { deadLetters, deadLetterBytes } = this.limits;
     this.letters.add(++this.lastLetter, letter, deadLetters, deadLetterBytes);
   }

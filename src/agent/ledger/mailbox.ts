@@ -8,7 +8,7 @@ export interface Caller {
   reply(serial: number, reply: Reply): void;
 }
 
-export interface Mail {
+export interface MailboxItem {
   /** Empty for what the agent gave itself: its start, or a timer. */
   readonly sender: string;
   readonly message: Message;
@@ -20,9 +20,9 @@ export interface Mail {
   callers?: Caller[] | undefined;
 }
 
-export type MailImage = [sender: string, message: Message, timer: number, attempts: number];
+export type MailboxItemImage = [sender: string, message: Message, timer: number, attempts: number];
 
-export function isControl(mail: Mail): boolean {
+export function isControl(mail: MailboxItem): boolean {
   return mail.message[2] === CONTROL;
 }
 
@@ -32,21 +32,21 @@ export class Mailbox {
   controls = 0;
   /** Whether it has taken a terminate, behind which nothing is ever handled. */
   sealed = false;
-  private readonly queue = new Queue<Mail>();
+  private readonly queue = new Queue<MailboxItem>();
 
   get length(): number {
     return this.queue.length;
   }
 
-  get first(): Mail | undefined {
+  get first(): MailboxItem | undefined {
     return this.queue.at(0);
   }
 
-  all(): Mail[] {
+  all(): MailboxItem[] {
     return this.queue.toArray();
   }
 
-  find(sender: string, serial: number): Mail | undefined {
+  find(sender: string, serial: number): MailboxItem | undefined {
     for (let i = this.queue.length - 1; i >= 0; i--) {
       const mail = this.queue.at(i)!;
       if (mail.message[0] === serial && mail.sender === sender) return mail;
@@ -63,14 +63,14 @@ export class Mailbox {
     this.sealed ||= handler === 'terminate';
   }
 
-  shift(): Mail {
+  shift(): MailboxItem {
     const mail = this.queue.shift()!;
     this.bytes -= sizeOfMessage(mail.message);
     if (isControl(mail)) this.controls--;
     return mail;
   }
 
-  remove(doomed: (mail: Mail) => boolean): void {
+  remove(doomed: (mail: MailboxItem) => boolean): void {
     const kept = this.all().filter((mail) => !doomed(mail));
     this.queue.replace(kept);
     this.controls = kept.filter(isControl).length;
@@ -83,7 +83,7 @@ export class Mailbox {
     this.queue.replace([...all.filter(isControl), ...all.filter((mail) => !isControl(mail))]);
   }
 
-  image(): MailImage[] {
+  image(): MailboxItemImage[] {
     return this.all().map(({ sender, message, timer, attempts }) => [
       sender,
       message,

@@ -18,7 +18,7 @@ interface Session {
   replies: Queue<[serial: number, reply: Reply]>;
 }
 
-export type SessionsImage = [
+export type ReplyCacheImage = [
   watermark: number,
   sessions: [sender: string, high: number, stamp: number, replies: [number, Reply][]][],
 ];
@@ -26,7 +26,7 @@ export type SessionsImage = [
 /** A reply costs more than its bytes, or tiny ones could be kept by the million. */
 const weigh = (reply: Reply): number => sizeOfReply(reply) + 128;
 
-export class Sessions {
+export class ReplyCache {
   watermark = 0;
   /** The sender heard from longest ago comes first. */
   private readonly sessions = new Map<string, Session>();
@@ -35,7 +35,7 @@ export class Sessions {
 
   constructor(
     private readonly limits: Limits,
-    image?: SessionsImage,
+    image?: ReplyCacheImage,
   ) {
     if (!image) return;
     this.watermark = image[0];
@@ -93,7 +93,7 @@ export class Sessions {
     if (session) this.release(session, ack);
   }
 
-  image(): SessionsImage {
+  image(): ReplyCacheImage {
     const rows = [...this.sessions];
     return [
       this.watermark,

@@ -14,7 +14,12 @@ import { createLogger } from '../../base/logger.js';
 import { randomUuid } from '../../base/random.js';
 import type { Agent } from '../agent.js';
 import { checkCallOptions, handlerProxy, type CallOptions } from '../api/calls.js';
-import type { EffectContext, EffectOptions, TaskContext, TaskReference } from '../api/task-context.js';
+import type {
+  EffectContext,
+  EffectOptions,
+  TaskContext,
+  TaskReference,
+} from '../api/task-context.js';
 import { SEND, type Extras, type TimerSpec } from '../ledger/entry.js';
 import { startRequest, type StartOptions } from '../api/start-options.js';
 import { CALL_LABEL, type Work } from './steps.js';
@@ -46,8 +51,8 @@ export class AgentContext implements TaskContext {
   }
 
   get log(): Logger {
-    const { turn, habitat } = this.#agent;
-    if (habitat.agentLog && !turn?.replaying) return (this.#log ??= habitat.agentLog(this.name));
+    const { turn, services } = this.#agent;
+    if (services.agentLog && !turn?.replaying) return (this.#log ??= services.agentLog(this.name));
     return (quietLog ??= createLogger('', { level: 'silent' }));
   }
 
@@ -72,7 +77,7 @@ export class AgentContext implements TaskContext {
     name: string,
     options: StartOptions = {},
   ): Promise<TaskReference<T>> {
-    const request = startRequest(type, name, options, this.#agent.habitat.env.limits);
+    const request = startRequest(type, name, options, this.#agent.services.env.limits);
     // An agent that is in a turn has started, and one of our callers could not answer.
     if (!this.#chain(this.#turn()).includes(name)) {
       await this.#step(`start of "${name}"`, { kind: 'start', request });
@@ -136,7 +141,7 @@ export class AgentContext implements TaskContext {
 
   #encode(value: unknown, what: string): Uint8Array {
     const bytes = encodeValue(value, what);
-    checkSize(what, bytes.length, this.#agent.habitat.env.limits.messageBytes);
+    checkSize(what, bytes.length, this.#agent.services.env.limits.messageBytes);
     return bytes;
   }
 
@@ -146,7 +151,7 @@ export class AgentContext implements TaskContext {
 
   #step(label: string, work: Work): Promise<unknown> {
     const { steps } = this.#turn();
-    if (steps.all.length >= this.#agent.habitat.env.limits.turnSteps) {
+    if (steps.all.length >= this.#agent.services.env.limits.turnSteps) {
       throw this.#exceeded('calls and effects in one turn', 'Go on in a later turn, by ctx.after.');
     }
     return steps.issue(label, work);
@@ -154,17 +159,17 @@ export class AgentContext implements TaskContext {
 
   #timer(ms: number, everyMs: number, handler: string, values: unknown[]): string {
     const turn = this.#turn();
-    const { ledger, type, habitat } = this.#agent;
+    const { ledger, type, services } = this.#agent;
     if (!type!.takesTimer(handler)) {
       throw type!.unknownHandler(String(handler), `A timer of agent "${this.name}"`);
     }
-    if (ledger.timers.size + (turn.outputs?.timers?.length ?? 0) >= habitat.env.limits.timers) {
+    if (ledger.timers.size + (turn.outputs?.timers?.length ?? 0) >= services.env.limits.timers) {
       throw this.#exceeded('timers', 'Cancel some, or let one timer serve many deadlines.');
     }
     const args = this.#encode(values, `the arguments of the timer ${this.name}.${handler}`);
     // An agent that is past the limit may still put one timer in the place of another.
     const growth = turn.timerBytes + args.length - (this.#spentTimer()?.[1].length ?? 0);
-    const { timerBytes } = habitat.env.limits;
+    const { timerBytes } = services.env.limits;
     if (growth > 0 && ledger.timerBytes + growth > timerBytes) {
       throw this.#exceeded(
         `bytes in its timers' arguments: the limit timerBytes is ${timerBytes}`,

@@ -35,7 +35,7 @@ function done(outputs: Outputs | null): TurnOutcome {
 export function screen(agent: Agent, message: Message): void {
   const [, , kind, handler, args] = message;
   const type = agent.type!;
-  const { messageBytes } = agent.habitat.env.limits;
+  const { messageBytes } = agent.services.env.limits;
   // A call learns of the end from its reply, but a send would be acknowledged first.
   if (kind === SEND && agent.ledger.mailbox.sealed) {
     const text = `Agent "${agent.name}" is being terminated, and takes no more sends.`;
@@ -82,7 +82,7 @@ export function seal(agent: Agent, message: Message, outcome: TurnOutcome): void
     if (extras?.key === undefined) return;
     (outcome.outputs ??= {}).key = [extras.key, fingerprint(message), reply];
   } else if (handler === 'terminate') {
-    if (isFailure(reply)) agent.habitat.env.log.error(`onTerminate of "${agent.name}" threw.`);
+    if (isFailure(reply)) agent.services.env.log.error(`onTerminate of "${agent.name}" threw.`);
     outcome.reply = done(null).reply;
     (outcome.outputs ??= {}).ended = true;
   } else if (handler !== 'start' && !isFailure(reply)) {
@@ -113,7 +113,7 @@ function control(agent: Agent, message: Message): string | TurnOutcome {
   const [, target, handler, args, , taken] = letter;
   // As a timer that is due, since a second screening would apply the schema to its own output.
   if (taken) return done({ forget: value, timers: [[handler, args, 0, 0]] });
-  const stamp = agent.habitat.env.clock.now();
+  const stamp = agent.services.env.clock.now();
   return done({ forget: value, sends: [[target, [0, stamp, SEND, handler, args, null]]] });
 }
 
@@ -140,10 +140,10 @@ function earlierOutcome({ ledger, name }: Agent, message: Message): TurnOutcome 
 }
 
 /** Whether the message has a new idempotency key, and the agent could keep it only by forgetting one. */
-export function lacksRoomForKey({ ledger, habitat }: Agent, message: Message): boolean {
+export function lacksRoomForKey({ ledger, services }: Agent, message: Message): boolean {
   const key = message[5]?.key;
   const { digests, keys } = ledger;
-  if (key === undefined || !digests || digests.size < habitat.env.limits.idempotencyDigests) {
+  if (key === undefined || !digests || digests.size < services.env.limits.idempotencyDigests) {
     return false;
   }
   return !keys.get(key) && digests.matches(key, fingerprint(message)) === undefined;

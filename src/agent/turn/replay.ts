@@ -41,7 +41,7 @@ export function replay(
   const outcome = turn.run(type.method(method));
   if (outcome) return judge(outcome);
   const ms = PATIENCE_MS + PATIENCE_PER_STEP_MS * (ledger.record?.steps.length ?? 0);
-  const deadline = agent.habitat.env.clock.after(ms, () => {
+  const deadline = agent.services.env.clock.after(ms, () => {
     turn.abandon();
     later('unable');
   });

@@ -4,9 +4,9 @@ import { DarxError } from '../../base/errors.js';
 import { Scope, backoffMs, sleep } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
 import { CALL, Op, sizeOfReply, type Reply } from '../ledger/entry.js';
-import type { Journal, Posted, Surroundings } from '../executor/leader-services.js';
+import type { ReplicatedLog, Delivery, LeaderServices } from '../executor/leader-services.js';
 import type { Step, StepDriver, Work } from './steps.js';
-import type { Suspicion } from '../executor/poison-guard.js';
+import type { PoisonGuard } from '../executor/poison-guard.js';
 import { outsideTurns, type Turn } from './turn.js';
 
 const LONGEST_BACKOFF_MS = 60_000;
@@ -18,7 +18,7 @@ const SMALL_RESULT_BYTES = 256;
  * under a serial that any later leader finds there and uses again.
  */
 export class StepRunner implements StepDriver {
-  private readonly posted = new Map<Step, Posted>();
+  private readonly posted = new Map<Step, Delivery>();
   private abort = new AbortController();
   private readonly scope: Scope;
   private recordedBytes = 0;
@@ -26,11 +26,11 @@ export class StepRunner implements StepDriver {
   constructor(
     private readonly agent: Agent,
     private readonly turn: Turn,
-    private readonly journal: Journal,
-    private readonly around: Surroundings,
-    private readonly suspicion: Suspicion,
+    private readonly log: ReplicatedLog,
+    private readonly services: LeaderServices,
+    private readonly poisonGuard: PoisonGuard,
   ) {
-    this.scope = new Scope(agent.habitat.env.clock);
+    this.scope = new Scope(agent.services.env.clock);
     for (const [, , reply] of agent.ledger.record?.results ?? []) {
       this.recordedBytes += sizeOfReply(reply);
     }
@@ -41,17 +41,17 @@ export class StepRunner implements StepDriver {
     const repeated = step.number < (ledger.record?.steps.length ?? 0);
     if (!repeated) {
       const { startedAt, seed } = this.turn.fixInputs();
-      this.journal.append([Op.Issue, step.label, this.scope.now(), startedAt, seed]);
+      this.log.append([Op.Issue, step.label, this.scope.now(), startedAt, seed]);
     }
     const [, serial, stamp] = ledger.record!.steps[step.number]!;
-    this.journal.afterCommit(() => {
+    this.log.afterCommit(() => {
       if (this.scope.closed) return;
       const { work } = step;
       if (work.kind === 'call') {
         const { target, handler, args, timeoutMs } = work;
         const interruptions = repeated ? ledger.mailbox.first!.attempts : 0;
         const extras = interruptions ? { ...work.extras, interruptions } : work.extras;
-        const { post } = this.around;
+        const { post } = this.services;
         const options = { repeated, timeoutMs };
         const posted = post.submit(
           target,
@@ -65,18 +65,18 @@ export class StepRunner implements StepDriver {
           done([encodeError(error)]),
         );
       }
-      this.suspicion.relax();
+      this.poisonGuard.relax();
     });
   }
 
   record(step: Step, now: number, result: Reply, then: (logged: Reply) => void): void {
     const reply = this.bounded(step, result);
     this.recordedBytes += sizeOfReply(reply);
-    this.journal.append([Op.Result, step.number, now, reply], sizeOfReply(reply));
+    this.log.append([Op.Result, step.number, now, reply], sizeOfReply(reply));
     const posted = this.posted.get(step);
     this.posted.delete(step);
-    if (posted) this.journal.afterCommit(() => posted.release());
-    this.suspicion.beforeResuming(() => then(reply));
+    if (posted) this.log.afterCommit(() => posted.release());
+    this.poisonGuard.beforeResuming(() => then(reply));
   }
 
   interrupt(): void {
@@ -87,14 +87,14 @@ export class StepRunner implements StepDriver {
     this.scope.close();
     // Until the turn's end is committed, a new leader may resume it and need these replies.
     const posted = [...this.posted.values()];
-    this.journal.afterCommit(() => posted.forEach((one) => one.release()));
+    this.log.afterCommit(() => posted.forEach((one) => one.release()));
     outsideTurns(() => this.abort.abort());
   }
 
   /** The result, or an error if the turn's record has no room for it. */
   private bounded({ label }: Step, result: Reply): Reply {
-    const { name, habitat } = this.agent;
-    const { turnBytes } = habitat.env.limits;
+    const { name, services } = this.agent;
+    const { turnBytes } = services.env.limits;
     const bytes = sizeOfReply(result);
     if (bytes <= SMALL_RESULT_BYTES || this.recordedBytes + bytes <= turnBytes) return result;
     const text = `The ${label} of agent "${name}" has run, but its result of ${bytes} bytes is dropped: one turn's results would pass the limit turnBytes of ${turnBytes}. Return less, or go on in a later turn, by ctx.after.`;
@@ -107,13 +107,13 @@ export class StepRunner implements StepDriver {
     serial: number,
   ): Promise<Reply> {
     const what = `the result of ${label} of agent "${this.agent.name}"`;
-    const gid = this.agent.ledger.forebearOf(serial) ?? this.around.gid;
+    const gid = this.agent.ledger.forebearOf(serial) ?? this.services.gid;
     const result =
       work.kind === 'start'
-        ? await this.around.post.start(work.request)
+        ? await this.services.post.start(work.request)
         : await this.retrying(work, `${gid}-${serial}`);
     const bytes = encodeValue(result, what);
-    checkSize(what, bytes.length, this.agent.habitat.env.limits.messageBytes);
+    checkSize(what, bytes.length, this.agent.services.env.limits.messageBytes);
     return bytes;
   }
 
@@ -139,8 +139,8 @@ export class StepRunner implements StepDriver {
   private confirmed(): Promise<void> {
     return new Promise((resolve) => {
       if (this.scope.closed) return;
-      this.journal.append([Op.Barrier]);
-      this.journal.afterCommit(() => {
+      this.log.append([Op.Barrier]);
+      this.log.afterCommit(() => {
         if (this.scope.closed) return;
         if (this.abort.signal.aborted) this.abort = new AbortController();
         resolve();

@@ -68,7 +68,7 @@ export class Turn {
 
   get steps(): Steps {
     return (this.ownSteps ??= new Steps(
-      this.agent.habitat.env.clock,
+      this.agent.services.env.clock,
       this.record,
       this.host?.driverFor(this),
       (error) => this.fail(error),
@@ -85,7 +85,7 @@ export class Turn {
   }
 
   now(): number {
-    return this.ownSteps?.now || (this.startedAt ||= this.agent.habitat.env.clock.now());
+    return this.ownSteps?.now || (this.startedAt ||= this.agent.services.env.clock.now());
   }
 
   get random(): Random {
@@ -94,7 +94,7 @@ export class Turn {
 
   /** Draws the time and the seed, if the handler has not yet. */
   fixInputs(): { startedAt: number; seed: string } {
-    const { clock, random } = this.agent.habitat.env;
+    const { clock, random } = this.agent.services.env;
     return {
       startedAt: (this.startedAt ||= clock.now()),
       seed: (this.seed ||= randomId(random, 26)),
@@ -109,8 +109,8 @@ export class Turn {
 
   /** Throws unless the outbox has room for so many more sends. */
   checkOutbox(sends: number): void {
-    const { ledger, habitat, name } = this.agent;
-    const { outboxMessages, outboxBytes } = habitat.env.limits;
+    const { ledger, services, name } = this.agent;
+    const { outboxMessages, outboxBytes } = services.env.limits;
     const count = ledger.outbox.size + (this.outputs?.sends?.length ?? 0) + sends;
     if (count <= outboxMessages && ledger.outboxBytes <= outboxBytes) return;
     const text = `Agent "${name}" has too many undelivered sends. Send less, or see why the receivers lag.`;
@@ -184,7 +184,7 @@ export class Turn {
 
   private succeed(value: unknown): TurnOutcome {
     const { agent, message } = this;
-    const { messageBytes, turnBytes } = agent.habitat.env.limits;
+    const { messageBytes, turnBytes } = agent.services.env.limits;
     try {
       if (this.failure) throw this.failure.error;
       if (this.record && this.steps.shortfall) throw this.steps.shortfall;
@@ -232,7 +232,7 @@ export class Turn {
     let error = encodeError(cause);
     try {
       const what = `the error of ${this.agent.name}.${this.message[3]}`;
-      checkSize(what, error.length, Math.max(4096, this.agent.habitat.env.limits.messageBytes));
+      checkSize(what, error.length, Math.max(4096, this.agent.services.env.limits.messageBytes));
     } catch (tooLarge) {
       error = encodeError(tooLarge);
     }

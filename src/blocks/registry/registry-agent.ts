@@ -1,5 +1,10 @@
 import { checkEncoded, checkKey } from '../common/checks.js';
-import { emptyGroup, GroupAgent, type GroupEvent, type MemberReceipt } from '../common/group-agent.js';
+import {
+  emptyGroup,
+  GroupAgent,
+  type GroupEvent,
+  type MemberReceipt,
+} from '../common/group-agent.js';
 import { applyToRegistry, type RegistryChange, type RegistryState } from './registry-state.js';
 import type { Address } from '../common/view.js';
 

@@ -1,7 +1,15 @@
 import { inspect } from 'node:util';
 import { decodeValue, type DarxClient } from '../../index.js';
 import { Block } from '../local-copy/block.js';
-import { check, checkCount, checkKey, checkOptions, checkSize, encode, show } from '../common/checks.js';
+import {
+  check,
+  checkCount,
+  checkKey,
+  checkOptions,
+  checkSize,
+  encode,
+  show,
+} from '../common/checks.js';
 import { Listeners } from '../common/listeners.js';
 import { openGroup, type Group } from '../common/membership.js';
 import type { BlockOptions } from '../common/options.js';

@@ -1,9 +1,9 @@
 import { Feed, type FeedOwner } from './feed.js';
 import type { Replicant } from '../replicant/replicant.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 
 /** A fenced member's feed to one that is taking over and holds less. */
-export class Donation implements FeedOwner {
+export class CatchUpFeed implements FeedOwner {
   readonly stable = 0;
   readonly feed: Feed;
   /** Resolves when the feed ends, whether or not it got through. */
@@ -11,13 +11,13 @@ export class Donation implements FeedOwner {
   private resolve!: () => void;
 
   constructor(
-    site: Site,
+    services: GroupServices,
     replicant: Replicant,
     server: string,
     readonly epoch: number,
   ) {
     this.ended = new Promise((resolve) => (this.resolve = resolve));
-    this.feed = new Feed(site, replicant, server, this);
+    this.feed = new Feed(services, replicant, server, this);
     this.feed.deliver(replicant.position![1], 'changes');
     this.feed.review();
   }

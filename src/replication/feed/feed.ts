@@ -14,7 +14,7 @@ import { Queue } from '../../base/queue.js';
 import type { Link } from '../../transport/link.js';
 import { ask, tell } from '../peer-protocol.js';
 import type { Replicant } from '../replicant/replicant.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 import { OVERHEAD_BYTES } from '../replicant/tail.js';
 
 export interface FeedOwner {
@@ -59,7 +59,7 @@ export class Feed {
   private debt: number | undefined;
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     private readonly replicant: Replicant,
     readonly server: string,
     private readonly owner: FeedOwner,
@@ -78,8 +78,8 @@ export class Feed {
 
   /** Whether it lives, yet has answered nothing for too long, or says that its disk hangs. */
   get lagging(): boolean {
-    const { clock, limits } = this.site.env;
-    if (this.site.placement.hasHungDisk(this.server)) return true;
+    const { clock, limits } = this.services.env;
+    if (this.services.placement.hasHungDisk(this.server)) return true;
     const owes = this.state === 'streaming' ? this.inFlight.length > 0 : this.state !== 'idle';
     return owes && clock.monotonic() - this.owedSince >= limits.lagMs;
   }
@@ -91,7 +91,7 @@ export class Feed {
 
   /** Whether further writes must wait for it. */
   get outpaced(): boolean {
-    return (this.debt ?? 0) > this.site.env.limits.tailBytes;
+    return (this.debt ?? 0) > this.services.env.limits.tailBytes;
   }
 
   /** A batch of so many bytes has been written. */
@@ -101,7 +101,7 @@ export class Feed {
 
   /** Follows the link to the other server. */
   review(): void {
-    const link = this.site.peers.link(this.server);
+    const link = this.services.peers.link(this.server);
     if (this.state === 'closed' || (link === this.link && this.state !== 'idle')) return;
     this.reset();
     if (link) void this.greet(link);
@@ -125,7 +125,7 @@ export class Feed {
     while (this.inFlight.length > 0 && this.inFlight.at(0)![0] <= index) {
       this.inFlightBytes -= this.inFlight.shift()![1];
     }
-    if (this.inFlight.length > 0) this.owedSince = this.site.env.clock.monotonic();
+    if (this.inFlight.length > 0) this.owedSince = this.services.env.clock.monotonic();
     this.pump();
     this.owner.acknowledged(this);
   }
@@ -159,10 +159,10 @@ export class Feed {
   private async greet(link: Link): Promise<void> {
     const { gid, name, type } = this.replicant;
     const { epoch } = this.owner;
-    const id = (this.id = this.site.nextFeedId());
+    const id = (this.id = this.services.nextFeedId());
     this.link = link;
     this.state = 'greeting';
-    this.owedSince = this.site.env.clock.monotonic();
+    this.owedSince = this.services.env.clock.monotonic();
     try {
       const holding = await ask(link, 'greet', { gid, name, type, epoch, feed: id });
       if (this.id !== id) return;
@@ -183,16 +183,16 @@ export class Feed {
     } catch (error) {
       if (this.id !== id) return;
       if (!hasCode(error, 'UNAVAILABLE')) {
-        this.site.env.log.error(`Cannot feed "${name}" to ${this.server}: ${messageOf(error)}`);
+        this.services.env.log.error(`Cannot feed "${name}" to ${this.server}: ${messageOf(error)}`);
       }
       this.reset();
-      this.retry = this.site.env.clock.after(RETRY_MS, () => this.review());
+      this.retry = this.services.env.clock.after(RETRY_MS, () => this.review());
       this.owner.changed(this);
     }
   }
 
   private async transfer(link: Link, id: number): Promise<number> {
-    const { site } = this;
+    const { services } = this;
     const { gid, name, agent } = this.replicant;
     const reader = new SnapshotReader(agent!);
     const answers: Promise<void>[] = [];
@@ -200,18 +200,18 @@ export class Feed {
     this.sent = reader.index;
     this.debt = 0;
     this.owner.changed(this);
-    site.note('transfer', name, `Sending a snapshot of "${name}" to ${this.server}.`);
+    services.note('transfer', name, `Sending a snapshot of "${name}" to ${this.server}.`);
     try {
       for (let first = true; this.id === id; first = false) {
-        const chunk = reader.next(site.env.limits.chunkBytes) ?? null;
+        const chunk = reader.next(services.env.limits.chunkBytes) ?? null;
         const answer = ask(link, 'chunk', { gid, feed: id, first, chunk }, chunk?.length);
         answer.catch(() => {});
         answers.push(answer);
         if (!chunk) break;
-        if (first) this.probe('mid-transfer');
+        if (first) this.testHooks('mid-transfer');
         if (answers.length >= CHUNKS_IN_FLIGHT) await answers.shift();
         if (this.id !== id) break;
-        this.owedSince = site.env.clock.monotonic();
+        this.owedSince = services.env.clock.monotonic();
         this.gain(chunk.length);
         this.owner.acknowledged(this);
       }
@@ -230,9 +230,9 @@ export class Feed {
   }
 
   private pump(): void {
-    const { replicant, site } = this;
+    const { replicant, services } = this;
     while (this.state === 'streaming' && this.sent < this.limit) {
-      if (this.inFlightBytes >= site.env.limits.feedBytes) return;
+      if (this.inFlightBytes >= services.env.limits.feedBytes) return;
       const batch = replicant.tail.after(this.sent);
       // It has fallen behind the tail, and needs a snapshot.
       if (!batch) return this.onUnfed();
@@ -247,11 +247,11 @@ export class Feed {
         ['append', gid, this.id, batch.firstIndex, bytes, !!inputs, stable],
         bytes.length,
       );
-      if (this.inFlight.length === 0) this.owedSince = site.env.clock.monotonic();
+      if (this.inFlight.length === 0) this.owedSince = services.env.clock.monotonic();
       this.inFlight.push([(this.sent = batch.lastIndex), bytes.length]);
       this.inFlightBytes += bytes.length;
       this.gain(batch.changes.length);
-      this.probe('partial-replication');
+      this.testHooks('partial-replication');
     }
     if (this.state === 'streaming') this.debt = undefined;
   }
@@ -260,11 +260,11 @@ export class Feed {
     if (this.debt !== undefined) this.debt -= (bytes + OVERHEAD_BYTES) / 2;
   }
 
-  private probe(point: 'partial-replication' | 'mid-transfer'): void {
-    const { probe } = this.site;
-    if (!probe?.at) return;
+  private testHooks(point: 'partial-replication' | 'mid-transfer'): void {
+    const { testHooks } = this.services;
+    if (!testHooks?.at) return;
     // The point lies after this server has sent, and sending is otherwise put off.
     this.link!.flush();
-    probe.at(point, this.replicant.name);
+    testHooks.at(point, this.replicant.name);
   }
 }

@@ -7,7 +7,7 @@ import { Queue } from '../../base/queue.js';
 import type { Link } from '../../transport/link.js';
 import { tell } from '../peer-protocol.js';
 import type { Replicant } from '../replicant/replicant.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 
 /** The receiving end of one feed. It applies entries as they come, and acknowledges once synced. */
 export class Follower {
@@ -20,7 +20,7 @@ export class Follower {
   private expected: number;
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     private readonly replicant: Replicant,
     readonly link: Link,
     readonly feed: number,
@@ -46,20 +46,20 @@ export class Follower {
   }
 
   trim(stable: number): void {
-    this.replicant.tail.trim(stable, Infinity, this.site.env.limits.tailBytes);
+    this.replicant.tail.trim(stable, Infinity, this.services.env.limits.tailBytes);
   }
 
   /** The old state stays until the new one is whole. */
   async chunk(first: boolean, chunk: Uint8Array | null): Promise<void> {
     const { replicant } = this;
     if (first) {
-      this.builder = new SnapshotBuilder(this.site, replicant.name, replicant.type);
-      replicant.archive.beginSnapshot();
+      this.builder = new SnapshotBuilder(this.services, replicant.name, replicant.type);
+      replicant.storage.beginSnapshot();
     }
     if (!this.builder) throw new DarxError('PROTOCOL', 'A chunk came outside a snapshot.');
     if (chunk) {
       this.builder.add(chunk);
-      replicant.archive.addChunk(chunk);
+      replicant.storage.addChunk(chunk);
     } else {
       const agent = this.builder.finish();
       this.builder = undefined;
@@ -75,16 +75,16 @@ export class Follower {
     this.closed = true;
     this.replicant.agent?.turn?.abandon();
     this.replicant.seal();
-    if (this.builder) this.replicant.archive.abandonSnapshot();
+    if (this.builder) this.replicant.storage.abandonSnapshot();
   }
 
   private drain(): void {
-    const { replicant, site } = this;
-    const { clock } = site.env;
+    const { replicant, services } = this;
+    const { clock } = services.env;
     const agent = replicant.agent!;
     this.waiting = false;
     while (!this.waiting && this.backlog.length > 0) {
-      if (site.pacer.exhausted) {
+      if (services.pacer.exhausted) {
         this.waiting = true;
         clock.defer(() => this.closed || this.drain());
         break;
@@ -102,12 +102,12 @@ export class Follower {
         this.conclude(entry, later);
         this.drain();
       });
-      site.pacer.spend(clock.monotonic() - began);
+      services.pacer.spend(clock.monotonic() - began);
       if (result) this.conclude(entry, result);
       else this.waiting = true;
     }
     // Replays that only await promises end within this round, and share its batch.
-    if (this.waiting) site.soon(() => this.closed || this.flush());
+    if (this.waiting) services.soon(() => this.closed || this.flush());
     else this.flush();
   }
 
@@ -126,7 +126,9 @@ export class Follower {
   }
 
   private acknowledge(index: number): void {
-    this.site.store.afterSync(() => tell(this.link, ['ack', this.replicant.gid, this.feed, index]));
+    this.services.store.afterSync(() =>
+      tell(this.link, ['ack', this.replicant.gid, this.feed, index]),
+    );
     this.advanced();
   }
 }

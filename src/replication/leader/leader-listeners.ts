@@ -1,5 +1,5 @@
 /** A port, a subscriber or a mirror. */
-export interface Dependant {
+export interface LeaderListener {
   /** The tail should keep what follows this entry. It counts only beside `committed`. */
   readonly cursor?: number;
   committed?(): void;
@@ -9,9 +9,9 @@ export interface Dependant {
 }
 
 /** Those who need to hear what becomes of a leader. A commit costs nothing for the many ports. */
-export class Dependants {
-  private readonly all = new Set<Dependant>();
-  private observers: Set<Dependant> | undefined;
+export class LeaderListeners {
+  private readonly all = new Set<LeaderListener>();
+  private observers: Set<LeaderListener> | undefined;
 
   /** The tail should keep what follows this entry. */
   get cursor(): number {
@@ -21,25 +21,25 @@ export class Dependants {
     return least;
   }
 
-  add(dependant: Dependant): void {
-    this.all.add(dependant);
-    if (dependant.committed) (this.observers ??= new Set()).add(dependant);
+  add(listener: LeaderListener): void {
+    this.all.add(listener);
+    if (listener.committed) (this.observers ??= new Set()).add(listener);
   }
 
-  delete(dependant: Dependant): void {
-    this.all.delete(dependant);
-    if (this.observers?.delete(dependant) && this.observers.size === 0) this.observers = undefined;
+  delete(listener: LeaderListener): void {
+    this.all.delete(listener);
+    if (this.observers?.delete(listener) && this.observers.size === 0) this.observers = undefined;
   }
 
   committed(): void {
-    if (this.observers) for (const dependant of this.observers) dependant.committed!();
+    if (this.observers) for (const listener of this.observers) listener.committed!();
   }
 
   blocked(reason: string): void {
-    for (const dependant of [...this.all]) dependant.blocked?.(reason);
+    for (const listener of [...this.all]) listener.blocked?.(reason);
   }
 
   stopped(): void {
-    for (const dependant of [...this.all]) dependant.stopped();
+    for (const listener of [...this.all]) listener.stopped();
   }
 }

@@ -5,20 +5,20 @@
 import type { Agent } from '../../agent/agent.js';
 import { Op, type Entry, type Replay, type RollbackNote } from '../../agent/ledger/entry.js';
 import { Executor } from '../../agent/executor/executor.js';
-import type { Journal } from '../../agent/executor/leader-services.js';
+import type { ReplicatedLog } from '../../agent/executor/leader-services.js';
 import { Scope } from '../../base/scope.js';
 import { CommitQueue } from './commit-queue.js';
-import { Dependants } from './leader-listeners.js';
+import { LeaderListeners } from './leader-listeners.js';
 import type { Feed, FeedOwner } from '../feed/feed.js';
 import { Reconfiguration } from '../reconfiguration/reconfiguration.js';
 import type { DarxMessage } from '../strategy/replicant-info.js';
 import type { Replicant } from '../replicant/replicant.js';
-import { Roster } from './progress-tracker.js';
-import type { Site } from '../group-services.js';
+import { ProgressTracker } from './progress-tracker.js';
+import type { GroupServices } from '../group-services.js';
 import type { View } from '../view/view.js';
 import { Watchdog } from './watchdog.js';
 
-export interface Accession {
+export interface TakeoverResult {
   view: View;
   /** Whether the last leader, if any, left in good order. */
   planned: boolean;
@@ -33,15 +33,15 @@ const RECONNECT_MS = 2000;
 /** Below this, a backup's tail waits for the next entry to be emptied. */
 const IDLE_TAIL_BYTES = 4096;
 
-export class Leader implements Journal, FeedOwner {
+export class Leader implements ReplicatedLog, FeedOwner {
   readonly epoch: number;
   readonly agent: Agent;
   readonly scope: Scope;
-  readonly roster: Roster;
+  readonly tracker: ProgressTracker;
   readonly reconfiguration: Reconfiguration;
   readonly executor: Executor;
   readonly watchdog: Watchdog;
-  readonly dependants = new Dependants();
+  readonly listeners = new LeaderListeners();
   readonly uncommitted = new CommitQueue();
   /** The last entry known to be committed: 0 until this epoch's first is. */
   committed = 0;
@@ -62,9 +62,9 @@ export class Leader implements Journal, FeedOwner {
 
   /** `migration` holds the changes that have just brought the state to this code's version. */
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     readonly replicant: Replicant,
-    { view, planned, rollback }: Accession,
+    { view, planned, rollback }: TakeoverResult,
     migration: Uint8Array | null | undefined,
     /** Has the group stop this leader. */
     readonly stepDown: () => void,
@@ -72,7 +72,7 @@ export class Leader implements Journal, FeedOwner {
     const agent = (this.agent = replicant.agent!);
     const { gid, name } = replicant;
     this.epoch = view.epoch;
-    this.scope = new Scope(site.env.clock);
+    this.scope = new Scope(services.env.clock);
     this.firstIndex = agent.ledger.index + 1;
     this.keepsTail = replicant.tail.bytes > 0;
     if (this.keepsTail) {
@@ -81,9 +81,9 @@ export class Leader implements Journal, FeedOwner {
         this.advance();
       });
     }
-    this.watchdog = new Watchdog(site, this);
-    this.roster = new Roster(site, this, view);
-    this.reconfiguration = new Reconfiguration(site, this);
+    this.watchdog = new Watchdog(services, this);
+    this.tracker = new ProgressTracker(services, this, view);
+    this.reconfiguration = new Reconfiguration(services, this);
     this.append([Op.Epoch, this.epoch, rollback, planned]);
     if (migration !== undefined) this.append([Op.Migrate, migration, agent.type!.version]);
     this.executor = new Executor(
@@ -91,12 +91,12 @@ export class Leader implements Journal, FeedOwner {
       this,
       {
         gid,
-        post: site.postFor(gid, agent.ledger, this),
-        pacer: site.pacer,
-        counters: site.counters,
-        excuse: () => site.excuse(),
-        at: (point) => site.probe?.at?.(point, name),
-        deadLetter: (text) => site.note('dead-letter', name, text),
+        post: services.senderFor(gid, agent.ledger, this),
+        pacer: services.pacer,
+        counters: services.counters,
+        excuse: () => services.excuse(),
+        at: (point) => services.testHooks?.at?.(point, name),
+        deadLetter: (text) => services.note('dead-letter', name, text),
         ended: () => this.afterCommit(() => this.reconfiguration.dissolve()),
       },
       planned,
@@ -117,19 +117,19 @@ export class Leader implements Journal, FeedOwner {
   }
 
   get congested(): boolean {
-    return this.uncommitted.bytes > this.site.env.limits.tailBytes / 2;
+    return this.uncommitted.bytes > this.services.env.limits.tailBytes / 2;
   }
 
   get replayed(): boolean {
-    return this.roster.replayed;
+    return this.tracker.replayed;
   }
 
   get exposed(): boolean {
-    return !this.site.store.durable && this.roster.alone;
+    return !this.services.store.durable && this.tracker.alone;
   }
 
   /** What a new view's rule must cover before it replaces the old. */
-  get obligation(): number {
+  get requiredIndex(): number {
     return Math.max(this.committed, this.firstIndex);
   }
 
@@ -166,12 +166,12 @@ export class Leader implements Journal, FeedOwner {
     this.lastIndex = index;
     if (this.suspended !== this.agent.ledger.suspended) {
       this.suspended = !this.suspended;
-      this.roster.each(this.suspended ? 'suspend' : 'resume');
+      this.tracker.each(this.suspended ? 'suspend' : 'resume');
     }
-    this.roster.deliver(batch);
-    this.site.store.afterSync(() => {
+    this.tracker.deliver(batch);
+    this.services.store.afterSync(() => {
       this.synced = index;
-      if (this.site.store.durable && !this.stopped) this.acknowledged();
+      if (this.services.store.durable && !this.stopped) this.acknowledged();
     });
     this.watchdog.keepWatch();
     this.flushSoon();
@@ -180,7 +180,7 @@ export class Leader implements Journal, FeedOwner {
   /** Something outside has changed: a link, a server's standing, the goal. */
   review(): void {
     if (this.stopped) return;
-    for (const feed of this.roster.feeds.values()) feed.review();
+    for (const feed of this.tracker.feeds.values()) feed.review();
     this.reconfiguration.plan();
     this.watchdog.review();
     this.advance();
@@ -201,12 +201,12 @@ export class Leader implements Journal, FeedOwner {
   acknowledged(): void {
     this.advance();
     // Only a handover waits on a strategy.
-    if (this.executor.held) this.roster.each('progress');
+    if (this.executor.held) this.tracker.each('progress');
     this.reconfiguration.progress();
   }
 
   changed(): void {
-    this.site.soon(() => this.review());
+    this.services.soon(() => this.review());
   }
 
   outranked(): void {
@@ -214,9 +214,9 @@ export class Leader implements Journal, FeedOwner {
   }
 
   diverged(feed: Feed, method: string): void {
-    if (!this.executor.scribe.distrust(method)) return;
+    if (!this.executor.outcomes.distrust(method)) return;
     const { name, type } = this.replicant;
-    this.site.note(
+    this.services.note(
       'divergence',
       name,
       `The replicant of agent "${name}" on ${feed.server} diverged in ${type}.${method}, and is repaired from the leader. ` +
@@ -230,14 +230,14 @@ export class Leader implements Journal, FeedOwner {
     // The agent has applied these entries, so they are part of this replicant's history.
     this.replicant.seal();
     this.reconfiguration.stop();
-    this.roster.close();
-    this.dependants.stopped();
+    this.tracker.close();
+    this.listeners.stopped();
   }
 
   private flushSoon(): void {
     if (this.flushDue) return;
     this.flushDue = true;
-    this.site.soon(this.flush);
+    this.services.soon(this.flush);
   }
 
   private readonly flush = (): void => {
@@ -250,43 +250,48 @@ export class Leader implements Journal, FeedOwner {
 
   private advance(): void {
     if (this.stopped) return;
-    const safe = this.roster.safeIndex();
+    const safe = this.tracker.safeIndex();
     // An earlier epoch's entry is safe only under one of this epoch: until then a replicant with
     // another history could still outrank it.
     if (safe >= this.firstIndex && safe > this.committed) {
       this.committed = safe;
       this.blocked = undefined;
-      this.site.probe?.committed?.(this.replicant.name, this.replicant.gid, this.epoch, safe);
+      this.services.testHooks?.committed?.(
+        this.replicant.name,
+        this.replicant.gid,
+        this.epoch,
+        safe,
+      );
     }
     let advanced = false;
-    const transfers = this.roster.transfers();
+    const transfers = this.tracker.transfers();
     while (!transfers.some((feed) => feed.outpaced)) {
       const next = this.uncommitted.take(this.committed);
       if (!next) break;
       advanced = true;
       for (const feed of transfers) feed.fallBehind(next.bytes);
-      if (next.bytes > 0) this.site.observeCommit(this.scope.monotonic() - next.since);
+      if (next.bytes > 0) this.services.observeCommit(this.scope.monotonic() - next.since);
       for (const callback of next.callbacks ?? []) {
         callback();
         if (this.stopped) return;
       }
     }
-    if (advanced) this.dependants.committed();
+    if (advanced) this.listeners.committed();
     if (this.committed > this.stable) this.trim(transfers);
   }
 
   private trim(transfers: readonly Feed[]): void {
     const { tail } = this.replicant;
-    let stable = Math.min(this.committed, this.dependants.cursor);
-    for (const { cursor } of this.roster.feeds.values()) stable = Math.min(stable, cursor);
+    let stable = Math.min(this.committed, this.listeners.cursor);
+    for (const { cursor } of this.tracker.feeds.values()) stable = Math.min(stable, cursor);
     if (this.keepsTail) stable = 0;
     const before = tail.bytes;
     this.stable = stable;
     let spare = this.committed;
     for (const { cursor } of transfers) spare = Math.min(spare, cursor);
-    tail.trim(stable, spare, this.site.env.limits.tailBytes);
+    tail.trim(stable, spare, this.services.env.limits.tailBytes);
     if (tail.bytes > 0 || before < IDLE_TAIL_BYTES) return;
-    for (const feed of this.roster.feeds.values()) feed.announceStable();
+    for (const feed of this.tracker.feeds.values()) feed.announceStable();
   }
 }
 

@@ -2,7 +2,7 @@ import { Feed } from '../feed/feed.js';
 import type { Leader } from './leader.js';
 import { ReplicationPolicy } from '../strategy/policy.js';
 import type { DarxMessage, ReplicantInfo, TaskShellHandle } from '../strategy/replicant-info.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 import { isPeriodic, memberAt, revised, type Member, type View } from '../view/view.js';
 
 const NO_FEEDS: readonly Feed[] = [];
@@ -50,7 +50,7 @@ class OwnHandle implements TaskShellHandle {
 }
 
 /** Whom a leader feeds and waits for: its view, the view that it has proposed, and joiners. */
-export class Roster {
+export class ProgressTracker {
   readonly feeds = new Map<string, Feed>();
   policy!: ReplicationPolicy;
   proposal: { view: View; policy: ReplicationPolicy } | undefined;
@@ -62,7 +62,7 @@ export class Roster {
   private joining: ReplicationPolicy | undefined;
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     private readonly leader: Leader,
     public view: View,
   ) {
@@ -81,7 +81,7 @@ export class Roster {
     this.joiners = joiners;
     this.policy = this.policyOf(view);
     this.proposal = proposed && { view: proposed, policy: this.policyOf(proposed) };
-    const own = view.members.filter(({ server }) => server === this.site.id);
+    const own = view.members.filter(({ server }) => server === this.services.id);
     this.joining =
       joiners.length > 0 ? this.policyOf(revised(view, { members: own }), joiners) : undefined;
     const policies = [this.policy, this.proposal?.policy, this.joining];
@@ -133,7 +133,8 @@ export class Roster {
 
   isInSync(member: Member): boolean {
     return (
-      this.isConnected(member) && (member.server === this.site.id || !isPeriodic(member.strategy))
+      this.isConnected(member) &&
+      (member.server === this.services.id || !isPeriodic(member.strategy))
     );
   }
 
@@ -142,7 +143,7 @@ export class Roster {
     const feed = this.feeds.get(server);
     if (!feed) return false;
     const stranger = feed.rid !== undefined && feed.rid !== rid;
-    const down = this.site.peers.state(server) === 'down';
+    const down = this.services.peers.state(server) === 'down';
     return down || stranger || feed.state === 'transferring' || feed.lagging;
   }
 
@@ -150,19 +151,19 @@ export class Roster {
   mayBeDeposed(): boolean {
     const silent = this.view.members
       .map(({ server }) => server)
-      .filter((server) => this.site.peers.state(server) === 'down');
+      .filter((server) => this.services.peers.state(server) === 'down');
     return silent.length > 0 && this.policy.canRecoverFrom(silent);
   }
 
   /** Why commits wait, unless they are merely slow. */
   obstacle(): string | undefined {
     const { members, goal, name } = this.view;
-    const { id, placement, views } = this.site;
+    const { id, placement, views } = this.services;
     if (placement.hasHungDisk(id))
       return `Agent "${name}" waits for the disk of ${id}, which hangs.`;
     const failure = this.policy.failure ?? this.proposal?.policy.failure;
     if (failure) return `Agent "${name}" cannot commit, since its strategy threw: ${failure}`;
-    if (this.proposal !== undefined && views.rush) return undefined;
+    if (this.proposal !== undefined && views.churning) return undefined;
     const voters = members.filter(({ strategy }) => !isPeriodic(strategy));
     const missing = voters.filter((member) => this.isUnreachable(member));
     if (missing.length === 0 && voters.length >= goal.minInSync) return undefined;
@@ -186,12 +187,12 @@ export class Roster {
   }
 
   private policyOf(view: View, joiners?: string[]): ReplicationPolicy {
-    const { site, leader } = this;
+    const { services, leader } = this;
     const handle = (info: ReplicantInfo, member: Member | undefined): TaskShellHandle =>
-      info.server === site.id
+      info.server === services.id
         ? new OwnHandle(info, leader)
         : new FeedHandle(info, this.feedTo(info.server), member?.rid);
-    return new ReplicationPolicy(view, site, leader.scope, handle, joiners);
+    return new ReplicationPolicy(view, services, leader.scope, handle, joiners);
   }
 
   private feedTo(server: string): Feed {
@@ -199,7 +200,7 @@ export class Roster {
     if (!feed) {
       this.feeds.set(
         server,
-        (feed = new Feed(this.site, this.leader.replicant, server, this.leader)),
+        (feed = new Feed(this.services, this.leader.replicant, server, this.leader)),
       );
       feed.review();
     }

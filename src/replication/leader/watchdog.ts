@@ -5,7 +5,7 @@
  */
 import { handOver, isReady, successors } from '../takeover/handover.js';
 import type { Leader } from './leader.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 
 /** A commit that takes this long is looked into. */
 const STALL_MS = 1000;
@@ -19,7 +19,7 @@ export class Watchdog {
   private cutOffSince: number | undefined;
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     private readonly leader: Leader,
   ) {}
 
@@ -32,17 +32,18 @@ export class Watchdog {
 
   /** A link or a disk has changed. */
   review(): void {
-    const { site, leader } = this;
+    const { services, leader } = this;
     const works = leader.executor.busy || leader.agent.type!.hooks.has('onRoleChange');
-    if (works && leader.roster.mayBeDeposed()) this.cutOffSince ??= leader.scope.monotonic();
+    if (works && leader.tracker.mayBeDeposed()) this.cutOffSince ??= leader.scope.monotonic();
     else this.cutOffSince = undefined;
-    if (this.cutOffSince !== undefined || site.placement.hasHungDisk(site.id)) this.keepWatch();
+    if (this.cutOffSince !== undefined || services.placement.hasHungDisk(services.id))
+      this.keepWatch();
   }
 
   private look(): void {
-    const { site, leader } = this;
-    const { roster, reconfiguration } = leader;
-    const feeds = [...roster.feeds.values()];
+    const { services, leader } = this;
+    const { tracker, reconfiguration } = leader;
+    const feeds = [...tracker.feeds.values()];
     this.set = false;
     if (reconfiguration.busy || feeds.some((feed) => !feed.caughtUp)) leader.review();
     else this.review();
@@ -51,12 +52,12 @@ export class Watchdog {
     const now = leader.scope.monotonic();
     const waitedMs = oldest && oldest.index > leader.committed ? now - oldest.since : 0;
     if (waitedMs >= STALL_MS) {
-      leader.blocked = roster.obstacle();
-      if (leader.blocked) leader.dependants.blocked(leader.blocked);
+      leader.blocked = tracker.obstacle();
+      if (leader.blocked) leader.listeners.blocked(leader.blocked);
     }
     const needsView = leader.blocked && reconfiguration.swapping && waitedMs >= YIELD_MS;
-    const yields = needsView || site.placement.hasHungDisk(site.id);
-    const cutOff = now - (this.cutOffSince ?? now) >= site.env.limits.lagMs;
+    const yields = needsView || services.placement.hasHungDisk(services.id);
+    const cutOff = now - (this.cutOffSince ?? now) >= services.env.limits.lagMs;
     if ((yields || cutOff) && !this.asking) void this.seekWayOut(Boolean(yields), cutOff);
     if (oldest || reconfiguration.busy) this.keepWatch();
   }
@@ -68,20 +69,20 @@ export class Watchdog {
   }
 
   private async yieldLead(): Promise<void> {
-    const { site, leader } = this;
-    const servers = successors(site, leader);
-    const ready = await Promise.all(servers.map((server) => isReady(site, leader, server)));
+    const { services, leader } = this;
+    const servers = successors(services, leader);
+    const ready = await Promise.all(servers.map((server) => isReady(services, leader, server)));
     const able = servers.filter((_, i) => ready[i]);
     // By lot, since one that cannot take over for a reason unknown here must not get every try.
-    const heir = able[Math.floor(site.env.random() * able.length)];
-    const stuck = leader.blocked || site.placement.hasHungDisk(site.id);
-    if (heir !== undefined && stuck) await handOver(site, leader, heir).catch(() => {});
+    const heir = able[Math.floor(services.env.random() * able.length)];
+    const stuck = leader.blocked || services.placement.hasHungDisk(services.id);
+    if (heir !== undefined && stuck) await handOver(services, leader, heir).catch(() => {});
   }
 
   /** While the name service answers, this server would hear of a successor. */
   private async checkLead(): Promise<void> {
-    const { site, leader } = this;
-    if (await site.inTouch(leader.agent.name)) return;
+    const { services, leader } = this;
+    if (await services.inTouch(leader.agent.name)) return;
     if (!leader.stopped && this.cutOffSince !== undefined) leader.doubt();
   }
 }

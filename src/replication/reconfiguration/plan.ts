@@ -1,7 +1,14 @@
 /** Works out a leader's next step from the members that it has toward those that its goal wants. */
-import type { Roster } from '../leader/progress-tracker.js';
-import type { Site } from '../group-services.js';
-import { isPeriodic, memberAt, sameStrategy, strategyAt, type Goal, type Member } from '../view/view.js';
+import type { ProgressTracker } from '../leader/progress-tracker.js';
+import type { GroupServices } from '../group-services.js';
+import {
+  isPeriodic,
+  memberAt,
+  sameStrategy,
+  strategyAt,
+  type Goal,
+  type Member,
+} from '../view/view.js';
 
 /** A replicant that is to be built on one server, to replace that on another. */
 export interface Relocation {
@@ -22,14 +29,14 @@ export class Plan {
   private pinned: string[] = [];
 
   constructor(
-    private readonly site: Site,
-    private readonly roster: Roster,
+    private readonly services: GroupServices,
+    private readonly tracker: ProgressTracker,
     private readonly goal: Goal,
     private readonly move: Relocation | undefined,
   ) {
-    this.members = roster.view.members;
+    this.members = tracker.view.members;
     for (const member of this.members) {
-      if (member.server !== site.id && roster.isUnreachable(member)) this.lost.push(member);
+      if (member.server !== services.id && tracker.isUnreachable(member)) this.lost.push(member);
       else {
         this.sound.push(member.server);
         if (!this.isUnwanted(member.server)) this.staying.push(member.server);
@@ -58,7 +65,7 @@ export class Plan {
    */
   private chooseNamed(): void {
     const { goal, move, joiners, staying } = this;
-    const { id } = this.site;
+    const { id } = this.services;
     this.pinned = goal.pins
       .map(([server]) => server)
       .filter((server) => server !== id && (staying.includes(server) || this.isUsable(server)))
@@ -70,16 +77,16 @@ export class Plan {
 
   /** A server that has part of a copy comes first, and one whose feed is stuck comes last. */
   private chooseMore(): void {
-    const { roster, joiners, staying, goal } = this;
-    const begun = this.lost.map(({ server }) => server).concat(roster.joiners);
+    const { tracker, joiners, staying, goal } = this;
+    const begun = this.lost.map(({ server }) => server).concat(tracker.joiners);
     const stuck: string[] = [];
-    for (const feed of roster.feeds.values()) if (feed.lagging) stuck.push(feed.server);
+    for (const feed of tracker.feeds.values()) if (feed.lagging) stuck.push(feed.server);
     const free = (server: string): boolean => this.isUsable(server) && !joiners.includes(server);
     while (this.isShort) {
       const server =
         begun.find((one) => free(one) && !stuck.includes(one)) ??
-        this.site.placement.choose(
-          roster.view,
+        this.services.placement.choose(
+          tracker.view,
           staying.concat(joiners),
           stuck.concat(goal.banned),
         ) ??
@@ -90,7 +97,7 @@ export class Plan {
   }
 
   private admit(): void {
-    const { view, feeds } = this.roster;
+    const { view, feeds } = this.tracker;
     for (const server of this.joiners) {
       const feed = feeds.get(server);
       if (!feed?.caughtUp || memberAt(view, server)?.rid === feed.rid) continue;
@@ -101,7 +108,7 @@ export class Plan {
 
   private restrategise(): void {
     for (const member of this.members) {
-      const strategy = strategyAt(this.goal, member.server, this.site.id);
+      const strategy = strategyAt(this.goal, member.server, this.services.id);
       if (sameStrategy(strategy, member.strategy)) continue;
       // A member that is out of reach could not meet a stricter rule, and would block the change.
       if (this.lost.includes(member) && isPeriodic(member.strategy)) continue;
@@ -110,7 +117,7 @@ export class Plan {
   }
 
   private recordZones(): void {
-    const { placement } = this.site;
+    const { placement } = this.services;
     this.members = this.members.map((one) => ({ ...one, zone: placement.zoneOf(one.server) }));
   }
 
@@ -118,16 +125,16 @@ export class Plan {
     for (const { server, rid } of this.lost) {
       if (!this.members.some((member) => member.rid === rid)) continue;
       // A group that is on its way to passive or active may do without a majority.
-      const { type, subclass } = strategyAt(this.goal, server, this.site.id);
+      const { type, subclass } = strategyAt(this.goal, server, this.services.id);
       const hasSay = type === 'quorum' || subclass !== undefined;
-      const replaceOnly = hasSay && this.roster.policy.remedyFor(server) === 'replace';
+      const replaceOnly = hasSay && this.tracker.policy.remedyFor(server) === 'replace';
       if (!replaceOnly || this.hasSurplus || this.isUnwanted(server)) this.drop(server);
     }
   }
 
   private dropSound(): void {
     const { move } = this;
-    const { id, placement } = this.site;
+    const { id, placement } = this.services;
     const built = this.joiners.every((one) => this.members.some(({ server }) => server === one));
     const backups = this.sound.filter((server) => server !== id);
     for (const server of backups) {
@@ -139,7 +146,7 @@ export class Plan {
     for (let rest = backups; this.hasSurplus && rest.length > 0;) {
       const having = this.members.map(({ server }) => server);
       const free = rest.filter((server) => !this.isPinned(server));
-      const spare = placement.spare(this.roster.view, free, having) ?? rest[0]!;
+      const spare = placement.spare(this.tracker.view, free, having) ?? rest[0]!;
       this.drop(spare);
       rest = rest.filter((server) => server !== spare);
     }
@@ -160,15 +167,15 @@ export class Plan {
   }
 
   private isUnwanted(server: string): boolean {
-    const { id, placement, store } = this.site;
+    const { id, placement, store } = this.services;
     if (this.goal.banned.includes(server) || placement.isDraining(server)) return true;
     // An only copy that is in memory must move before its server stops.
-    const only = server === id && this.roster.view.members.length === 1;
+    const only = server === id && this.tracker.view.members.length === 1;
     return only && !store.durable && placement.isStopping(id);
   }
 
   private isUsable(server: string): boolean {
-    const welcome = this.site.placement.welcomes(server, this.roster.view.type);
+    const welcome = this.services.placement.welcomes(server, this.tracker.view.type);
     return welcome && !this.staying.includes(server) && !this.isUnwanted(server);
   }
 }

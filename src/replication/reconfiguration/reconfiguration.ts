@@ -8,8 +8,15 @@ import { randomId } from '../../base/random.js';
 import type { Leader } from '../leader/leader.js';
 import { tell } from '../peer-protocol.js';
 import { Plan, type Relocation } from './plan.js';
-import type { Site } from '../group-services.js';
-import { memberAt, revised, sameStrategy, type Goal, type Member, type View } from '../view/view.js';
+import type { GroupServices } from '../group-services.js';
+import {
+  memberAt,
+  revised,
+  sameStrategy,
+  type Goal,
+  type Member,
+  type View,
+} from '../view/view.js';
 
 export class Reconfiguration {
   /** Ahead of the view's own while a change of it waits. */
@@ -28,14 +35,14 @@ export class Reconfiguration {
   private readonly wake = (): void => this.leader.changed();
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     private readonly leader: Leader,
   ) {
-    this.goal = leader.roster.view.goal;
+    this.goal = leader.tracker.view.goal;
   }
 
   get busy(): boolean {
-    const { proposal, joiners } = this.leader.roster;
+    const { proposal, joiners } = this.leader.tracker;
     return proposal !== undefined || joiners.length > 0 || this.waiters.length > 0;
   }
 
@@ -52,7 +59,7 @@ export class Reconfiguration {
   until(reached: (view: View) => boolean): Promise<void> {
     return new Promise((resolve, reject) => {
       this.waiters.push(() => {
-        const { view } = this.leader.roster;
+        const { view } = this.leader.tracker;
         try {
           if (this.leader.stopped) throw new DarxError('UNAVAILABLE', 'The leader has changed.');
           if (view.goal !== this.goal || !reached(view)) return false;
@@ -75,7 +82,7 @@ export class Reconfiguration {
 
   /** A feed has moved on. */
   progress(): void {
-    const { proposal, feeds } = this.leader.roster;
+    const { proposal, feeds } = this.leader.tracker;
     if (proposal) this.swapIfCovered();
     else if (this.awaited.some((server) => feeds.get(server)?.caughtUp)) this.plan();
   }
@@ -93,59 +100,65 @@ export class Reconfiguration {
   }
 
   stop(): void {
-    this.site.transfers.leave(this.wake);
+    this.services.transfers.leave(this.wake);
     for (const settle of this.waiters.splice(0)) settle();
   }
 
   private propose(): void {
-    const { site, goal } = this;
-    const { roster } = this.leader;
-    const { view } = roster;
+    const { services, goal } = this;
+    const { tracker } = this.leader;
+    const { view } = tracker;
     if (this.ending) return void this.swap(null);
-    const next = new Plan(site, roster, goal, this.move);
+    const next = new Plan(services, tracker, goal, this.move);
     this.awaited = next.joiners;
     let joiners = next.joiners.filter((server) => !memberAt(view, server));
-    if (joiners.length === 0) site.transfers.leave(this.wake);
-    else if (!site.transfers.enter(this.wake)) joiners = [];
+    if (joiners.length === 0) services.transfers.leave(this.wake);
+    else if (!services.transfers.enter(this.wake)) joiners = [];
     let { lastNumber } = view;
     const members = next.members.map((one) =>
       one.number ? one : { ...one, number: ++lastNumber },
     );
     const differs = (other: View): boolean =>
       other.goal !== goal || !sameMembers(other.members, members);
-    let proposed = differs(view) ? roster.proposal?.view : undefined;
+    let proposed = differs(view) ? tracker.proposal?.view : undefined;
     if (differs(proposed ?? view)) {
-      proposed = revised(view, { members, lastNumber, goal, nonce: randomId(site.env.random, 12) });
+      proposed = revised(view, {
+        members,
+        lastNumber,
+        goal,
+        nonce: randomId(services.env.random, 12),
+      });
     }
-    if (proposed !== roster.proposal?.view || joiners.join() !== roster.joiners.join()) {
-      roster.arrange(view, proposed, joiners);
+    if (proposed !== tracker.proposal?.view || joiners.join() !== tracker.joiners.join()) {
+      tracker.arrange(view, proposed, joiners);
     }
     if (proposed) this.swapIfCovered();
     else if (next.joiners.length === 0) this.dismissStrays();
   }
 
   private swapIfCovered(): void {
-    const { proposal } = this.leader.roster;
-    if (this.swapping || !proposal || proposal.policy.safeIndex() < this.leader.obligation) return;
+    const { proposal } = this.leader.tracker;
+    if (this.swapping || !proposal || proposal.policy.safeIndex() < this.leader.requiredIndex)
+      return;
     void this.swap(proposal.view);
   }
 
   private async swap(next: View | null): Promise<void> {
-    const { leader, site } = this;
-    const { roster } = leader;
-    const old = roster.view;
+    const { leader, services } = this;
+    const { tracker } = leader;
+    const old = tracker.view;
     this.swapping = true;
-    const stored = await site.views.swap(old, next, () => !leader.stopped);
+    const stored = await services.views.swap(old, next, () => !leader.stopped);
     if (leader.stopped || stored === null) return;
     if (!stored) return leader.stepDown();
     this.swapping = false;
     const view = revised(next!, { revision: stored.revision });
     // Only now may commits stop waiting for a member that has left: until the view changed it
     // could still take over, and it would lack whatever we had committed without it.
-    roster.arrange(
+    tracker.arrange(
       view,
       undefined,
-      roster.joiners.filter((server) => !memberAt(view, server)),
+      tracker.joiners.filter((server) => !memberAt(view, server)),
     );
     this.report(old, view);
     leader.review();
@@ -156,25 +169,30 @@ export class Reconfiguration {
     const absentFrom = (other: View) => (member: Member) =>
       memberAt(other, member.server)?.rid !== member.rid;
     for (const { server } of old.members.filter(absentFrom(view))) {
-      this.site.note('drop', name, `Agent "${name}" goes on without its replicant on ${server}.`);
+      this.services.note(
+        'drop',
+        name,
+        `Agent "${name}" goes on without its replicant on ${server}.`,
+      );
     }
     for (const { server } of view.members.filter(absentFrom(old))) {
-      this.site.note('heal', name, `Agent "${name}" has a new replicant on ${server}.`);
+      this.services.note('heal', name, `Agent "${name}" has a new replicant on ${server}.`);
     }
     const [was, is] = [old.goal, view.goal];
     const adapted = is.replicas !== was.replicas || !sameStrategy(is.strategy, was.strategy);
     if (adapted || is.change !== was.change) {
-      this.site.note('policy', name, `Agent "${name}" has a new policy: ${view.goal.reason}`);
+      this.services.note('policy', name, `Agent "${name}" has a new policy: ${view.goal.reason}`);
     }
   }
 
   private dismissStrays(): void {
-    const { roster, replicant, epoch, committed } = this.leader;
-    const { view } = roster;
-    if (!this.strays || !committed || !view.members.every((one) => roster.isConnected(one))) return;
+    const { tracker, replicant, epoch, committed } = this.leader;
+    const { view } = tracker;
+    if (!this.strays || !committed || !view.members.every((one) => tracker.isConnected(one)))
+      return;
     for (const server of this.strays) {
       if (!memberAt(view, server))
-        tell(this.site.peers.link(server), ['drop', replicant.gid, epoch]);
+        tell(this.services.peers.link(server), ['drop', replicant.gid, epoch]);
     }
     this.strays = undefined;
   }

@@ -1,5 +1,5 @@
 /** Lets a number of holders through at a time, and tells the others in order when to ask again. */
-export class Gate {
+export class Semaphore {
   private readonly holders = new Set<() => void>();
   private readonly waiting = new Set<() => void>();
 

@@ -1,22 +1,22 @@
 import { messageOf } from '../../base/assert.js';
-import type { Holding } from '../peer-protocol.js';
+import type { ReplicantReport } from '../peer-protocol.js';
 import type { Replicant } from './replicant.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 import { subclassesIn } from '../view/view.js';
 
 /** Whether this server, with its code and its disk, can lead a replicant. */
-export class Fitness {
+export class Eligibility {
   /** Why the code failed to take the state on. */
   private failure: string | undefined;
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     private readonly replicant: Replicant,
   ) {}
 
-  get holding(): Holding {
+  get holding(): ReplicantReport {
     const { rid, position = null, promised, type } = this.replicant;
-    const code = this.site.types.get(type)?.version ?? 0;
+    const code = this.services.types.get(type)?.version ?? 0;
     return { rid, position, promised, code, unfit: this.unfit ?? null, failed: !!this.failure };
   }
 
@@ -24,11 +24,11 @@ export class Fitness {
   get unfit(): string | undefined {
     const { agent, type } = this.replicant;
     if (!agent) return 'it has no whole copy';
-    if (this.site.placement.hasHungDisk(this.site.id)) return 'its disk hangs';
+    if (this.services.placement.hasHungDisk(this.services.id)) return 'its disk hangs';
     if (!agent.type) return `it has no code for ${type}`;
-    const view = this.site.views.get(agent.name);
+    const view = this.services.views.get(agent.name);
     const subclasses = view ? subclassesIn(view.goal, view.members) : [];
-    const lacking = subclasses.find((name) => !this.site.strategies.has(name));
+    const lacking = subclasses.find((name) => !this.services.strategies.has(name));
     if (lacking) return `it has no code for the strategy ${lacking}`;
     const [code, state] = [agent.type.version, agent.ledger.version];
     if (code < state)
@@ -38,7 +38,7 @@ export class Fitness {
 
   /** Has the code take the state on. Returns nothing if it cannot, or else any changes of a migration. */
   takeOn(): { migration?: Uint8Array | null } | undefined {
-    const { site, replicant } = this;
+    const { services, replicant } = this;
     if (this.unfit) return undefined;
     const agent = replicant.agent!;
     try {
@@ -48,8 +48,8 @@ export class Fitness {
         : {};
     } catch (error) {
       this.failure = `its code for ${replicant.type} failed on the state: ${messageOf(error)}`;
-      site.env.log.error(
-        `Server ${site.id} cannot lead agent "${replicant.name}": ${this.failure}`,
+      services.env.log.error(
+        `Server ${services.id} cannot lead agent "${replicant.name}": ${this.failure}`,
       );
       return undefined;
     }

@@ -9,7 +9,7 @@
  *
  * A new snapshot is written beside the old one, and counts only once `meta` names it.
  */
-import type { Agent, Habitat } from '../../agent/agent.js';
+import type { Agent, AgentServices } from '../../agent/agent.js';
 import type { Entry } from '../../agent/ledger/entry.js';
 import { SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
 import { pack, unpack } from '../../base/pack.js';
@@ -39,7 +39,7 @@ interface Draft {
 const COMPACTION_PAUSE_MS = 250;
 const VERY_LONG = 64;
 
-export class Archive {
+export class ReplicantStore {
   private logs = new Queue<[firstIndex: number, bytes: number]>();
   private logBytes = 0;
   private snapshotBytes = 0;
@@ -47,7 +47,7 @@ export class Archive {
   private draft: Draft | undefined;
 
   constructor(
-    private readonly habitat: Habitat,
+    private readonly services: AgentServices,
     private readonly store: Store,
     private readonly space: string,
     readonly meta: Meta,
@@ -55,37 +55,37 @@ export class Archive {
 
   /** Throws if the rows do not add up to a replicant. */
   static load(
-    habitat: Habitat,
+    services: AgentServices,
     store: Store,
     { space, rows }: StoredSpace,
-  ): { archive: Archive; agent: Agent | undefined; view: View | undefined } {
+  ): { storage: ReplicantStore; agent: Agent | undefined; view: View | undefined } {
     const unread = new Map(rows);
     const take = (key: string): Uint8Array => {
       if (!unread.delete(key)) throw new Error(`the row ${key} is missing`);
       return rows.get(key)!;
     };
     const meta = unpack<Meta>(take('meta'));
-    const archive = new Archive(habitat, store, space, meta);
+    const storage = new ReplicantStore(services, store, space, meta);
     const seen = rows.has('view') ? unpack<[number, Uint8Array]>(take('view')) : undefined;
     let agent: Agent | undefined;
     if (meta.snapshot) {
-      const builder = new SnapshotBuilder(habitat, meta.name, meta.type);
+      const builder = new SnapshotBuilder(services, meta.name, meta.type);
       for (let n = 0; n < meta.snapshot[1]; n++) {
         const chunk = take(`s${meta.snapshot[0]}.${n}`);
-        archive.snapshotBytes += chunk.length;
+        storage.snapshotBytes += chunk.length;
         builder.add(chunk);
       }
       agent = builder.finish();
       for (let first; rows.has(`l${(first = agent.ledger.index + 1)}`);) {
         const bytes = take(`l${first}`);
-        archive.count(first, bytes.length);
+        storage.count(first, bytes.length);
         for (const entry of unpack<Entry[]>(bytes)) agent.apply(entry);
       }
     }
     if ([...unread.keys()].some((key) => key[0] === 'l')) throw new Error('its log has a gap');
     // What is left is a snapshot that was never finished.
     for (const key of unread.keys()) store.remove(space, key);
-    return { archive, agent, view: seen && decodeView(seen[1], seen[0]) };
+    return { storage, agent, view: seen && decodeView(seen[1], seen[0]) };
   }
 
   saveMeta(): void {
@@ -102,7 +102,7 @@ export class Archive {
     if (!this.store.durable) return;
     this.store.put(this.space, `l${batch.firstIndex}`, batch.changes);
     this.count(batch.firstIndex, batch.changes.length);
-    const { clock, limits } = this.habitat.env;
+    const { clock, limits } = this.services.env;
     if (this.draft || this.logBytes < Math.max(2 * this.snapshotBytes, limits.compactionBytes)) {
       return;
     }
@@ -155,7 +155,7 @@ export class Archive {
   private compact(draft: Draft): void {
     if (this.draft !== draft) return;
     const reader = draft.reader!;
-    const { chunkBytes } = this.habitat.env.limits;
+    const { chunkBytes } = this.services.env.limits;
     for (const enough = draft.bytes + chunkBytes; draft.bytes < enough;) {
       const chunk = reader.next(chunkBytes);
       if (!chunk) {

@@ -2,9 +2,9 @@ import type { Agent } from '../../agent/agent.js';
 import type { Entry, Replay } from '../../agent/ledger/entry.js';
 import { pack } from '../../base/pack.js';
 import { randomId } from '../../base/random.js';
-import { Archive } from './replicant-store.js';
+import { ReplicantStore } from './replicant-store.js';
 import type { DarxMessage } from '../strategy/replicant-info.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 import { Tail } from './tail.js';
 import type { Position, View } from '../view/view.js';
 
@@ -17,9 +17,9 @@ export class Replicant {
   private inputs: (Entry | Replay)[] | undefined;
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     readonly gid: string,
-    readonly archive: Archive,
+    readonly storage: ReplicantStore,
     /** Undefined until a first snapshot is whole. */
     public agent: Agent | undefined,
     /** The last view of its group that this replicant saw. */
@@ -28,27 +28,33 @@ export class Replicant {
     this.tail = new Tail(this.position ?? [0, 0]);
   }
 
-  static blank(site: Site, gid: string, name: string, type: string): Replicant {
-    const meta = { name, type, rid: randomId(site.env.random, 12), promised: 0, snapshot: null };
-    const archive = new Archive(site, site.store, gid, meta);
-    archive.saveMeta();
-    return new Replicant(site, gid, archive, undefined, undefined);
+  static blank(services: GroupServices, gid: string, name: string, type: string): Replicant {
+    const meta = {
+      name,
+      type,
+      rid: randomId(services.env.random, 12),
+      promised: 0,
+      snapshot: null,
+    };
+    const storage = new ReplicantStore(services, services.store, gid, meta);
+    storage.saveMeta();
+    return new Replicant(services, gid, storage, undefined, undefined);
   }
 
   get name(): string {
-    return this.archive.meta.name;
+    return this.storage.meta.name;
   }
 
   get type(): string {
-    return this.archive.meta.type;
+    return this.storage.meta.type;
   }
 
   get rid(): string {
-    return this.archive.meta.rid;
+    return this.storage.meta.rid;
   }
 
   get promised(): number {
-    return this.archive.meta.promised;
+    return this.storage.meta.promised;
   }
 
   get position(): Position | undefined {
@@ -58,17 +64,17 @@ export class Replicant {
   /** Binding once the store has synced. */
   promise(epoch: number): void {
     if (epoch <= this.promised) return;
-    this.archive.meta.promised = epoch;
-    this.archive.saveMeta();
+    this.storage.meta.promised = epoch;
+    this.storage.saveMeta();
   }
 
   see(view: View): void {
-    if (view.revision !== this.seen?.revision) this.archive.saveView(view);
+    if (view.revision !== this.seen?.revision) this.storage.saveView(view);
     this.seen = view;
   }
 
   synced(): Promise<void> {
-    return new Promise((resolve) => this.site.store.afterSync(resolve));
+    return new Promise((resolve) => this.services.store.afterSync(resolve));
   }
 
   /** Adds an entry that the agent has just applied to the open batch. */
@@ -92,21 +98,21 @@ export class Replicant {
     const { epoch, index } = this.agent!.ledger;
     const batch = { epoch, firstIndex: index - count + 1, lastIndex: index, changes, inputs };
     this.tail.push(batch);
-    this.archive.append(batch, this.agent!);
+    this.storage.append(batch, this.agent!);
     return batch;
   }
 
   /** Takes the agent whose chunks the archive has been given. */
   adopt(agent: Agent): void {
-    this.archive.finishSnapshot(Infinity);
+    this.storage.finishSnapshot(Infinity);
     this.agent = agent;
     this.tail = new Tail(this.position!);
   }
 
   /** Takes a new agent, and stores its snapshot. */
   found(agent: Agent, chunks: Uint8Array[]): void {
-    this.archive.beginSnapshot();
-    for (const chunk of chunks) this.archive.addChunk(chunk);
+    this.storage.beginSnapshot();
+    for (const chunk of chunks) this.storage.addChunk(chunk);
     this.adopt(agent);
   }
 }

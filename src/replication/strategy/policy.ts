@@ -1,4 +1,8 @@
-import { instantiate, type StrategyClass, type StrategySpec } from '../../agent/api/strategy-spec.js';
+import {
+  instantiate,
+  type StrategyClass,
+  type StrategySpec,
+} from '../../agent/api/strategy-spec.js';
 import { messageOf } from '../../base/assert.js';
 import type { Clock } from '../../base/clock.js';
 import { ActiveReplicationStrategy } from './active-strategy.js';

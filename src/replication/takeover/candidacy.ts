@@ -4,7 +4,7 @@
  */
 import type { Timer } from '../../base/clock.js';
 import { backoffMs } from '../../base/scope.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 import type { Cause } from './takeover.js';
 import { acceptsRollback, isPeriodic, memberAt, type View } from '../view/view.js';
 
@@ -25,7 +25,7 @@ export class Candidacy {
   private dueAt = Infinity;
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     private readonly replicant: { readonly promised: number },
     private readonly stand: (cause: Cause) => void,
   ) {}
@@ -34,15 +34,15 @@ export class Candidacy {
   review(view: View | undefined): void {
     const cause = view && this.causeIn(view);
     if (!cause) return this.withdraw();
-    const now = this.site.env.clock.monotonic();
+    const now = this.services.env.clock.monotonic();
     const dueAt = Math.max(this.notBefore, now + this.delayMs(view, cause));
     if (dueAt >= this.dueAt) return;
     this.withdraw();
     this.dueAt = dueAt;
-    const { env, views } = this.site;
+    const { env, views } = this.services;
     const yieldsUntil = dueAt > now ? dueAt + LONGEST_WAIT_MS : 0;
     const stand = (): void => {
-      if (views.rush && env.clock.monotonic() < yieldsUntil) {
+      if (views.churning && env.clock.monotonic() < yieldsUntil) {
         this.timer = env.clock.after(RANK_MS * 3, stand);
       } else {
         this.withdraw();
@@ -66,7 +66,7 @@ export class Candidacy {
 
   noteFailure(): void {
     const ms = backoffMs(this.failures++, 20, LONGEST_WAIT_MS);
-    this.notBefore = this.site.env.clock.monotonic() + Math.min(ms, LONGEST_RETRY_MS);
+    this.notBefore = this.services.env.clock.monotonic() + Math.min(ms, LONGEST_RETRY_MS);
   }
 
   withdraw(): void {
@@ -75,7 +75,7 @@ export class Candidacy {
   }
 
   private causeIn(view: View): Cause | undefined {
-    const { id, peers } = this.site;
+    const { id, peers } = this.services;
     const silent = peers.state(view.leader) === 'down';
     if (view.epoch !== this.epoch) {
       this.withdraw();
@@ -100,7 +100,7 @@ export class Candidacy {
   }
 
   private delayMs(view: View, cause: Cause): number {
-    const { id, peers, placement, env } = this.site;
+    const { id, peers, placement, env } = this.services;
     const retryMs = this.failures > 6 ? backoffMs(this.failures, 20, LONGEST_WAIT_MS) : 0;
     if (view.leader === id) return retryMs;
     const rivals = view.members.filter(

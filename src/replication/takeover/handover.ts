@@ -9,7 +9,7 @@ import { DarxError } from '../../base/errors.js';
 import { sleep, within } from '../../base/scope.js';
 import type { Leader } from '../leader/leader.js';
 import { ask, tell } from '../peer-protocol.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 import { isPeriodic, memberAt, subclassesIn } from '../view/view.js';
 
 /** A turn that takes longer is cut off, and resumed by the successor. */
@@ -26,17 +26,21 @@ export interface Objection {
   passing: boolean;
 }
 
-export function objectionTo(site: Site, leader: Leader, server: string): Objection | undefined {
-  const { placement, peers } = site;
-  const { view } = leader.roster;
+export function objectionTo(
+  services: GroupServices,
+  leader: Leader,
+  server: string,
+): Objection | undefined {
+  const { placement, peers } = services;
+  const { view } = leader.tracker;
   const member = memberAt(view, server);
   const lasting = (why: string): Objection => ({ why, passing: false });
   if (!member) return lasting('it has no replicant. Use replicateTo first');
   if (placement.isStopping(server) || placement.isDraining(server)) return lasting('it is leaving');
   if (placement.hasHungDisk(server)) return lasting('its disk hangs');
-  if (!leader.roster.isConnected(member))
+  if (!leader.tracker.isConnected(member))
     return { why: 'its replicant is not in sync', passing: peers.state(server) !== 'down' };
-  const failure = leader.roster.feeds.get(server)?.failure;
+  const failure = leader.tracker.feeds.get(server)?.failure;
   if (failure) return lasting(failure);
   const [lacking] = placement.lacks(server, subclassesIn(view.goal, view.members));
   if (lacking) return lasting(`it lacks the code for the strategy ${lacking}`);
@@ -45,46 +49,54 @@ export function objectionTo(site: Site, leader: Leader, server: string): Objecti
 }
 
 /** The members that could take over now: periodic ones only for want of others. */
-export function successors(site: Site, leader: Leader): string[] {
-  const fit = leader.roster.view.members.filter(
-    ({ server }) => server !== site.id && !objectionTo(site, leader, server),
+export function successors(services: GroupServices, leader: Leader): string[] {
+  const fit = leader.tracker.view.members.filter(
+    ({ server }) => server !== services.id && !objectionTo(services, leader, server),
   );
   const current = fit.filter(({ strategy }) => !isPeriodic(strategy));
   return (current.length > 0 ? current : fit).map(({ server }) => server);
 }
 
 /** Whether the member on `server` reaches the name service, without which it cannot take over. */
-export async function isReady(site: Site, leader: Leader, server: string): Promise<boolean> {
-  const link = site.peers.link(server);
+export async function isReady(
+  services: GroupServices,
+  leader: Leader,
+  server: string,
+): Promise<boolean> {
+  const link = services.peers.link(server);
   if (!link) return false;
   const answer = ask(link, 'ready', { name: leader.agent.name });
   // A server of release 1 does not know the question, and gets its chance.
   const ready = answer.catch((error: unknown) => hasCode(error, 'UNSUPPORTED'));
-  return (await within(site.env.clock, READY_WAIT_MS, ready)) ?? false;
+  return (await within(services.env.clock, READY_WAIT_MS, ready)) ?? false;
 }
 
 /**
  * Hands over to a member that `isReady`. Resolves once this replicant no longer leads, and rejects
  * with UNAVAILABLE if it has to go on.
  */
-export async function handOver(site: Site, leader: Leader, server: string): Promise<void> {
-  const { executor, roster } = leader;
+export async function handOver(
+  services: GroupServices,
+  leader: Leader,
+  server: string,
+): Promise<void> {
+  const { executor, tracker } = leader;
   if (leader.stopped) return;
   if (executor.held) throw new DarxError('UNAVAILABLE', 'A handover is under way.');
   executor.held = true;
-  await turnEnded(site, leader);
-  await flush(site, leader, server);
-  const objection = leader.stopped ? undefined : objectionTo(site, leader, server);
-  if (!objection) await askToLead(site, leader, server);
+  await turnEnded(services, leader);
+  await flush(services, leader, server);
+  const objection = leader.stopped ? undefined : objectionTo(services, leader, server);
+  if (!objection) await askToLead(services, leader, server);
   if (leader.stopped) return;
   executor.held = false;
   executor.pump();
   const why = objection?.why ?? 'it has not taken over in time';
-  throw new DarxError('UNAVAILABLE', `${server} cannot lead "${roster.view.name}": ${why}.`);
+  throw new DarxError('UNAVAILABLE', `${server} cannot lead "${tracker.view.name}": ${why}.`);
 }
 
 /** A turn of a leader that is blocked would not end. */
-async function turnEnded({ env: { clock } }: Site, leader: Leader): Promise<void> {
+async function turnEnded({ env: { clock } }: GroupServices, leader: Leader): Promise<void> {
   const deadline = clock.monotonic() + TURN_WAIT_MS;
   const waits = (): boolean => leader.executor.busy && !leader.stopped && !leader.blocked;
   for (let ms = TURN_POLL_MS; waits() && clock.monotonic() < deadline; ms = Math.min(2 * ms, 50)) {
@@ -92,19 +104,19 @@ async function turnEnded({ env: { clock } }: Site, leader: Leader): Promise<void
   }
 }
 
-async function flush(site: Site, leader: Leader, server: string): Promise<void> {
+async function flush(services: GroupServices, leader: Leader, server: string): Promise<void> {
   if (leader.stopped) return;
   leader.seal();
-  const flushed = leader.roster.policy.strategyAt(server)?.deliverSyncMessage(leader.latest!);
-  await within(site.env.clock, FLUSH_WAIT_MS, flushed?.catch(() => {}) ?? Promise.resolve());
+  const flushed = leader.tracker.policy.strategyAt(server)?.deliverSyncMessage(leader.latest!);
+  await within(services.env.clock, FLUSH_WAIT_MS, flushed?.catch(() => {}) ?? Promise.resolve());
 }
 
-async function askToLead(site: Site, leader: Leader, server: string): Promise<void> {
+async function askToLead(services: GroupServices, leader: Leader, server: string): Promise<void> {
   if (leader.stopped) return;
   const listener = { stopped: (): void => {} };
   const fenced = new Promise<void>((resolve) => (listener.stopped = resolve));
-  leader.dependants.add(listener);
-  tell(site.peers.link(server), ['lead', leader.replicant.gid, leader.epoch]);
-  await within(site.env.clock, FENCE_WAIT_MS, fenced);
-  leader.dependants.delete(listener);
+  leader.listeners.add(listener);
+  tell(services.peers.link(server), ['lead', leader.replicant.gid, leader.epoch]);
+  await within(services.env.clock, FENCE_WAIT_MS, fenced);
+  leader.listeners.delete(listener);
 }

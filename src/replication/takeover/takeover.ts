@@ -12,11 +12,11 @@ import type { RollbackNote } from '../../agent/ledger/entry.js';
 import { randomId } from '../../base/random.js';
 import { Scope, within } from '../../base/scope.js';
 import type { Link } from '../../transport/link.js';
-import type { Accession } from '../leader/leader.js';
-import { ask, type Holding } from '../peer-protocol.js';
+import type { TakeoverResult } from '../leader/leader.js';
+import { ask, type ReplicantReport } from '../peer-protocol.js';
 import { ReplicationPolicy } from '../strategy/policy.js';
 import type { Replicant } from '../replicant/replicant.js';
-import type { Site } from '../group-services.js';
+import type { GroupServices } from '../group-services.js';
 import {
   acceptsRollback,
   comparePositions,
@@ -44,7 +44,7 @@ export class Takeover {
   private wake: (() => void) | undefined;
 
   constructor(
-    private readonly site: Site,
+    private readonly services: GroupServices,
     private readonly replicant: Replicant,
     private readonly from: View,
     private readonly cause: Cause,
@@ -52,31 +52,37 @@ export class Takeover {
     private readonly unfollow: () => void,
   ) {
     this.epoch = from.epoch + 1;
-    this.scope = new Scope(site.env.clock);
+    this.scope = new Scope(services.env.clock);
   }
 
   /** Resolves with nothing if the attempt fails. After `abort` it may never resolve. */
-  async run(): Promise<Accession | undefined> {
-    const { site, replicant, from, cause, epoch } = this;
+  async run(): Promise<TakeoverResult | undefined> {
+    const { services, replicant, from, cause, epoch } = this;
     if (!(await this.mayWin()) || this.scope.closed) return undefined;
-    const next = revised(from, { epoch, leader: site.id, nonce: randomId(site.env.random, 12) });
+    const next = revised(from, {
+      epoch,
+      leader: services.id,
+      nonce: randomId(services.env.random, 12),
+    });
     if (cause === 'accept-loss') {
-      const strategy = strategyAt(from.goal, site.id, site.id);
-      next.members = [{ server: site.id, rid: replicant.rid, number: ++next.lastNumber, strategy }];
+      const strategy = strategyAt(from.goal, services.id, services.id);
+      next.members = [
+        { server: services.id, rid: replicant.rid, number: ++next.lastNumber, strategy },
+      ];
       // Should this attempt end after the swap, the next must still know that it is a rollback.
       next.lossBefore = epoch;
     }
     const deadline = this.scope.monotonic() + SWAP_PATIENCE_MS;
     const wanted = (): boolean => this.isWanted() && this.scope.monotonic() < deadline;
-    const view = await site.views.swap(from, next, wanted);
+    const view = await services.views.swap(from, next, wanted);
     if (!view || this.scope.closed) return undefined;
     replicant.promise(epoch);
     this.unfollow();
-    site.probe?.at?.('mid-takeover', view.name);
+    services.testHooks?.at?.('mid-takeover', view.name);
 
     const [fenced] = await Promise.all([this.fence(view), replicant.synced()]);
     if (!fenced || this.scope.closed) return undefined;
-    const certain = this.policy(view).canRecoverFrom([site.id, ...fenced.keys()]);
+    const certain = this.policy(view).canRecoverFrom([services.id, ...fenced.keys()]);
     if (!certain && !acceptsRollback(view)) return undefined;
     const [best] = [...fenced].sort(([, a], [, b]) => comparePositions(b, a));
     if (best && !(await this.catchUp(...best))) return undefined;
@@ -98,11 +104,11 @@ export class Takeover {
   }
 
   private policy(view: View): ReplicationPolicy {
-    return new ReplicationPolicy(view, this.site, this.scope);
+    return new ReplicationPolicy(view, this.services, this.scope);
   }
 
   private isWanted(): boolean {
-    const back = this.cause === 'silence' && this.site.peers.state(this.from.leader) === 'up';
+    const back = this.cause === 'silence' && this.services.peers.state(this.from.leader) === 'up';
     return !this.scope.closed && !back;
   }
 
@@ -111,9 +117,9 @@ export class Takeover {
    * leader that they still follow.
    */
   private async mayWin(): Promise<boolean> {
-    const { site, from, cause } = this;
+    const { services, from, cause } = this;
     const policy = this.policy(from);
-    const willing = [site.id];
+    const willing = [services.id];
     if (cause === 'accept-loss' || cause === 'handover') return true;
     if (policy.canRecoverFrom(willing) || acceptsRollback(from)) return true;
     const polls = this.others(from).map(async (member) => {
@@ -149,7 +155,7 @@ export class Takeover {
   private async catchUp(server: string, target: Position): Promise<boolean> {
     const { replicant, epoch } = this;
     const behind = (): boolean => comparePositions(replicant.position!, target) < 0;
-    const link = this.site.peers.link(server);
+    const link = this.services.peers.link(server);
     if (behind() && link) {
       this.pulling = true;
       let ended = false;
@@ -158,14 +164,14 @@ export class Takeover {
         this.review();
       };
       ask(link, 'pull', { gid: replicant.gid, epoch }).then(end, end);
-      const stuck = (): boolean => this.site.placement.hasHungDisk(server);
+      const stuck = (): boolean => this.services.placement.hasHungDisk(server);
       while (behind() && !ended && !stuck() && !this.scope.closed) await this.change();
     }
     return !behind() && !this.scope.closed;
   }
 
   private others(view: View): Member[] {
-    return view.members.filter((member) => member.server !== this.site.id);
+    return view.members.filter((member) => member.server !== this.services.id);
   }
 
   /** Resolves with nothing if the member is suspected, has a hung disk, or does not answer. */
@@ -173,7 +179,7 @@ export class Takeover {
     { server }: Member,
     send: (link: Link) => Promise<T>,
   ): Promise<T | undefined> {
-    const { peers, placement, env } = this.site;
+    const { peers, placement, env } = this.services;
     while (!this.scope.closed && peers.state(server) !== 'down' && !placement.hasHungDisk(server)) {
       const link = peers.link(server);
       if (!link) await this.change();
@@ -200,6 +206,9 @@ export class Takeover {
   }
 }
 
-function holds(member: Member, holding: Holding | null | undefined): holding is Holding {
+function holds(
+  member: Member,
+  holding: ReplicantReport | null | undefined,
+): holding is ReplicantReport {
   return holding?.rid === member.rid && holding.position !== null;
 }

@@ -6,11 +6,11 @@
 import { Scope, within } from '../../base/scope.js';
 import type { View } from '../../replication/view/view.js';
 import type { AdaptiveSettings } from './options.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 import { Balancer } from '../placement/balancer.js';
 import { Manager } from './manager.js';
 import type { AskServer, ManagerRequests } from './protocol.js';
-import { Steward } from './advice-handler.js';
+import { AdviceHandler } from './advice-handler.js';
 
 type Handlers = {
   [Op in keyof ManagerRequests]: (
@@ -19,50 +19,50 @@ type Handlers = {
 };
 
 export class Adaptation {
-  readonly steward: Steward;
+  readonly adviceHandler: AdviceHandler;
   /** The views of the adaptive agents, by gid. */
   private readonly agents = new Map<string, View>();
   private managerId: string | undefined;
   /** Set while this server is the manager. */
-  private office: { scope: Scope; manager: Manager; balancer: Balancer } | undefined;
+  private managing: { scope: Scope; manager: Manager; balancer: Balancer } | undefined;
 
   private readonly handlers: Handlers = {
     survey: (body) => {
-      const before = String([...this.station.placement.failures]);
-      if (String(body.failures) !== before) this.office?.balancer.hurry();
-      return this.steward.survey(body);
+      const before = String([...this.runtime.placement.failures]);
+      if (String(body.failures) !== before) this.managing?.balancer.hurry();
+      return this.adviceHandler.survey(body);
     },
-    advise: (advice) => Promise.all(advice.map((one) => this.steward.advise(one))),
-    move: (moves) => Promise.all(moves.map((move) => this.steward.move(move))),
+    advise: (advice) => Promise.all(advice.map((one) => this.adviceHandler.advise(one))),
+    move: (moves) => Promise.all(moves.map((move) => this.adviceHandler.move(move))),
   };
 
   constructor(
-    private readonly station: Station,
+    private readonly runtime: ServerRuntime,
     private readonly settings: AdaptiveSettings,
   ) {
-    this.steward = new Steward(station, settings.intervalMs, this.agents);
+    this.adviceHandler = new AdviceHandler(runtime, settings.intervalMs, this.agents);
   }
 
   viewChanged(view: View | undefined, old: View | undefined): void {
     if (view?.goal.adaptive) this.agents.set(view.gid, view);
     if (old && (old.gid !== view?.gid || !view.goal.adaptive)) this.agents.delete(old.gid);
-    this.office?.manager.review();
-    this.office?.balancer.review();
+    this.managing?.manager.review();
+    this.managing?.balancer.review();
   }
 
   /** A server has come, gone or changed. */
   serversChanged(): void {
-    const { id, views, peers } = this.station;
+    const { id, views, peers } = this.runtime;
     [this.managerId] = [...views.servers.keys()]
       .filter((one) => peers.state(one) !== 'down')
       .sort();
     if (this.managerId === id) {
-      this.office ??= this.takeOffice();
-      this.office.manager.review();
-      this.office.balancer.serversChanged();
+      this.managing ??= this.startManaging();
+      this.managing.manager.review();
+      this.managing.balancer.serversChanged();
     } else {
-      this.office?.scope.close();
-      this.office = undefined;
+      this.managing?.scope.close();
+      this.managing = undefined;
     }
   }
 
@@ -74,22 +74,22 @@ export class Adaptation {
     return from === this.managerId ? (this.handlers[op](body) as ReturnType<Handlers[Op]>) : null;
   }
 
-  private takeOffice(): NonNullable<Adaptation['office']> {
-    const { station, settings, agents } = this;
-    const scope = new Scope(station.scope);
+  private startManaging(): NonNullable<Adaptation['managing']> {
+    const { runtime, settings, agents } = this;
+    const scope = new Scope(runtime.scope);
     const ask: AskServer = async (server, op, body, ms) => {
       if (scope.closed) return undefined;
       const answer =
-        server === station.id
+        server === runtime.id
           ? this.answer(server, op, body)
-          : station.peers.link(server)?.request(op, body);
+          : runtime.peers.link(server)?.request(op, body);
       const settled = Promise.resolve(answer as ManagerRequests[typeof op][1] | null | undefined);
       return (await within(scope, ms, settled).catch(() => undefined)) ?? undefined;
     };
     return {
       scope,
-      manager: new Manager(station, scope, settings, agents, ask),
-      balancer: new Balancer(station, scope, agents, ask),
+      manager: new Manager(runtime, scope, settings, agents, ask),
+      balancer: new Balancer(runtime, scope, agents, ask),
     };
   }
 }

@@ -6,7 +6,7 @@ import { handOver, isReady, successors } from '../../replication/takeover/handov
 import type { Leader } from '../../replication/leader/leader.js';
 import { ask } from '../../replication/peer-protocol.js';
 import { memberAt, type View } from '../../replication/view/view.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 import { FailureLog } from '../placement/failure-log.js';
 import { Meter } from './meter.js';
 import { LEAST_GAP } from '../placement/move-planner.js';
@@ -14,36 +14,36 @@ import type { Advice, Basis, ManagerRequests, Move, Reading, Survey } from './pr
 
 const SUCCESSOR_WAIT_MS = 1000;
 
-export class Steward {
+export class AdviceHandler {
   readonly failures: FailureLog;
   private readonly meters = new WeakMap<Leader, Meter>();
 
   constructor(
-    private readonly station: Station,
+    private readonly runtime: ServerRuntime,
     private readonly intervalMs: number,
     /** The views of the adaptive agents, by gid. */
     private readonly agents: ReadonlyMap<string, View>,
   ) {
-    this.failures = new FailureLog(station.scope);
+    this.failures = new FailureLog(runtime.scope);
   }
 
   count(leader: Leader, sender: string, messages: number): void {
     let meter = this.meters.get(leader);
     if (!meter) {
-      meter = new Meter(this.intervalMs, this.station.scope.monotonic());
+      meter = new Meter(this.intervalMs, this.runtime.scope.monotonic());
       this.meters.set(leader, meter);
     }
     meter.count(sender, messages);
   }
 
   survey({ others, failures }: ManagerRequests['survey'][0]): Survey {
-    const { groups, placement, scope } = this.station;
+    const { groups, placement, scope } = this.runtime;
     const readings: [string, Reading][] = [];
     placement.failures = new Map(failures);
     for (const gid of [...this.agents.keys(), ...others]) {
       const leader = groups.get(gid)?.leader;
       if (!leader) continue;
-      const { goal } = leader.roster.view;
+      const { goal } = leader.tracker.view;
       const declared = leader.agent.ledger.criticality;
       const meter = this.meters.get(leader);
       if (!meter && declared === (goal.declared ? goal.criticality : null)) continue;
@@ -57,15 +57,17 @@ export class Steward {
   async advise(advice: Advice): Promise<boolean> {
     const leader = this.groupAt(advice)?.leader;
     if (!leader?.reconfiguration.goal.adaptive) return false;
-    const { reconfiguration, roster } = leader;
-    const { members, goal } = roster.view;
+    const { reconfiguration, tracker } = leader;
+    const { members, goal } = tracker.view;
     // The manager of a minority sees few servers, and would shrink a quorum until that is enough.
-    const heard = members.filter((member) => !roster.isUnreachable(member)).length;
+    const heard = members.filter((member) => !tracker.isUnreachable(member)).length;
     if (goal.strategy.type === 'quorum' && 2 * heard <= members.length) return false;
     const advised = { ...reconfiguration.goal, ...advice.goal };
-    const refusal = this.station.placement.refusalOf(roster.view.type, advised);
+    const refusal = this.runtime.placement.refusalOf(tracker.view.type, advised);
     if (refusal) {
-      this.station.env.log.warn(`Agent "${roster.view.name}" keeps its policy. ${refusal.message}`);
+      this.runtime.env.log.warn(
+        `Agent "${tracker.view.name}" keeps its policy. ${refusal.message}`,
+      );
       return false;
     }
     reconfiguration.aimAt(advised);
@@ -73,7 +75,7 @@ export class Steward {
   }
 
   async move(move: Move): Promise<boolean> {
-    const { id, placement } = this.station;
+    const { id, placement } = this.runtime;
     const { from, to, why } = move;
     const group = this.groupAt(move);
     const leader = group?.leader;
@@ -84,7 +86,7 @@ export class Steward {
     }
     if (from === id && leader.executor.busy) return false;
     try {
-      if (!memberAt(leader.roster.view, to) && !(await this.build(leader, move))) return false;
+      if (!memberAt(leader.tracker.view, to) && !(await this.build(leader, move))) return false;
       return from !== id || (await this.handOver(group, leader, to));
     } finally {
       leader.reconfiguration.move = undefined;
@@ -94,19 +96,21 @@ export class Steward {
 
   /** The group, if this server leads it under just that view, and no change of its goal waits. */
   private groupAt({ gid, revision }: Basis): Group | undefined {
-    const group = this.station.groups.get(gid);
+    const group = this.runtime.groups.get(gid);
     if (!group?.leader) return undefined;
-    const { roster, reconfiguration } = group.leader;
-    const current = roster.view.revision === revision && reconfiguration.goal === roster.view.goal;
+    const { tracker, reconfiguration } = group.leader;
+    const current =
+      tracker.view.revision === revision && reconfiguration.goal === tracker.view.goal;
     return current && !reconfiguration.ending ? group : undefined;
   }
 
-  private build({ reconfiguration, roster }: Leader, move: Move): Promise<boolean> {
+  private build({ reconfiguration, tracker }: Leader, move: Move): Promise<boolean> {
     const { to } = move;
     reconfiguration.move = move;
     const built = reconfiguration.until((view) => {
       if (memberAt(view, to)) return true;
-      const able = this.station.placement.welcomes(to, view.type) && !roster.feeds.get(to)?.lagging;
+      const able =
+        this.runtime.placement.welcomes(to, view.type) && !tracker.feeds.get(to)?.lagging;
       if (able && reconfiguration.move === move) return false;
       throw new DarxError('UNAVAILABLE', 'The move is off.');
     });
@@ -115,20 +119,20 @@ export class Steward {
 
   /** Only between turns: nobody has asked for this, so it must cut none short. */
   private async handOver(group: Group, leader: Leader, to: string): Promise<boolean> {
-    const { station } = this;
-    const { name, epoch } = leader.roster.view;
-    const checks = [this.isHeardByAll(leader.roster.view, to), isReady(station, leader, to)];
+    const { runtime } = this;
+    const { name, epoch } = leader.tracker.view;
+    const checks = [this.isHeardByAll(leader.tracker.view, to), isReady(runtime, leader, to)];
     if ((await Promise.all(checks)).includes(false)) return false;
     const free = !leader.stopped && !leader.executor.busy && !leader.reconfiguration.goal.leaderPin;
-    if (!free || !successors(station, leader).includes(to)) return false;
-    if (!(await succeeds(handOver(station, leader, to)))) return false;
-    if (group.view?.epoch === epoch) await station.views.nextChange(name, SUCCESSOR_WAIT_MS);
+    if (!free || !successors(runtime, leader).includes(to)) return false;
+    if (!(await succeeds(handOver(runtime, leader, to)))) return false;
+    if (group.view?.epoch === epoch) await runtime.views.nextChange(name, SUCCESSOR_WAIT_MS);
     return true;
   }
 
   /** A member that cannot hear the new leader would depose it, and the move would come again. */
   private async isHeardByAll({ gid, members }: View, leader: string): Promise<boolean> {
-    const { id, peers, scope } = this.station;
+    const { id, peers, scope } = this.runtime;
     const polls = members.map(async ({ server }) => {
       if (server === id || server === leader) return true;
       const link = peers.link(server);

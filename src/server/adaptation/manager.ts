@@ -6,7 +6,7 @@
 import type { Clock } from '../../base/clock.js';
 import { sameStrategy, type View } from '../../replication/view/view.js';
 import type { AdaptiveSettings } from './options.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 import { assess, type Verdict } from './assessment.js';
 import { agreedFailures } from '../placement/failure-log.js';
 import { instruct, type AskServer, type FailureCounts, type Reading } from './protocol.js';
@@ -30,7 +30,7 @@ export class Manager {
   private lastFailure: string | undefined;
 
   constructor(
-    private readonly station: Station,
+    private readonly runtime: ServerRuntime,
     private readonly clock: Clock,
     private readonly settings: AdaptiveSettings,
     /** The views of the adaptive agents, by gid. */
@@ -50,7 +50,7 @@ export class Manager {
   }
 
   private async run(): Promise<void> {
-    const { placement } = this.station;
+    const { placement } = this.runtime;
     const before = new Map(this.agents);
     const { answered, readings } = await this.survey();
     // An agent that is between leaders keeps what it has, and that counts against the budget.
@@ -76,7 +76,7 @@ export class Manager {
 
   private async survey(): Promise<{ answered: Set<string>; readings: Map<string, Reading> }> {
     const body = { others: this.others, failures: this.failures };
-    const servers = [...this.station.views.servers.keys()];
+    const servers = [...this.runtime.views.servers.keys()];
     const surveys = await Promise.all(servers.map((id) => this.ask(id, 'survey', body, ANSWER_MS)));
     const readings = new Map(surveys.flatMap((survey) => survey?.readings ?? []));
     const senders = [...readings.values()].flatMap(({ dependants }) => dependants);
@@ -150,7 +150,7 @@ export class Manager {
   }
 
   private report(failure: string | undefined): void {
-    if (failure && !this.lastFailure) this.station.env.log.error(failure);
+    if (failure && !this.lastFailure) this.runtime.env.log.error(failure);
     this.lastFailure = failure;
   }
 }

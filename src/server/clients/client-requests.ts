@@ -14,7 +14,7 @@ import { changeObstacle, diskObstacle, LOOK_MS, unlessStuck } from './obstacles.
 import { changePolicy } from '../placement/policy-change.js';
 import { detailsOf, listServers, listTasks, statusOf } from './status.js';
 import { acceptLoss, bury } from '../recovery/forced-recovery.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
 /** After this long a status is given unconfirmed, and says that the group does not commit. */
 const STATUS_WAIT_MS = 1500;
@@ -25,35 +25,35 @@ const nameIn = ({ name }: { name: string }): string => checkName("An agent's nam
 
 const OF_ANY_SERVER: {
   [Op in keyof ServerRequests]: (
-    station: Station,
+    runtime: ServerRuntime,
     body: ServerRequests[Op][0],
     session: ClientSession,
   ) => Answer<ServerRequests[Op]>;
 } = {
   locate: ({ locator }, body) =>
     locator.locate(nameIn(body), Number(body.after), Number(body.waitMs), body.gid),
-  place: async ({ founder, views }, body) => ({
-    address: await founder.place(nameIn(body), checkName("An agent's type", body.type)),
+  place: async ({ starter, views }, body) => ({
+    address: await starter.place(nameIn(body), checkName("An agent's type", body.type)),
     asOf: views.revision,
   }),
-  start: ({ founder }, body) => founder.start(body, Number(body.asOf)),
+  start: ({ starter }, body) => starter.start(body, Number(body.asOf)),
   names: async ({ views }) => {
     await views.catchUp();
     return [...views.views.keys()].sort();
   },
   tasks: listTasks,
-  servers: async (station) => {
-    await station.views.catchUp();
-    return listServers(station);
+  servers: async (runtime) => {
+    await runtime.views.catchUp();
+    return listServers(runtime);
   },
-  stats: ({ recorder, placement, id }) => recorder.stats(placement.loadOf(id)),
-  drain: (station, { server, draining }) =>
-    drain(station, checkName("A server's id", server), draining === true),
-  acceptLoss: (station, body) => acceptLoss(station, nameIn(body)),
-  bury: (station, body) => bury(station, nameIn(body)),
+  stats: ({ metrics, placement, id }) => metrics.stats(placement.loadOf(id)),
+  drain: (runtime, { server, draining }) =>
+    drain(runtime, checkName("A server's id", server), draining === true),
+  acceptLoss: (runtime, body) => acceptLoss(runtime, nameIn(body)),
+  bury: (runtime, body) => bury(runtime, nameIn(body)),
   backupMore: (_, { transfer }, { backups }) => backups.next(transfer),
-  hasCode: (station, { type, version }) => checkCode(station, type, version),
-  wake: (station, body) => wake(station, nameIn(body)),
+  hasCode: (runtime, { type, version }) => checkCode(runtime, type, version),
+  wake: (runtime, body) => wake(runtime, nameIn(body)),
   restore: (_, body, { backups }) => backups.restore(body),
 };
 
@@ -74,7 +74,7 @@ const OF_A_LEADER: {
 } = {
   status: async ({ leader, session }) => {
     const proof = leader.blocked ? undefined : confirmed(leader, true).catch(() => false);
-    const sure = proof && (await within(session.station.scope, STATUS_WAIT_MS, proof));
+    const sure = proof && (await within(session.runtime.scope, STATUS_WAIT_MS, proof));
     if (leader.stopped) throw moved();
     return statusOf(leader, sure ? undefined : (leader.blocked ?? 'Its commits are slow.'));
   },
@@ -94,9 +94,9 @@ const OF_A_LEADER: {
     // Otherwise a deposed leader could refuse by a view that is long gone.
     await confirmed(leader, undefined);
     if (leader.stopped) throw moved();
-    const { station } = session;
-    const work = changePolicy(station, group, checkName("A change's id", id), change);
-    await unlessStuck(station, work, () => changeObstacle(station, leader));
+    const { runtime } = session;
+    const work = changePolicy(runtime, group, checkName("A change's id", id), change);
+    await unlessStuck(runtime, work, () => changeObstacle(runtime, leader));
   },
   backup: ({ session, leader }, { transfer }) =>
     session.backups.begin(transfer, leader, () => confirmed(leader, undefined)),
@@ -107,17 +107,17 @@ const OF_A_LEADER: {
 };
 
 export function answerClient(session: ClientSession, op: string, body: unknown): unknown {
-  const { station } = session;
+  const { runtime } = session;
   if (Object.hasOwn(OF_ANY_SERVER, op)) {
-    const answer = OF_ANY_SERVER[op as keyof ServerRequests](station, body as never, session);
+    const answer = OF_ANY_SERVER[op as keyof ServerRequests](runtime, body as never, session);
     if (!(answer instanceof Promise)) return answer;
-    if (LONG.has(op)) return unlessStuck<unknown>(station, answer, () => diskObstacle(station));
-    const obstacle = (): string => `Server ${station.id} waits for the name service.`;
-    return unlessStuck<unknown>(station, answer, obstacle, 2 * LOOK_MS);
+    if (LONG.has(op)) return unlessStuck<unknown>(runtime, answer, () => diskObstacle(runtime));
+    const obstacle = (): string => `Server ${runtime.id} waits for the name service.`;
+    return unlessStuck<unknown>(runtime, answer, obstacle, 2 * LOOK_MS);
   }
   if (!Object.hasOwn(OF_A_LEADER, op))
     throw new DarxError('UNSUPPORTED', `This server knows no request "${op}".`);
-  const group = station.groups.get((body as { gid: string }).gid);
+  const group = runtime.groups.get((body as { gid: string }).gid);
   if (!group?.leader) throw moved();
   return OF_A_LEADER[op as keyof LeaderRequests](
     { session, group, leader: group.leader },

@@ -4,13 +4,13 @@ import type { ClientNotice, ServerNotice } from '../../client/protocol.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import { Link } from '../../transport/link.js';
 import type { Pipe } from '../../transport/network.js';
-import { BackupDesk } from '../lifecycle/backup-service.js';
+import { BackupService } from '../lifecycle/backup-service.js';
 import { answerClient } from './client-requests.js';
-import { Intake } from './ingress-queue.js';
+import { IngressQueue } from './ingress-queue.js';
 import { isMessage } from './message-check.js';
 import { LOOK_MS } from './obstacles.js';
-import { Port } from './sender-channel.js';
-import type { Station } from '../runtime.js';
+import { SenderChannel } from './sender-channel.js';
+import type { ServerRuntime } from '../runtime.js';
 import { Watcher } from './watcher.js';
 
 const MOST_OPEN = 1_000_000;
@@ -20,23 +20,23 @@ const LONGEST_SENDER = 64;
 /** A server's end of one client's connection. */
 export class ClientSession {
   readonly link: Link;
-  readonly backups: BackupDesk;
-  readonly ports = new Map<number, Port>();
-  private readonly intake: Intake;
+  readonly backups: BackupService;
+  readonly ports = new Map<number, SenderChannel>();
+  private readonly ingress: IngressQueue;
   private readonly watchers = new Map<number, Watcher>();
   private lookout: Timer | undefined;
 
   constructor(
-    readonly station: Station,
+    readonly runtime: ServerRuntime,
     pipe: Pipe,
   ) {
-    this.backups = new BackupDesk(station);
-    this.intake = new Intake(station.scope);
-    this.link = new Link(station.env, pipe, 'to-client', {
+    this.backups = new BackupService(runtime);
+    this.ingress = new IngressQueue(runtime.scope);
+    this.link = new Link(runtime.env, pipe, 'to-client', {
       notice: (notice) => this.receive(notice as ClientNotice),
       request: (op, body) => answerClient(this, op, body),
       closed: () => {
-        station.sessions.delete(this);
+        runtime.sessions.delete(this);
         this.backups.close();
         this.lookout?.cancel();
         for (const port of this.ports.values()) port.hangUp(undefined);
@@ -51,7 +51,7 @@ export class ClientSession {
   }
 
   announceServers(): void {
-    this.send(['addresses', this.station.addresses]);
+    this.send(['addresses', this.runtime.addresses]);
   }
 
   watcher(id: number, leader: Leader): Watcher {
@@ -62,7 +62,7 @@ export class ClientSession {
       watcher?.stopped();
       this.watchers.set(id, (watcher = new Watcher(leader)));
     }
-    this.lookout ??= this.station.scope.after(LOOK_MS, () => void this.lookOut());
+    this.lookout ??= this.runtime.scope.after(LOOK_MS, () => void this.lookOut());
     return watcher;
   }
 
@@ -71,7 +71,7 @@ export class ClientSession {
    * wait for ever. Only the name service can depose it, so they are safe while that is in reach.
    */
   private async lookOut(): Promise<void> {
-    const { scope, locator } = this.station;
+    const { scope, locator } = this.runtime;
     const open = [...this.watchers.values()].filter(({ closed }) => !closed);
     this.lookout = open.length > 0 ? scope.after(LOOK_MS, () => void this.lookOut()) : undefined;
     const idle = open.filter((watcher) => watcher.idle());
@@ -87,17 +87,17 @@ export class ClientSession {
         if (!Number.isSafeInteger(ack) || !messages.every(isMessage))
           throw new Error('a bad message');
         const port = this.ports.get(id);
-        return port && messages.length > 0 ? this.intake.add(port, ack, messages) : undefined;
+        return port && messages.length > 0 ? this.ingress.add(port, ack, messages) : undefined;
       }
       case 'open': {
         const [, id, gid, sender] = notice;
         const named =
           typeof sender === 'string' && sender !== '' && sender.length <= LONGEST_SENDER;
         if (!named || !Number.isInteger(id) || this.ports.has(id)) throw new Error('a bad port');
-        const port = new Port(this, id, sender);
+        const port = new SenderChannel(this, id, sender);
         if (this.ports.size >= MOST_OPEN) return port.blocked(TOO_MANY);
         this.ports.set(id, port);
-        return port.open(this.station.groups.get(gid));
+        return port.open(this.runtime.groups.get(gid));
       }
       case 'close':
         return this.ports.get(notice[1])?.hangUp(Number(notice[2]) || 0);

@@ -1,7 +1,7 @@
 import type { Message } from '../../agent/ledger/entry.js';
 import type { Clock } from '../../base/clock.js';
 import { Queue } from '../../base/queue.js';
-import type { Port } from './sender-channel.js';
+import type { SenderChannel } from './sender-channel.js';
 
 const WAVE = 64;
 /** A client that keeps to its windows never gets here. One that does not is served at once. */
@@ -11,15 +11,15 @@ const MOST_WAITING = 100_000;
  * Takes one client's messages in waves. A burst that is run in one go keeps the client, the leader
  * and the backups busy in turn. In waves they work side by side, and other clients get in between.
  */
-export class Intake {
-  private readonly queue = new Queue<[port: Port, ack: number, messages: Message[]]>();
+export class IngressQueue {
+  private readonly queue = new Queue<[port: SenderChannel, ack: number, messages: Message[]]>();
   private waiting = 0;
   /** What the present wave may still take, if one has begun. */
   private room: number | undefined;
 
   constructor(private readonly clock: Clock) {}
 
-  add(port: Port, ack: number, messages: Message[]): void {
+  add(port: SenderChannel, ack: number, messages: Message[]): void {
     this.queue.push([port, ack, messages]);
     this.waiting += messages.length;
     this.take();

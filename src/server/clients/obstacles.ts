@@ -6,7 +6,7 @@
 import type { Timer } from '../../base/clock.js';
 import { DarxError } from '../../base/errors.js';
 import type { Leader } from '../../replication/leader/leader.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
 /** How often a request that waits is looked into. */
 export const LOOK_MS = 5000;
@@ -16,7 +16,7 @@ type Obstacle = string | undefined;
 
 /** Settles as `work` does, or with UNAVAILABLE once `look` finds an obstacle. The work is not stopped. */
 export function unlessStuck<T>(
-  { scope }: Station,
+  { scope }: ServerRuntime,
   work: Promise<T>,
   look: () => Obstacle | Promise<Obstacle>,
   everyMs = LOOK_MS,
@@ -36,18 +36,18 @@ export function unlessStuck<T>(
   });
 }
 
-export function diskObstacle({ id, disk }: Station): Obstacle {
+export function diskObstacle({ id, disk }: ServerRuntime): Obstacle {
   return disk.hung ? `Server ${id} waits for its disk.` : undefined;
 }
 
 /** What keeps a change of policy from reaching the view. A replicant that catches up is progress. */
-export async function changeObstacle(station: Station, leader: Leader): Promise<Obstacle> {
+export async function changeObstacle(runtime: ServerRuntime, leader: Leader): Promise<Obstacle> {
   const { name } = leader.agent;
-  const behind = [...leader.roster.feeds.values()].filter((feed) => !feed.caughtUp);
+  const behind = [...leader.tracker.feeds.values()].filter((feed) => !feed.caughtUp);
   const moving = behind.filter((feed) => !feed.lagging).map(({ state }) => state);
   if (moving.includes('transferring')) return undefined;
   const waits = (what: string): string => `The change to agent "${name}" waits for ${what}.`;
-  if (!(await station.locator.inTouch(name))) return waits('the name service');
+  if (!(await runtime.locator.inTouch(name))) return waits('the name service');
   if (leader.blocked) return leader.blocked;
   if (moving.includes('streaming')) return undefined;
   return waits(behind.map(({ server }) => server).join(', ') || 'its turn, or for a server');

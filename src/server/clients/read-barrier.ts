@@ -2,7 +2,7 @@
 import { Op } from '../../agent/ledger/entry.js';
 import type { Timer } from '../../base/clock.js';
 import { DarxError } from '../../base/errors.js';
-import type { Dependant } from '../../replication/leader/leader-listeners.js';
+import type { LeaderListener } from '../../replication/leader/leader-listeners.js';
 import type { Leader } from '../../replication/leader/leader.js';
 
 /** A leader that commits nothing for this long sends those who wait for it elsewhere. */
@@ -51,23 +51,23 @@ export function started(leader: Leader): Promise<Uint8Array | null> {
 }
 
 /** Rejects once the group cannot commit. Unless that is now, returns the way to stop depending on it. */
-function depend(leader: Leader, reject: (error: DarxError) => void, dependant: Dependant) {
+function depend(leader: Leader, reject: (error: DarxError) => void, listener: LeaderListener) {
   let timer: Timer | undefined;
   const release = <T>(result: T): T => {
     timer?.cancel();
-    leader.dependants.delete(dependant);
+    leader.listeners.delete(listener);
     return result;
   };
-  dependant.blocked = (reason) => reject(release(new DarxError('UNAVAILABLE', reason)));
-  if (leader.blocked) return void dependant.blocked(leader.blocked);
-  leader.dependants.add(dependant);
+  listener.blocked = (reason) => reject(release(new DarxError('UNAVAILABLE', reason)));
+  if (leader.blocked) return void listener.blocked(leader.blocked);
+  leader.listeners.add(listener);
   const look = (before: number): void => {
     timer = leader.scope.after(STALL_MS, () => {
       const { oldest } = leader.uncommitted;
       const young = !oldest || leader.scope.monotonic() - oldest.since < STALL_MS / 2;
       if (young || leader.committed > before) return look(leader.committed);
       const what = leader.synced < oldest.index ? 'its disk' : 'its backups';
-      dependant.blocked!(`The leader of agent "${leader.agent.name}" waits for ${what}.`);
+      listener.blocked!(`The leader of agent "${leader.agent.name}" waits for ${what}.`);
     });
   };
   look(leader.committed);

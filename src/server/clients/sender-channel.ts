@@ -2,7 +2,7 @@ import type { Message, Reply } from '../../agent/ledger/entry.js';
 import { sizeOfReply } from '../../agent/ledger/entry.js';
 import type { Caller } from '../../agent/ledger/mailbox.js';
 import type { Closure } from '../../client/protocol.js';
-import type { Dependant } from '../../replication/leader/leader-listeners.js';
+import type { LeaderListener } from '../../replication/leader/leader-listeners.js';
 import type { Group } from '../../replication/group.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import type { ClientSession } from './client-session.js';
@@ -12,7 +12,7 @@ import { knownExtras } from './message-check.js';
 const RECOVERY_WAIT_MS = 900;
 
 /** One sender's way to one leader. It takes messages in order, and none after a refusal. */
-export class Port implements Caller, Dependant {
+export class SenderChannel implements Caller, LeaderListener {
   closed = false;
   private leader: Leader | undefined;
   /** The serial of the last message taken. */
@@ -34,7 +34,7 @@ export class Port implements Caller, Dependant {
         timer.cancel();
         this.open(group);
       };
-      const timer = this.session.station.scope.after(RECOVERY_WAIT_MS, () => {
+      const timer = this.session.runtime.scope.after(RECOVERY_WAIT_MS, () => {
         waiters.delete(wake);
         this.close('moved');
       });
@@ -43,27 +43,27 @@ export class Port implements Caller, Dependant {
     const leader = (this.leader = group?.leader);
     if (!leader) return this.close('moved');
     if (leader.blocked) return this.close('blocked', leader.blocked);
-    leader.dependants.add(this);
+    leader.listeners.add(this);
     for (const [ack, messages] of this.early.splice(0)) this.submit(ack, messages);
   }
 
   submit(ack: number, messages: Message[]): void {
     const { leader } = this;
     if (!leader) return void this.early.push([ack, messages]);
-    if (leader.roster.view.goal.adaptive) {
-      this.session.station.adaptation.steward.count(leader, this.sender, messages.length);
+    if (leader.tracker.view.goal.adaptive) {
+      this.session.runtime.adaptation.adviceHandler.count(leader, this.sender, messages.length);
     }
     for (const message of messages) {
       if (this.refused || this.closed) return;
       if (message[5] !== null) message[5] = knownExtras(message[5]);
       const refusal = leader.executor.admit(this, ack, message);
       if (message[5]?.chain && leader.agent.ledger.mailbox.length > 1) {
-        void this.session.station.deadlocks.watch(leader);
+        void this.session.runtime.deadlocks.watch(leader);
       }
       if (!refusal) this.seen = Math.max(this.seen, message[0]);
       else {
         this.refused = true;
-        const { watermark } = leader.agent.ledger.sessionsOf(this.sender);
+        const { watermark } = leader.agent.ledger.replyCacheOf(this.sender);
         leader.afterCommit(() => this.close(refusal, refusal === 'full' ? message[0] : watermark));
       }
     }
@@ -85,7 +85,7 @@ export class Port implements Caller, Dependant {
   hangUp(ack: number | undefined): void {
     if (ack !== undefined) this.leader?.executor.acknowledge(this.sender, ack);
     this.closed = true;
-    this.leader?.dependants.delete(this);
+    this.leader?.listeners.delete(this);
     this.session.ports.delete(this.id);
   }
 

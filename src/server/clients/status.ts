@@ -3,7 +3,7 @@ import { timerName } from '../../agent/turn/agent-context.js';
 import type { ServerStatus, TaskDetails, TaskStatus, TaskSummary } from '../../client/status.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import { isPeriodic, type Member, type View } from '../../replication/view/view.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
 const LISTED = 100;
 
@@ -28,13 +28,13 @@ function summaryOf(view: View, inSync: (member: Member) => boolean): TaskSummary
   };
 }
 
-export function listTasks({ views, peers }: Station, names: string[]): TaskSummary[] {
+export function listTasks({ views, peers }: ServerRuntime, names: string[]): TaskSummary[] {
   const inSync = ({ server, strategy }: Member): boolean =>
     peers.state(server) === 'up' && !isPeriodic(strategy);
   return names.flatMap((name) => views.get(name) ?? []).map((view) => summaryOf(view, inSync));
 }
 
-export function listServers({ views, peers, placement }: Station): ServerStatus[] {
+export function listServers({ views, peers, placement }: ServerRuntime): ServerStatus[] {
   const byId = new Intl.Collator('en', { numeric: true }).compare;
   return [...views.servers.keys()].sort(byId).map((id) => {
     const { address, zone, draining, durable, types } = views.servers.get(id)!;
@@ -48,11 +48,11 @@ export function listServers({ views, peers, placement }: Station): ServerStatus[
 }
 
 export function statusOf(leader: Leader, blocked: string | undefined): TaskStatus {
-  const { roster, agent } = leader;
+  const { tracker, agent } = leader;
   const { ledger } = agent;
-  const summary = summaryOf(roster.view, (member) => roster.isInSync(member));
-  const strategy = roster.view.goal.strategy.type;
-  for (const server of roster.joiners) {
+  const summary = summaryOf(tracker.view, (member) => tracker.isInSync(member));
+  const strategy = tracker.view.goal.strategy.type;
+  for (const server of tracker.joiners) {
     summary.replicants.push({ server, role: 'backup', strategy, inSync: false });
   }
   const [epoch = 0, index = 0, time = 0, cause] = ledger.rollback ?? [];

@@ -4,14 +4,14 @@ import type { TrackedState } from '../../agent/state/tracked-state.js';
 import { DarxError } from '../../base/errors.js';
 import { unpack } from '../../base/pack.js';
 import type { MirrorUpdate } from '../../client/protocol.js';
-import type { Dependant } from '../../replication/leader/leader-listeners.js';
+import type { LeaderListener } from '../../replication/leader/leader-listeners.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import type { Position } from '../../replication/view/view.js';
 import { committing, moved } from './read-barrier.js';
 
 const ANSWER_BYTES = 1024 * 1024;
 
-export class Watcher implements Dependant {
+export class Watcher implements LeaderListener {
   cursor = Infinity;
   closed = false;
   /** Whether nothing has been committed since `idle` was last asked. */
@@ -21,7 +21,7 @@ export class Watcher implements Dependant {
     { reader: ReturnType<TrackedState['snapshot']>; position: Position } | undefined;
 
   constructor(readonly leader: Leader) {
-    leader.dependants.add(this);
+    leader.listeners.add(this);
   }
 
   async events(after: number): Promise<Uint8Array[]> {
@@ -85,7 +85,7 @@ export class Watcher implements Dependant {
 
   stopped(): void {
     this.closed = true;
-    this.leader.dependants.delete(this);
+    this.leader.listeners.delete(this);
     this.snapshot?.reader.close();
     this.snapshot = undefined;
     this.waiter?.reject(moved());
@@ -110,7 +110,7 @@ export class Watcher implements Dependant {
   private nextChunk(first: boolean): MirrorUpdate {
     if (!this.snapshot) throw moved();
     const { reader, position } = this.snapshot;
-    const chunk = reader.next(this.leader.agent.habitat.env.limits.chunkBytes);
+    const chunk = reader.next(this.leader.agent.services.env.limits.chunkBytes);
     if (chunk) return { kind: 'chunk', first, chunk };
     this.snapshot = undefined;
     return { kind: 'restored', position };

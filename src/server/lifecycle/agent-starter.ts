@@ -14,21 +14,21 @@ import { strategyAt, subclassesIn, type Goal, type View } from '../../replicatio
 import { started } from '../clients/read-barrier.js';
 import { installBackups, snapshotOf } from './initial-snapshot.js';
 import { LONGEST_WAIT_MS } from '../names/locator.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
 const MEETING_POLL_MS = 10;
 
-export class Founder {
+export class AgentStarter {
   /** The creations that are under way here, by name. */
   private readonly founding = new Map<string, Promise<unknown>>();
 
-  constructor(private readonly station: Station) {}
+  constructor(private readonly runtime: ServerRuntime) {}
 
   /** The address of the agent's leader, or of the server that should become it. */
   async place(name: string, type: string): Promise<string> {
-    const { views, placement, locator } = this.station;
+    const { views, placement, locator } = this.runtime;
     const view = views.get(name);
-    if (view?.dormant) return this.station.address;
+    if (view?.dormant) return this.runtime.address;
     if (view && (await this.isOfType(view, type)))
       return (await locator.locate(name, 0, LONGEST_WAIT_MS)).address;
     await this.met();
@@ -57,7 +57,7 @@ export class Founder {
   async start(unchecked: StartRequest, asOf: number): Promise<Uint8Array | null> {
     const request = checkStartRequest(unchecked);
     const { name, type } = request;
-    const { views, groups } = this.station;
+    const { views, groups } = this.runtime;
     if (!views.get(name) && !this.founding.has(name)) {
       this.founding.set(
         name,
@@ -69,8 +69,8 @@ export class Founder {
     const leader = view && (await this.isOfType(view, type)) && groups.named(name)?.leader;
     if (leader) return started(leader);
     // Named as leader and not leading: this waits a little for a successor, or says why none comes.
-    if (view?.leader === this.station.id)
-      await this.station.locator.locate(name, view.epoch, LONGEST_WAIT_MS);
+    if (view?.leader === this.runtime.id)
+      await this.runtime.locator.locate(name, view.epoch, LONGEST_WAIT_MS);
     throw new DarxError('UNAVAILABLE', `Agent "${name}" has no leader yet.`);
   }
 
@@ -85,7 +85,7 @@ export class Founder {
     asOf = Infinity,
     dormant = false,
   ): Promise<boolean> {
-    const { id, env, groups, views, peers, placement } = this.station;
+    const { id, env, groups, views, peers, placement } = this.runtime;
     const { name } = agent;
     const refusal = placement.refusalOf(type, goal);
     if (refusal) throw refusal;
@@ -94,9 +94,9 @@ export class Founder {
     const chunks = snapshotOf(agent);
     const group = groups.found(gid, agent, type, chunks);
     const [backups, reservation, synced] = await Promise.all([
-      installBackups(this.station, { gid, name, type, chunks }, goal.replicas),
+      installBackups(this.runtime, { gid, name, type, chunks }, goal.replicas),
       views.reserve(name, asOf).catch(() => undefined),
-      this.station.disk.synced(),
+      this.runtime.disk.synced(),
     ]);
     const members = [{ server: id, rid: group.replicant.rid }, ...backups].map(
       ({ server, rid }, i) => ({
@@ -125,7 +125,7 @@ export class Founder {
     };
     const stored =
       reservation === undefined || !synced ? undefined : await views.create(view, reservation);
-    if (stored && !dormant) group.inaugurate(stored);
+    if (stored && !dormant) group.leadNewGroup(stored);
     if (stored || group.view) return true;
     groups.discard(group);
     for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
@@ -136,7 +136,7 @@ export class Founder {
 
   /** Throws unless enough servers can hold a replicant. */
   async checkRoom(name: string, type: string, minInSync: number): Promise<void> {
-    const { placement, views } = this.station;
+    const { placement, views } = this.runtime;
     await this.met();
     const hosts = placement.hosts(type).length;
     if (hosts >= minInSync) return;
@@ -145,18 +145,18 @@ export class Founder {
   }
 
   private async create(request: StartRequest, asOf: number): Promise<void> {
-    const { station } = this;
+    const { runtime } = this;
     const { name, args, replicas, minInSync, strategy } = request;
-    const type = station.types.get(request.type);
-    if (!type || !station.placement.welcomes(station.id, type.name)) {
-      throw new DarxError('UNAVAILABLE', `Server ${station.id} takes no new ${request.type}.`);
+    const type = runtime.types.get(request.type);
+    if (!type || !runtime.placement.welcomes(runtime.id, type.name)) {
+      throw new DarxError('UNAVAILABLE', `Server ${runtime.id} takes no new ${request.type}.`);
     }
     // This says so soon if the name service is out of reach, where a swap would wait for it.
-    if (await station.views.fetch(name)) return;
+    if (await runtime.views.fetch(name)) return;
     await this.checkRoom(name, type.name, minInSync);
     const adaptive = strategy === 'adaptive';
     await this.found(
-      newAgent(() => Agent.create(station, name, type, args), type.name),
+      newAgent(() => Agent.create(runtime, name, type, args), type.name),
       type.name,
       {
         replicas,
@@ -177,7 +177,7 @@ export class Founder {
 
   /** False if the view turns out to be gone. */
   private async isOfType({ name, type }: View, wanted: string): Promise<boolean> {
-    const actual = type === wanted ? type : (await this.station.views.fetch(name))?.type;
+    const actual = type === wanted ? type : (await this.runtime.views.fetch(name))?.type;
     if (actual === wanted || actual === undefined) return actual === wanted;
     throw new DarxError(
       'CONFLICT',
@@ -187,7 +187,7 @@ export class Founder {
 
   /** Waits for the links to servers that have just joined, which should get their share. */
   private async met(): Promise<void> {
-    const { views, peers, scope } = this.station;
+    const { views, peers, scope } = this.runtime;
     while ([...views.servers.keys()].some((id) => peers.state(id) === 'unknown')) {
       await sleep(scope, MEETING_POLL_MS);
     }

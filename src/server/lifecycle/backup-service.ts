@@ -13,26 +13,26 @@ import { randomId } from '../../base/random.js';
 import type { BackupHead, BackupPage, ServerRequests } from '../../client/protocol.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import type { Goal } from '../../replication/view/view.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
 /** Small enough that an agent keeps serving while a page is made or taken in. */
 const CHUNKS_IN_A_PAGE = 4;
 const MOST_TRANSFERS = 256;
 
-export class BackupDesk {
+export class BackupService {
   private readonly outgoing = new Map<number, SnapshotReader>();
   private readonly incoming = new Map<number, { head: BackupHead; builder: SnapshotBuilder }>();
 
-  constructor(private readonly station: Station) {}
+  constructor(private readonly runtime: ServerRuntime) {}
 
   /** `confirm` resolves once all that the leader holds at the time of its call is committed. */
   async begin(
     transfer: number,
-    { agent, replicant, roster }: Leader,
+    { agent, replicant, tracker }: Leader,
     confirm: () => Promise<unknown>,
   ): Promise<BackupPage> {
     const { name, type, gid } = replicant;
-    const head = { name, type, gid, version: agent.ledger.version, goal: roster.view.goal };
+    const head = { name, type, gid, version: agent.ledger.version, goal: tracker.view.goal };
     this.makeRoom(transfer);
     this.outgoing.set(transfer, new SnapshotReader(agent));
     await confirm();
@@ -44,7 +44,7 @@ export class BackupDesk {
     if (!reader) throw unknownTransfer();
     const chunks: Uint8Array[] = [];
     while (chunks.length < CHUNKS_IN_A_PAGE) {
-      const chunk = reader.next(this.station.env.limits.chunkBytes);
+      const chunk = reader.next(this.runtime.env.limits.chunkBytes);
       if (!chunk) {
         this.abandon(transfer);
         return { head: null, chunks, last: true };
@@ -57,7 +57,7 @@ export class BackupDesk {
   async restore({ transfer, id, page }: ServerRequests['restore'][0]): Promise<boolean> {
     if (page.head) {
       const { name, type } = page.head;
-      const builder = new SnapshotBuilder(this.station, checkName("An agent's name", name), type);
+      const builder = new SnapshotBuilder(this.runtime, checkName("An agent's name", name), type);
       this.makeRoom(transfer);
       this.incoming.set(transfer, { head: page.head, builder });
     }
@@ -96,15 +96,15 @@ export class BackupDesk {
   }
 
   private async found(agent: Agent, type: string, goal: Goal): Promise<boolean> {
-    const { id, views, founder, placement } = this.station;
+    const { id, views, starter, placement } = this.runtime;
     const { name, ledger } = agent;
     if (!(await views.fetch(name))) {
       if (!placement.welcomes(id, type) || placement.versionAt(id, type) < ledger.version) {
         const text = `No server that is up takes version ${ledger.version} of ${type}.`;
         throw new DarxError('UNAVAILABLE', text);
       }
-      await founder.checkRoom(name, type, goal.minInSync);
-      if (await founder.found(agent, type, goal, Infinity, true)) return true;
+      await starter.checkRoom(name, type, goal.minInSync);
+      if (await starter.found(agent, type, goal, Infinity, true)) return true;
     }
     // If the answer to an earlier try was lost, the agent that has the name is this very one.
     return views.get(name)?.goal.change === goal.change;
@@ -112,7 +112,7 @@ export class BackupDesk {
 
   /** Choices of servers carry over only where this cluster has a server of that id. */
   private goalFor({ name, type, goal }: BackupHead, change: string): Goal {
-    const known = (server: string | null): boolean => this.station.views.servers.has(server!);
+    const known = (server: string | null): boolean => this.runtime.views.servers.has(server!);
     const { replicas } = checkStartRequest({ ...goal, name, type, args: NONE, minInSync: 1 });
     return {
       ...goal,
@@ -134,7 +134,11 @@ export class BackupDesk {
 const NONE = new Uint8Array(0);
 
 /** Throws unless some server, up or not, can lead state of this version. */
-export function checkCode({ views, placement }: Station, type: string, version: number): void {
+export function checkCode(
+  { views, placement }: ServerRuntime,
+  type: string,
+  version: number,
+): void {
   const versions = [...views.servers.keys()].map((id) => placement.versionAt(id, type));
   const newest = Math.max(0, ...versions);
   if (newest >= version) return;
@@ -148,7 +152,7 @@ export function checkCode({ views, placement }: Station, type: string, version: 
 }
 
 /** Lets a restored agent run. Resolves with whether it was dormant. */
-export async function wake({ views, env }: Station, name: string): Promise<boolean> {
+export async function wake({ views, env }: ServerRuntime, name: string): Promise<boolean> {
   const view = await views.fetch(name);
   if (!view?.dormant) return false;
   const next = { ...view, dormant: false, nonce: randomId(env.random, 12) };

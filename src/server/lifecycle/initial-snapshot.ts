@@ -2,9 +2,9 @@
 import type { Agent } from '../../agent/agent.js';
 import { SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
 import { within } from '../../base/scope.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
-export interface Installation {
+export interface InitialSnapshot {
   gid: string;
   name: string;
   type: string;
@@ -17,18 +17,18 @@ const LARGEST_INSTALLED_BYTES = 32 * 1024 * 1024;
 export function snapshotOf(agent: Agent): Uint8Array[] {
   const reader = new SnapshotReader(agent);
   const chunks: Uint8Array[] = [];
-  for (let chunk; (chunk = reader.next(agent.habitat.env.limits.chunkBytes));) chunks.push(chunk);
+  for (let chunk; (chunk = reader.next(agent.services.env.limits.chunkBytes));) chunks.push(chunk);
   return chunks;
 }
 
 /** Resolves with the backups that hold it, which are fewer than wanted if too few servers answer. */
 export async function installBackups(
-  station: Station,
-  installation: Installation,
+  runtime: ServerRuntime,
+  snapshot: InitialSnapshot,
   replicas: number,
 ): Promise<{ server: string; rid: string }[]> {
-  const { id, placement, peers, env } = station;
-  const { name, type, chunks } = installation;
+  const { id, placement, peers, env } = runtime;
+  const { name, type, chunks } = snapshot;
   const bytes = sizeOf(chunks);
   if (bytes > LARGEST_INSTALLED_BYTES) return [];
   const backups: { server: string; rid: string }[] = [];
@@ -44,7 +44,7 @@ export async function installBackups(
     if (chosen.length === 0) break;
 
     const asked = chosen.map((server) => {
-      const answer = peers.link(server)!.request<string>('install', installation, bytes);
+      const answer = peers.link(server)!.request<string>('install', snapshot, bytes);
       return within(env.clock, env.limits.lagMs, answer).catch(() => undefined);
     });
     (await Promise.all(asked)).forEach((rid, i) =>
@@ -56,12 +56,12 @@ export async function installBackups(
 
 /** Resolves with the id of the new replicant. */
 export async function install(
-  station: Station,
-  { gid, name, type, chunks }: Installation,
+  runtime: ServerRuntime,
+  { gid, name, type, chunks }: InitialSnapshot,
 ): Promise<string> {
-  const builder = new SnapshotBuilder(station, name, type);
+  const builder = new SnapshotBuilder(runtime, name, type);
   for (const chunk of chunks) builder.add(chunk);
-  const { replicant } = station.groups.found(gid, builder.finish(), type, chunks);
+  const { replicant } = runtime.groups.found(gid, builder.finish(), type, chunks);
   replicant.agent!.notify('backup');
   await replicant.synced();
   return replicant.rid;

@@ -4,7 +4,7 @@
  * leads back to it, it refuses the waiting call. The chain of callers that a call carries proves no
  * cycle, since any of them may have stopped waiting.
  */
-import type { Mail } from '../../agent/ledger/mailbox.js';
+import type { MailboxItem } from '../../agent/ledger/mailbox.js';
 import { hasCode } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { backoffMs, sleep } from '../../base/scope.js';
@@ -17,7 +17,7 @@ const MOST_ASKED = 1000;
 /** An awaited call that has not arrived after so many looks is stuck behind its sender's others. */
 const STUCK_LOOKS = 10;
 
-export class Deadlocks {
+export class DeadlockDetector {
   private readonly watched = new WeakSet<Leader>();
 
   constructor(private readonly router: Router) {}
@@ -101,14 +101,14 @@ export function awaitedCallsOf({ agent }: Leader): number[] {
 }
 
 /** Whether the call stems from a call by the agent that it is for. */
-function comesBack({ message }: Mail, name: string): boolean {
+function comesBack({ message }: MailboxItem, name: string): boolean {
   return message[5]?.chain?.includes(name) ?? false;
 }
 
-function waitingCalls({ agent }: Leader): Mail[] {
+function waitingCalls({ agent }: Leader): MailboxItem[] {
   return agent.ledger.mailbox.all().slice(1).filter(callerOf);
 }
 
-function callerOf({ message }: Mail): string | undefined {
+function callerOf({ message }: MailboxItem): string | undefined {
   return message[5]?.chain?.at(-1);
 }

@@ -5,7 +5,7 @@
  * The two are separate streams, so to keep their order the later waits for the earlier.
  */
 import type { Message, Reply } from '../../agent/ledger/entry.js';
-import type { Post, Posted } from '../../agent/executor/leader-services.js';
+import type { AgentSender, Delivery } from '../../agent/executor/leader-services.js';
 import type { StartRequest } from '../../agent/api/start-options.js';
 import { Queue } from '../../base/queue.js';
 
@@ -16,25 +16,25 @@ interface Lane {
   held: Queue<{ author: string; go(): void }>;
 }
 
-export class HeirPost implements Post {
-  private readonly posts = new Map<string, Post>();
+export class RestoredAgentSender implements AgentSender {
+  private readonly posts = new Map<string, AgentSender>();
   private readonly lanes = new Map<string, Lane>();
 
   constructor(
     private readonly gid: string,
     private readonly forebearOf: (serial: number) => string | undefined,
-    private readonly open: (gid: string) => Post,
+    private readonly open: (gid: string) => AgentSender,
   ) {}
 
   submit(
     target: string,
     message: Message,
-    options: Parameters<Post['submit']>[2],
+    options: Parameters<AgentSender['submit']>[2],
     done: (reply: Reply) => void,
-  ): Posted {
+  ): Delivery {
     const author = this.forebearOf(message[0]) ?? this.gid;
     const lane = this.lanes.get(target) ?? { author, unanswered: 0, held: new Queue() };
-    let posted: Posted | undefined;
+    let posted: Delivery | undefined;
     let over = false;
     const end = (): void => {
       if (over) return;
@@ -79,7 +79,7 @@ export class HeirPost implements Post {
     if (lane.unanswered === 0) this.lanes.delete(target);
   }
 
-  private postOf(author: string): Post {
+  private postOf(author: string): AgentSender {
     if (!this.posts.has(author)) this.posts.set(author, this.open(author));
     return this.posts.get(author)!;
   }

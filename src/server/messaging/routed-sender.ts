@@ -1,5 +1,5 @@
 import { Op, type Message, type Reply, type Restamp } from '../../agent/ledger/entry.js';
-import type { Journal, Post, Posted } from '../../agent/executor/leader-services.js';
+import type { ReplicatedLog, AgentSender, Delivery } from '../../agent/executor/leader-services.js';
 import { AGENT_SENDER } from '../../agent/ledger/ledger.js';
 import type { StartRequest } from '../../agent/api/start-options.js';
 import { encodeError } from '../../base/codec.js';
@@ -8,22 +8,22 @@ import type { Router } from '../../client/router.js';
 import { Sender } from '../../client/sender.js';
 
 /** A leader's way to other agents. All of an agent's leaders are one sender to them. */
-export class AgentPost implements Post {
+export class RoutedSender implements AgentSender {
   private sender: Sender | undefined;
   private closed = false;
 
   constructor(
     private readonly router: Router,
     private readonly gid: string,
-    private readonly journal: Journal,
+    private readonly log: ReplicatedLog,
   ) {}
 
   submit(
     target: string,
     message: Message,
-    { repeated, timeoutMs }: Parameters<Post['submit']>[2],
+    { repeated, timeoutMs }: Parameters<AgentSender['submit']>[2],
     done: (reply: Reply) => void,
-  ): Posted {
+  ): Delivery {
     const sender = (this.sender ??= new Sender(
       this.router,
       AGENT_SENDER + this.gid,
@@ -53,7 +53,7 @@ export class AgentPost implements Post {
    * run again. The commit proves that there is no successor yet, and gives any later one the stamp.
    */
   private readonly commitRestamp = (restamp: Restamp, then: () => void): void => {
-    this.journal.append([Op.Barrier, restamp], 8 * restamp[1].length);
-    this.journal.afterCommit(then);
+    this.log.append([Op.Barrier, restamp], 8 * restamp[1].length);
+    this.log.afterCommit(then);
   };
 }

@@ -5,7 +5,7 @@ const CHANGES = 100;
 const WITHIN_MS = 1000;
 
 /** Tells whether views are changing by the hundred. */
-export class Rush {
+export class ChurnDetector {
   private changes = 0;
   private countedAt = 0;
   private until = 0;

@@ -44,7 +44,7 @@ export interface ContinuityParts {
 }
 
 interface Copy {
-  readonly estranged: string | undefined;
+  readonly mismatch: string | undefined;
   get(name: string): View | undefined;
 }
 
@@ -110,7 +110,7 @@ export class Continuity {
     if (this.due) return;
     this.due = true;
     this.parts.env.clock.after(MARK_DELAY_MS, async () => {
-      const behind = (): boolean => this.changedAt > this.memory.vouched && !this.copy.estranged;
+      const behind = (): boolean => this.changedAt > this.memory.vouched && !this.copy.mismatch;
       if (behind() && this.servers.has(this.parts.id)) await this.mark().catch(() => {});
       this.due = false;
       if (behind()) this.noteChange(this.changedAt);
@@ -122,7 +122,7 @@ export class Continuity {
     const { writer, vouched } = this.memory;
     // Others remove tombstones on this word, so a crash must not take it back.
     await new Promise<void>((resolve) => store.afterSync(resolve));
-    if (this.copy.estranged) return;
+    if (this.copy.mismatch) return;
     const { count = 0, revision = 0, vouched: before = 0 } = this.ownMark ?? {};
     const mark: Mark = { writer, count: count + 1, vouched: Math.max(vouched, before) };
     await names.swap(MARK_PREFIX + id, revision, pack(mark));

@@ -4,12 +4,12 @@ import { within } from '../../base/scope.js';
 import { suggest } from '../../base/suggest.js';
 import type { Route } from '../../client/protocol.js';
 import type { View } from '../../replication/view/view.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
 /** A client that waits this long has tried several times, and is owed a closer look. */
 export const LONGEST_WAIT_MS = 500;
 const LEAST_AWAY_MS = 200;
-const RUSH_WAIT_MS = 5000;
+const CHURN_WAIT_MS = 5000;
 /** How long the name service has to show that it is in reach, and how long that finding is kept. */
 const TOUCH_MS = 2000;
 
@@ -19,11 +19,11 @@ const MOST_SUGGESTED_FROM = 10_000;
 export class Locator {
   private touch: Promise<boolean> | undefined;
 
-  constructor(private readonly station: Station) {}
+  constructor(private readonly runtime: ServerRuntime) {}
 
   /** `known` is the life of the agent that the asker has dealt with, if that matters to it. */
   async locate(name: string, after: number, waitMs: number, known?: string): Promise<Route> {
-    const { views, peers, scope } = this.station;
+    const { views, peers, scope } = this.runtime;
     const began = scope.monotonic();
     for (;;) {
       const cached = views.get(name);
@@ -35,12 +35,13 @@ export class Locator {
       if (address && epoch > after) return { gid, epoch, address };
       // With the leader away only a new view can help, so asking again sooner would gain nothing.
       const patienceMs = !away ? waitMs : Math.max(waitMs, LEAST_AWAY_MS);
-      const limitMs = views.rush && away ? RUSH_WAIT_MS : Math.min(patienceMs, LONGEST_WAIT_MS);
+      const limitMs =
+        views.churning && away ? CHURN_WAIT_MS : Math.min(patienceMs, LONGEST_WAIT_MS);
       const leftMs = began + limitMs - scope.monotonic();
       if (leftMs >= 1) await views.nextChange(name, leftMs);
       else {
         const trouble =
-          waitMs >= LONGEST_WAIT_MS ? await this.station.doctor.diagnose(view) : undefined;
+          waitMs >= LONGEST_WAIT_MS ? await this.runtime.diagnostics.diagnose(view) : undefined;
         // Callers give up on such a verdict, and a view that is behind lists members that have left.
         const final = trouble && trouble.code !== 'UNAVAILABLE';
         const current = final ? await this.fetch(name) : views.get(name);
@@ -54,7 +55,7 @@ export class Locator {
 
   /** Whether this server would hear of a new view. One read, of any agent, serves all who ask. */
   inTouch(name: string): Promise<boolean> {
-    const { views, scope } = this.station;
+    const { views, scope } = this.runtime;
     if (this.touch) return this.touch;
     scope.after(TOUCH_MS, () => (this.touch = undefined));
     const read = views.fetch(name).then(
@@ -66,7 +67,7 @@ export class Locator {
 
   /** Asks the name service itself. Rejects with UNKNOWN_AGENT if there is no such agent. */
   async fetch(name: string): Promise<View> {
-    const { views } = this.station;
+    const { views } = this.runtime;
     const view = await views.fetch(name);
     if (view) return view;
     const hint = views.views.size <= MOST_SUGGESTED_FROM ? suggest(name, views.views.keys()) : '';

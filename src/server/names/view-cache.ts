@@ -4,7 +4,12 @@ import type { Env } from '../../base/env.js';
 import { DarxError } from '../../base/errors.js';
 import { unpack } from '../../base/pack.js';
 import { Scope, backoffMs, sleep, within } from '../../base/scope.js';
-import type { NameRecord, NameService, NameWatcher, SwapResult } from '../../naming/name-service.js';
+import type {
+  NameRecord,
+  NameService,
+  NameWatcher,
+  SwapResult,
+} from '../../naming/name-service.js';
 import type { Views } from '../../replication/group-services.js';
 import { decodeView, encodeView } from '../../replication/view/view-format.js';
 import type { View } from '../../replication/view/view.js';
@@ -20,13 +25,13 @@ import {
   TOMBSTONE_PREFIX,
   type ServerRecord,
 } from './name-keys.js';
-import { Rush } from './churn-detector.js';
+import { ChurnDetector } from './churn-detector.js';
 
 const CATCH_UP_MS = 200;
 const WATCH_LAG_MS = 1000;
 const MOST_ENDED = 10_000;
 
-export interface DirectoryEvents {
+export interface ViewCacheEvents {
   /** `ended` is set if the agent of `old` is proven to have ended. */
   view(view: View | undefined, old: View | undefined, ended: boolean): void;
   tombstone(gid: string): void;
@@ -35,13 +40,13 @@ export interface DirectoryEvents {
   reset(): void;
 }
 
-export class Directory implements Views, NameWatcher {
+export class ViewCache implements Views, NameWatcher {
   readonly views = new Map<string, View>();
   readonly servers = new Map<string, ServerRecord>();
   /** The watch has brought every change up to this revision. */
   revision = 0;
   /** Set while the name service is not the one that this cluster's views are in. */
-  estranged: string | undefined;
+  mismatch: string | undefined;
   /** Resolves once there is a first copy, or it is known that there will be none. */
   readonly loaded: Promise<void>;
   /** What this server saw before it started. The first copy must not be older. */
@@ -56,22 +61,22 @@ export class Directory implements Views, NameWatcher {
   private readonly ended = new Map<string, number>();
   private blindUntil = 0;
   private clusterRecord: NameRecord | undefined;
-  private readonly gauge: Rush;
+  private readonly gauge: ChurnDetector;
   private onLoaded!: () => void;
 
   constructor(
     parts: ContinuityParts,
-    private readonly events: DirectoryEvents,
+    private readonly events: ViewCacheEvents,
   ) {
     const { env } = parts;
     ({ env: this.env, names: this.names, cluster: this.cluster } = parts);
     this.continuity = new Continuity(parts, this);
     this.scope = new Scope(env.clock);
-    this.gauge = new Rush(env.clock);
+    this.gauge = new ChurnDetector(env.clock);
     this.loaded = new Promise((resolve) => (this.onLoaded = resolve));
   }
 
-  get rush(): boolean {
+  get churning(): boolean {
     return this.gauge.on;
   }
 
@@ -86,7 +91,7 @@ export class Directory implements Views, NameWatcher {
       this.names.get(CLUSTER_KEY),
     ]);
     // Only a name service that knows this cluster can say that an agent does not exist.
-    if (this.estranged || !this.isOurs(cluster)) throw new DarxError('UNAVAILABLE', LOST_NAMES);
+    if (this.mismatch || !this.isOurs(cluster)) throw new DarxError('UNAVAILABLE', LOST_NAMES);
     return this.learn(name, record);
   }
 
@@ -163,10 +168,10 @@ export class Directory implements Views, NameWatcher {
 
   reset(records: NameRecord[], revision: number): void {
     const cluster = records.find(({ key }) => key === CLUSTER_KEY);
-    if (!this.isOurs(cluster)) return void this.estrange();
+    if (!this.isOurs(cluster)) return void this.noteMismatch();
     if (!this.continuity.load(records) || this.isOlder(records, revision))
-      return void this.estrange(cluster);
-    this.estranged = undefined;
+      return void this.noteMismatch(cluster);
+    this.mismatch = undefined;
     this.remembered = [];
     const keys = new Set(records.map(({ key }) => key));
     for (const name of this.views.keys()) {
@@ -187,11 +192,11 @@ export class Directory implements Views, NameWatcher {
   }
 
   change(key: string, value: Uint8Array | undefined, revision: number): void {
-    if (key === CLUSTER_KEY && !this.isOurs(value && { value })) void this.estrange();
-    if (this.estranged || this.scope.closed) return;
+    if (key === CLUSTER_KEY && !this.isOurs(value && { value })) void this.noteMismatch();
+    if (this.mismatch || this.scope.closed) return;
     const old = key.startsWith(AGENT_PREFIX) && this.views.get(key.slice(AGENT_PREFIX.length));
     const fate = old && !value && old.revision < revision && this.continuity.fateOfRemoved(old.gid);
-    if (fate === 'forgotten') return void this.estrange(this.clusterRecord);
+    if (fate === 'forgotten') return void this.noteMismatch(this.clusterRecord);
     this.revision = Math.max(this.revision, revision);
     this.continuity.change(key, value, revision);
     this.apply(key, value, revision, fate ? fate === 'ended' : undefined);
@@ -243,9 +248,9 @@ export class Directory implements Views, NameWatcher {
    * Whole groups carry on under the views that we have, and nothing is discarded. An old copy of the
    * name service is marked as such: servers that know less would act on its views.
    */
-  private async estrange(stale?: NameRecord): Promise<void> {
-    if (!this.estranged) this.env.log.error(LOST_NAMES);
-    this.estranged = LOST_NAMES;
+  private async noteMismatch(stale?: NameRecord): Promise<void> {
+    if (!this.mismatch) this.env.log.error(LOST_NAMES);
+    this.mismatch = LOST_NAMES;
     // If this fails the link has broken, and the next one begins with a reset.
     if (stale)
       await this.names.swap(CLUSTER_KEY, stale.revision, Buffer.from(STALE)).catch(() => {});
@@ -263,7 +268,7 @@ export class Directory implements Views, NameWatcher {
     expected: number,
     to: Uint8Array | { ending: View },
   ): Promise<SwapResult | undefined> {
-    if (this.estranged) return undefined;
+    if (this.mismatch) return undefined;
     try {
       if ('ending' in to) await this.continuity.entomb(to.ending);
       const value = 'ending' in to ? undefined : to;

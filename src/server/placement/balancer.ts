@@ -8,7 +8,7 @@ import { backoffMs } from '../../base/scope.js';
 import type { View } from '../../replication/view/view.js';
 import type { ServerRecord } from '../names/name-keys.js';
 import type { Load } from './placement.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 import { MovePlanner, type Aim } from './move-planner.js';
 import { instruct, type AskServer, type Move } from '../adaptation/protocol.js';
 
@@ -52,7 +52,7 @@ export class Balancer {
   private due = false;
 
   constructor(
-    private readonly station: Station,
+    private readonly runtime: ServerRuntime,
     private readonly clock: Clock,
     /** The views of the adaptive agents, by gid. */
     private readonly adaptive: ReadonlyMap<string, View>,
@@ -103,7 +103,7 @@ export class Balancer {
     this.takeAim(up, settled);
     if (aims.size === 0) return waiting;
     const pass = (this.pass ??= this.newPass());
-    const moves = this.plan(pass, new MovePlanner(this.station.placement, up, settled, aims));
+    const moves = this.plan(pass, new MovePlanner(this.runtime.placement, up, settled, aims));
     pass.found ||= moves.length > 0;
     pass.partial ||= waiting;
     if (!this.pass && !pass.found) return this.conclude(pass);
@@ -114,9 +114,9 @@ export class Balancer {
   }
 
   private newPass(): Pass {
-    const { aims, adaptive, station } = this;
+    const { aims, adaptive, runtime } = this;
     const narrow = aims.size === 1 && aims.has('failures');
-    const views = (narrow ? adaptive : station.views.views).values();
+    const views = (narrow ? adaptive : runtime.views.views).values();
     return { views, narrow, found: false, partial: false };
   }
 
@@ -132,7 +132,7 @@ export class Balancer {
   }
 
   private takeAim(up: ServerRecord[], settled: ServerRecord[]): void {
-    const { placement, views } = this.station;
+    const { placement, views } = this.runtime;
     if (settled.length === 0) return;
     if (this.adaptive.size > 0 && up.some(({ id }) => placement.failuresOf(id) > 0)) {
       this.aims.add('failures');
@@ -162,7 +162,7 @@ export class Balancer {
   }
 
   private up(): ServerRecord[] {
-    const { views, placement } = this.station;
+    const { views, placement } = this.runtime;
     return [...views.servers.values()].filter(({ id }) => placement.isOpen(id));
   }
 }

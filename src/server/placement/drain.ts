@@ -2,20 +2,24 @@ import { DarxError } from '../../base/errors.js';
 import { memberAt } from '../../replication/view/view.js';
 import { checkKnown } from './policy-change.js';
 import { updateServer } from '../startup/registration.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
 /** Marks a server as draining, or not, and returns how many replicants it has. Leaders do the rest. */
-export async function drain(station: Station, server: string, draining: boolean): Promise<number> {
-  const { views, placement } = station;
-  checkKnown(station, server);
+export async function drain(
+  runtime: ServerRuntime,
+  server: string,
+  draining: boolean,
+): Promise<number> {
+  const { views, placement } = runtime;
+  checkKnown(runtime, server);
   if (placement.isDraining(server) !== draining) {
-    if (draining) checkRoom(station, server);
+    if (draining) checkRoom(runtime, server);
     await updateServer(views.names, server, (record) => record && { ...record, draining });
   }
   return placement.loadOf(server).replicants;
 }
 
-function checkRoom({ views, placement }: Station, server: string): void {
+function checkRoom({ views, placement }: ServerRuntime, server: string): void {
   for (const view of views.views.values()) {
     if (!memberAt(view, server)) continue;
     const { banned, minInSync } = view.goal;

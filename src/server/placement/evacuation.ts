@@ -3,7 +3,7 @@ import type { Group } from '../../replication/group.js';
 import { handOver, isReady, successors } from '../../replication/takeover/handover.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import type { View } from '../../replication/view/view.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
 /** Handovers under way at a time, so that each agent's pause stays short. */
 const AT_A_TIME = 64;
@@ -21,23 +21,23 @@ export class Evacuation {
   /** Leaders whose successors do not reach the name service. A stop does not wait for them. */
   private readonly stranded = new WeakSet<Leader>();
 
-  constructor(private readonly station: Station) {}
+  constructor(private readonly runtime: ServerRuntime) {}
 
   /** A view names this server as leader. */
   noteLead({ name, goal }: View): void {
     this.review();
-    if (goal.banned.includes(this.station.id) && !this.leaving.has(name)) void this.leave(name);
+    if (goal.banned.includes(this.runtime.id) && !this.leaving.has(name)) void this.leave(name);
   }
 
   review(): void {
-    const { placement, id } = this.station;
+    const { placement, id } = this.runtime;
     if (this.running || !(placement.isDraining(id) || placement.isStopping(id))) return;
     this.running = this.run().finally(() => (this.running = undefined));
   }
 
   /** Resolves once no leader is left that could move. */
   async beforeStop(): Promise<void> {
-    const { placement, peers, groups, scope, id } = this.station;
+    const { placement, peers, groups, scope, id } = this.runtime;
     placement.stopping.add(id);
     for (const link of peers.allLinks()) link.send(['stopping']);
     groups.reviewAll();
@@ -47,7 +47,7 @@ export class Evacuation {
 
   /** A replicant that is on its way out still takes over if need be, and must then hand over. */
   private async leave(name: string): Promise<void> {
-    const { groups, scope, id } = this.station;
+    const { groups, scope, id } = this.runtime;
     this.leaving.add(name);
     for (;;) {
       await sleep(scope, BANNED_ROUND_MS);
@@ -59,7 +59,7 @@ export class Evacuation {
   }
 
   private async run(): Promise<void> {
-    const { placement, groups, scope, id } = this.station;
+    const { placement, groups, scope, id } = this.runtime;
     for (
       let pauseMs = 0;
       placement.isDraining(id) || placement.isStopping(id);
@@ -77,45 +77,45 @@ export class Evacuation {
 
   /** Whether it leads or is about to, and a successor is there or is being built. */
   private canMove({ role }: Group): boolean {
-    const { placement, id } = this.station;
+    const { placement, id } = this.runtime;
     if (role.kind !== 'leader') return role.kind === 'recovering';
-    const { roster, agent } = role.leader;
+    const { tracker, agent } = role.leader;
     if (!placement.isStopping(id)) return true;
     if (this.stranded.has(role.leader)) return false;
-    const { type, members } = roster.view;
-    const needsHeir = !this.station.store.durable && placement.hosts(type).length > 0;
+    const { type, members } = tracker.view;
+    const needsHeir = !this.runtime.store.durable && placement.hosts(type).length > 0;
     const heirs = members.filter(
       ({ server }) =>
         placement.welcomes(server, type) &&
-        !roster.feeds.get(server)?.failure &&
+        !tracker.feeds.get(server)?.failure &&
         placement.versionAt(server, type) >= agent.ledger.version,
     );
-    return heirs.length > 0 || roster.joiners.length > 0 || (needsHeir && members.length === 1);
+    return heirs.length > 0 || tracker.joiners.length > 0 || (needsHeir && members.length === 1);
   }
 
   private async move(group: Group): Promise<void> {
-    const { station } = this;
+    const { runtime } = this;
     const { leader } = group;
     const { name } = group.replicant;
     if (!leader) return;
-    const heirs = successors(station, leader);
+    const heirs = successors(runtime, leader);
     if (heirs.length === 0) return;
     const heir = await this.firstReady(leader, heirs);
     if (heir === undefined) {
-      if (station.placement.isStopping(station.id)) this.stranded.add(leader);
-      else await sleep(station.scope, SUCCESSOR_WAIT_MS);
+      if (runtime.placement.isStopping(runtime.id)) this.stranded.add(leader);
+      else await sleep(runtime.scope, SUCCESSOR_WAIT_MS);
       return;
     }
-    await handOver(station, leader, heir).catch(() => {});
-    if (!group.leader && group.view?.leader === station.id) {
-      await station.views.nextChange(name, SUCCESSOR_WAIT_MS);
+    await handOver(runtime, leader, heir).catch(() => {});
+    if (!group.leader && group.view?.leader === runtime.id) {
+      await runtime.views.nextChange(name, SUCCESSOR_WAIT_MS);
     }
   }
 
   private async firstReady(leader: Leader, heirs: string[]): Promise<string | undefined> {
-    const { station } = this;
-    const heir = station.placement.chooseLeader(leader.agent.name, heirs);
-    if (heir === undefined || (await isReady(station, leader, heir))) return heir;
+    const { runtime } = this;
+    const heir = runtime.placement.chooseLeader(leader.agent.name, heirs);
+    if (heir === undefined || (await isReady(runtime, leader, heir))) return heir;
     return this.firstReady(
       leader,
       heirs.filter((other) => other !== heir),

@@ -8,7 +8,7 @@ import { DarxError } from '../../base/errors.js';
 import type { Peers } from '../../membership/peers.js';
 import type { Placement } from '../../replication/group-services.js';
 import { subclassesIn, type Goal, type View } from '../../replication/view/view.js';
-import type { Directory } from '../names/view-cache.js';
+import type { ViewCache } from '../names/view-cache.js';
 import type { ServerRecord } from '../names/name-keys.js';
 
 export interface Load {
@@ -45,7 +45,7 @@ export class Placer implements Placement {
 
   constructor(
     private readonly clock: Clock,
-    private readonly directory: Directory,
+    private readonly directory: ViewCache,
     private readonly peers: Peers,
   ) {}
 

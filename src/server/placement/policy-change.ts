@@ -16,30 +16,30 @@ import {
   type View,
 } from '../../replication/view/view.js';
 import { moved } from '../clients/read-barrier.js';
-import type { Station } from '../runtime.js';
+import type { ServerRuntime } from '../runtime.js';
 
 /** Resolves once the view shows the change. After a handover it rejects, to be asked of the successor. */
 export async function changePolicy(
-  station: Station,
+  runtime: ServerRuntime,
   group: Group,
   id: string,
   change: Change,
 ): Promise<void> {
   const leader = group.leader!;
-  const { reconfiguration, roster } = leader;
+  const { reconfiguration, tracker } = leader;
   const server = 'server' in change ? change.server : null;
-  if (server !== null) checkKnown(station, server);
+  if (server !== null) checkKnown(runtime, server);
   if (reconfiguration.goal.change !== id) {
-    const goal = new Planner(station, roster.view, reconfiguration.goal).after(change);
-    const refusal = station.placement.refusalOf(roster.view.type, goal);
+    const goal = new Planner(runtime, tracker.view, reconfiguration.goal).after(change);
+    const refusal = runtime.placement.refusalOf(tracker.view.type, goal);
     if (refusal) throw refusal;
-    const heir = heirFor(station, group, change);
+    const heir = heirFor(runtime, group, change);
     if (heir !== undefined) {
-      if (!(await isReady(station, leader, heir))) {
+      if (!(await isReady(runtime, leader, heir))) {
         const text = `${heir} cannot take agent "${leader.agent.name}" over: it does not reach the name service.`;
         throw new DarxError('UNAVAILABLE', text);
       }
-      await handOver(station, leader, heir);
+      await handOver(runtime, leader, heir);
       throw moved();
     }
     reconfiguration.aimAt({ ...goal, change: id });
@@ -47,41 +47,41 @@ export async function changePolicy(
   await reconfiguration.until((view) => {
     // A later change has taken this one's place.
     if (view.goal.change !== id) return true;
-    if (isReached(station, view, change)) return true;
-    if (change.kind !== 'add' || station.placement.welcomes(change.server, view.type)) return false;
+    if (isReached(runtime, view, change)) return true;
+    if (change.kind !== 'add' || runtime.placement.welcomes(change.server, view.type)) return false;
     const text = `Server ${change.server} is out of reach. It gets its replicant of "${view.name}" when it is back.`;
     throw new DarxError('UNAVAILABLE', text);
   });
 }
 
-export function checkKnown({ views }: Station, server: string): void {
+export function checkKnown({ views }: ServerRuntime, server: string): void {
   if (views.servers.has(server)) return;
   const ids = [...views.servers.keys()];
   const hint = suggest(server, ids) || ` There are: ${ids.join(', ')}.`;
   throw new DarxError('UNKNOWN_SERVER', `There is no server "${server}".${hint}`);
 }
 
-function heirFor(station: Station, group: Group, change: Change): string | undefined {
+function heirFor(runtime: ServerRuntime, group: Group, change: Change): string | undefined {
   const leader = group.leader!;
   const { name } = leader.agent;
-  if (change.kind === 'lead' && change.server !== station.id) {
-    const objection = objectionTo(station, leader, change.server);
+  if (change.kind === 'lead' && change.server !== runtime.id) {
+    const objection = objectionTo(runtime, leader, change.server);
     if (!objection) return change.server;
     throw new DarxError(
       objection.passing ? 'UNAVAILABLE' : 'CONFLICT',
       `${change.server} cannot lead "${name}": ${objection.why}.`,
     );
   }
-  if (change.kind !== 'remove' || change.server !== station.id) return undefined;
-  const heir = station.placement.chooseLeader(name, successors(station, leader));
+  if (change.kind !== 'remove' || change.server !== runtime.id) return undefined;
+  const heir = runtime.placement.chooseLeader(name, successors(runtime, leader));
   if (heir !== undefined) return heir;
   throw new DarxError(
     'CONFLICT',
-    `No other replicant of "${name}" can take over from ${station.id} now.`,
+    `No other replicant of "${name}" can take over from ${runtime.id} now.`,
   );
 }
 
-function isReached({ placement, peers }: Station, view: View, change: Change): boolean {
+function isReached({ placement, peers }: ServerRuntime, view: View, change: Change): boolean {
   const { members, goal, leader, type } = view;
   if (change.kind === 'add') return memberAt(view, change.server) !== undefined;
   if (change.kind === 'remove') return memberAt(view, change.server) === undefined;
@@ -97,7 +97,7 @@ function isReached({ placement, peers }: Station, view: View, change: Change): b
 
 class Planner {
   constructor(
-    private readonly station: Station,
+    private readonly runtime: ServerRuntime,
     private readonly view: View,
     private readonly goal: Goal,
   ) {}
@@ -122,7 +122,7 @@ class Planner {
 
   private changed(change: Change): Partial<Goal> {
     const { view, goal } = this;
-    const { placement, views } = this.station;
+    const { placement, views } = this.runtime;
     const server = ('server' in change && change.server) || '';
     const pins = goal.pins.filter(([pinned]) => pinned !== server);
     const banned = goal.banned.filter((other) => other !== server);

@@ -1,22 +1,22 @@
 /** Finds out why a group has no leader, by asking its members what they hold. */
 import { DarxError } from '../../base/errors.js';
 import { within } from '../../base/scope.js';
-import { ask, type Holding } from '../../replication/peer-protocol.js';
+import { ask, type ReplicantReport } from '../../replication/peer-protocol.js';
 import { ReplicationPolicy } from '../../replication/strategy/policy.js';
 import { acceptsRollback, type Member, type View } from '../../replication/view/view.js';
-import { knock } from '../startup/ping.js';
-import type { Station } from '../runtime.js';
+import { ping } from '../startup/ping.js';
+import type { ServerRuntime } from '../runtime.js';
 
 const POLL_MS = 1000;
 /** One knock serves all the agents of a server that are asked about in this time. */
-const KNOCK_KEPT_MS = 500;
+const PING_KEPT_MS = 500;
 
-type Standing = Holding | 'gone' | 'absent';
+type Standing = ReplicantReport | 'gone' | 'absent';
 
-export class Doctor {
-  private readonly knocks = new Map<string, Promise<boolean>>();
+export class Diagnostics {
+  private readonly pings = new Map<string, Promise<boolean>>();
 
-  constructor(private readonly station: Station) {}
+  constructor(private readonly runtime: ServerRuntime) {}
 
   /** Why the group cannot have a leader as things stand, if it cannot. */
   async diagnose(view: View): Promise<DarxError | undefined> {
@@ -24,7 +24,7 @@ export class Doctor {
     const standings = await Promise.all(members.map((member) => this.standingOf(view, member)));
     const serversThat = (test: (standing: Standing) => boolean): string[] =>
       members.filter((_, i) => test(standings[i]!)).map(({ server }) => server);
-    const policy = new ReplicationPolicy(view, this.station, this.station.scope);
+    const policy = new ReplicationPolicy(view, this.runtime, this.runtime.scope);
     const enough = (servers: string[]): boolean =>
       policy.canRecoverFrom(servers) || (acceptsRollback(view) && servers.length > 0);
     const wayOut = `\`darx recover --accept-loss\` goes on from an older copy, if there is one.`;
@@ -60,8 +60,8 @@ export class Doctor {
   }
 
   /** Null if the server has no copy, and undefined if it does not say. */
-  async poll({ gid, leader }: View, server: string): Promise<Holding | null | undefined> {
-    const { id, groups, peers, scope } = this.station;
+  async poll({ gid, leader }: View, server: string): Promise<ReplicantReport | null | undefined> {
+    const { id, groups, peers, scope } = this.runtime;
     if (server === id) return groups.get(gid)?.holding ?? null;
     const link = peers.link(server);
     const answer = link && within(scope, POLL_MS, ask(link, 'poll', { gid, leader }));
@@ -70,16 +70,16 @@ export class Doctor {
 
   /** Whether it kept its data in memory, and its process is surely gone. Silence proves nothing. */
   private hasDied(server: string): Promise<boolean> | boolean {
-    const { env, network, views, scope } = this.station;
+    const { env, network, views, scope } = this.runtime;
     const record = views.servers.get(server);
     if (!record || record.durable) return false;
-    let verdict = this.knocks.get(record.run);
+    let verdict = this.pings.get(record.run);
     if (!verdict) {
-      verdict = knock(env, network, record.address).then((answer) => {
-        scope.after(KNOCK_KEPT_MS, () => this.knocks.delete(record.run));
+      verdict = ping(env, network, record.address).then((answer) => {
+        scope.after(PING_KEPT_MS, () => this.pings.delete(record.run));
         return answer === 'nobody' || (answer !== undefined && answer.run !== record.run);
       });
-      this.knocks.set(record.run, verdict);
+      this.pings.set(record.run, verdict);
     }
     return verdict;
   }

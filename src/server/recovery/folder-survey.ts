@@ -3,7 +3,7 @@ import type { Env } from '../../base/env.js';
 import { DarxError } from '../../base/errors.js';
 import type { Position, View } from '../../replication/view/view.js';
 import type { Store } from '../../storage/store.js';
-import { loadHoldings, whereIs, type Identity } from '../startup/stored-data.js';
+import { loadStoredData, whereIs, type Identity } from '../startup/stored-data.js';
 
 export interface Copy {
   gid: string;
@@ -22,15 +22,15 @@ export interface Survey extends Identity {
 }
 
 export function surveyStore(env: Env, store: Store): Survey {
-  const habitat = { env, types: new Map(), agentLog: undefined };
-  const { identity, replicants, damaged } = loadHoldings(habitat, store);
+  const services = { env, types: new Map(), agentLog: undefined };
+  const { identity, replicants, damaged } = loadStoredData(services, store);
   if (!identity) {
     const text = `${whereIs(store)} does not say whose it is: it is damaged, or no server has run on it. Leave it out.`;
     throw new DarxError('STORAGE_DAMAGED', text);
   }
   return {
     ...identity,
-    copies: replicants.map(({ gid, archive: { meta }, agent, view = null }) => ({
+    copies: replicants.map(({ gid, storage: { meta }, agent, view = null }) => ({
       ...{ gid, rid: meta.rid, promised: meta.promised, view },
       position: agent ? [agent.ledger.epoch, agent.ledger.index] : null,
     })),

@@ -5,17 +5,17 @@ import { within } from '../../base/scope.js';
 import { Link } from '../../transport/link.js';
 import { REFUSED, type Network } from '../../transport/network.js';
 
-const KNOCK_MS = 1000;
+const PING_MS = 1000;
 
 /** Who is at an address: a running server, nobody for sure, or no telling. */
-export async function knock(
+export async function ping(
   env: Env,
   network: Network,
   address: string,
 ): Promise<Pick<ServerStats, 'server' | 'run'> | 'nobody' | undefined> {
   const link = new Link(env, network.dial(address, 'client'), 'to-server', { notice() {} });
   try {
-    return await within(env.clock, KNOCK_MS, link.request<ServerStats>('stats', null));
+    return await within(env.clock, PING_MS, link.request<ServerStats>('stats', null));
   } catch (error) {
     // Only the host itself refuses. A name that does not resolve, or no route, says nothing of it.
     return messageOf(error).includes(REFUSED) ? 'nobody' : undefined;

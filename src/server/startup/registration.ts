@@ -8,7 +8,7 @@ import { backoffMs, sleep } from '../../base/scope.js';
 import type { NameService } from '../../naming/name-service.js';
 import { decodeView } from '../../replication/view/view-format.js';
 import type { Store } from '../../storage/store.js';
-import { whereIs, type Holdings } from './stored-data.js';
+import { whereIs, type StoredData } from './stored-data.js';
 import {
   AGENT_PREFIX,
   CLUSTER_KEY,
@@ -39,7 +39,7 @@ export async function clusterOf(
   names: NameService,
   id: string,
   store: Store,
-  { identity, replicants }: Holdings,
+  { identity, replicants }: StoredData,
 ): Promise<string> {
   const refuse = (why: string): DarxError => new DarxError('CONFLICT', `${whereIs(store)} ${why}`);
   if (identity && identity.id !== id) {
@@ -64,8 +64,8 @@ export async function clusterOf(
   }
   if (!identity && replicants.length > 0) {
     // Its identity is damaged. A group that this cluster knows proves where it is from.
-    for (const { gid, archive } of replicants) {
-      const view = await names.get(AGENT_PREFIX + archive.meta.name);
+    for (const { gid, storage } of replicants) {
+      const view = await names.get(AGENT_PREFIX + storage.meta.name);
       if (view && !isReservation(view.value) && decodeView(view.value, 0).gid === gid)
         return cluster;
     }

@@ -1,11 +1,11 @@
 /** What a server finds in its store when it starts. The space `server` has `identity` and `memory`. */
-import type { Habitat } from '../../agent/agent.js';
+import type { AgentServices } from '../../agent/agent.js';
 import { messageOf } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { pack, unpack } from '../../base/pack.js';
 import { randomId, type Random } from '../../base/random.js';
 import { NAMES_SPACE } from '../../naming/name-table.js';
-import { Archive } from '../../replication/replicant/replicant-store.js';
+import { ReplicantStore } from '../../replication/replicant/replicant-store.js';
 import type { Store } from '../../storage/store.js';
 import type { DiskMark, Mark } from '../names/name-keys.js';
 
@@ -26,16 +26,16 @@ export interface Memory extends Mark {
   lastEnded: { gid: string; revision: number } | null;
 }
 
-export interface Holdings {
+export interface StoredData {
   identity: Identity | undefined;
   memory?: Memory | undefined;
-  replicants: ({ gid: string } & ReturnType<typeof Archive.load>)[];
+  replicants: ({ gid: string } & ReturnType<typeof ReplicantStore.load>)[];
   /** Spaces that are never served. They stay on disk until their groups are known to do without. */
   damaged: Map<string, { name: string | undefined; why: string; keys: string[] }>;
 }
 
-export function loadHoldings(habitat: Habitat, store: Store): Holdings {
-  const holdings: Holdings = { identity: undefined, replicants: [], damaged: new Map() };
+export function loadStoredData(services: AgentServices, store: Store): StoredData {
+  const storedData: StoredData = { identity: undefined, replicants: [], damaged: new Map() };
   for (const stored of store.load()) {
     const { space, rows } = stored;
     if (space === NAMES_SPACE) {
@@ -46,21 +46,21 @@ export function loadHoldings(habitat: Habitat, store: Store): Holdings {
     }
     if (space === SERVER_SPACE) {
       const row = rows.get('identity');
-      holdings.identity = row && unpack<Identity>(row);
+      storedData.identity = row && unpack<Identity>(row);
       const memory = rows.get('memory');
-      holdings.memory = memory && unpack<Memory>(memory);
+      storedData.memory = memory && unpack<Memory>(memory);
       continue;
     }
     try {
       if (stored.damaged) throw new Error('a row fails its checksum');
-      holdings.replicants.push({ gid: space, ...Archive.load(habitat, store, stored) });
+      storedData.replicants.push({ gid: space, ...ReplicantStore.load(services, store, stored) });
     } catch (error) {
       const meta = rows.get('meta');
       const name = meta && unpack<{ name: string }>(meta).name;
-      holdings.damaged.set(space, { name, why: messageOf(error), keys: [...rows.keys()] });
+      storedData.damaged.set(space, { name, why: messageOf(error), keys: [...rows.keys()] });
     }
   }
-  return holdings;
+  return storedData;
 }
 
 export function saveIdentity(store: Store, identity: Identity): void {
@@ -72,9 +72,9 @@ export function saveMemory(store: Store, memory: Memory): void {
 }
 
 /** The revisions of a former name service mean nothing in the one that was rebuilt from it. */
-export function forgetRevisions({ replicants }: Holdings): void {
-  for (const { archive, view } of replicants) {
-    if (view) archive.saveView(Object.assign(view, { revision: 0 }));
+export function forgetRevisions({ replicants }: StoredData): void {
+  for (const { storage, view } of replicants) {
+    if (view) storage.saveView(Object.assign(view, { revision: 0 }));
   }
 }
 
@@ -82,16 +82,16 @@ export function forgetRevisions({ replicants }: Holdings): void {
  * Whether the name service has counted more starts on this disk than the disk has. Then it is an
  * older copy. One that was taken during the server's last run cannot be told from the original.
  */
-export function isOlderCopy({ identity }: Holdings, known: readonly DiskMark[]): boolean {
+export function isOlderCopy({ identity }: StoredData, known: readonly DiskMark[]): boolean {
   const [disk, starts = 0] = identity?.disk ?? [];
   return known.some((mark) => mark[0] === disk && mark[1] > starts);
 }
 
 /** Makes the replicants new data, which no view lists. They catch up and join as any other would. */
-export function disown({ replicants }: Holdings, random: Random): void {
-  for (const { archive } of replicants) {
-    archive.meta.rid = randomId(random, 12);
-    archive.saveMeta();
+export function resetReplicantIds({ replicants }: StoredData, random: Random): void {
+  for (const { storage } of replicants) {
+    storage.meta.rid = randomId(random, 12);
+    storage.saveMeta();
   }
 }
 

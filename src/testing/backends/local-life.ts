@@ -1,17 +1,21 @@
-import type { Probe } from '../../replication/test-hooks.js';
+import type { TestHooks } from '../../replication/test-hooks.js';
 import type { Sandbox } from '../faults/sandbox.js';
 import type { CrashPoint, ReplicantState } from '../options.js';
 import type { Ending, Life, Service } from './backend.js';
 
 /** Starts a service inside the sandbox. The signal aborts if the process dies meanwhile. */
-export type Boot = (sandbox: Sandbox, probe: Probe, signal: AbortSignal) => Promise<Service>;
+export type Boot = (
+  sandbox: Sandbox,
+  testHooks: TestHooks,
+  signal: AbortSignal,
+) => Promise<Service>;
 
 /** What the owner of a life may want to hear of it. */
 interface LifeWatcher {
   reached?(point: CrashPoint): void;
   /** Whether this process is the one to spring the trap. */
   claim?(trap: number): boolean;
-  committed?: Probe['committed'];
+  committed?: TestHooks['committed'];
   ending?(service: Service): void;
 }
 
@@ -32,11 +36,11 @@ export class LocalLife implements Life {
     this.died = new Promise((resolve) => {
       this.death.signal.addEventListener('abort', () => resolve(undefined));
     });
-    const probe: Probe = {
+    const testHooks: TestHooks = {
       at: (point, agent) => this.reach(point, agent),
       committed: (...commit) => sandbox.alive && watcher.committed?.(...commit),
     };
-    this.booted = boot(sandbox, probe, this.death.signal).then(
+    this.booted = boot(sandbox, testHooks, this.death.signal).then(
       (service) => this.adopt(service),
       (error: unknown) => void this.end({ error }),
     );

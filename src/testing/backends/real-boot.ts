@@ -18,7 +18,7 @@ export function realWorld(): World & { clock: Scope } {
 
 /** Boots what users run: a DarxServer or a NameServer, with gRPC and a real disk. */
 export function realBoot({ agents, ephemeral, ...launch }: Launch, data: string): Boot {
-  return async (sandbox, probe, signal) => {
+  return async (sandbox, testHooks, signal) => {
     const wrap = {
       network: (network: Network) => sandbox.network(network),
       store: (store: Store) => sandbox.store(store),
@@ -34,7 +34,7 @@ export function realBoot({ agents, ephemeral, ...launch }: Launch, data: string)
       ...(ephemeral ? { ephemeral } : { data }),
       agents: typeof agents === 'string' ? await loadAgents(agents) : [...agents],
       signal,
-      wrap: { ...wrap, probe },
+      wrap: { ...wrap, testHooks },
     });
     return {
       address: server.address,

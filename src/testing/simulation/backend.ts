@@ -5,7 +5,7 @@ import { seededRandom, type Random } from '../../base/random.js';
 import { blockAgents } from '../../blocks/agents.js';
 import { NameClient } from '../../naming/name-client.js';
 import { NameHost } from '../../naming/name-host.js';
-import { Host } from '../../server/server.js';
+import { Server } from '../../server/server.js';
 import { ephemeralStore } from '../../storage/store.js';
 import { NAMES, unsupported, type Backend, type Launch, type Life } from '../backends/backend.js';
 import { LocalLife, type Boot } from '../backends/local-life.js';
@@ -118,7 +118,7 @@ export class SimulatedBackend implements Backend {
 
   private boot(launch: Launch): Boot {
     const { id, listen, zone, adaptive, agents, ephemeral } = launch;
-    return async (sandbox, probe, signal) => {
+    return async (sandbox, testHooks, signal) => {
       const env = this.env(sandbox, launch);
       const network = sandbox.network(this.network);
       const store = ephemeral ? ephemeralStore() : sandbox.store(this.diskOf(id).open());
@@ -140,8 +140,8 @@ export class SimulatedBackend implements Backend {
         if (sandbox.alive) this.witness.writing?.(id, space, key, value);
         put(space, key, value);
       };
-      return Host.start({
-        ...{ env, network, store, id, listen, zone, adaptive, probe, signal },
+      return Server.start({
+        ...{ env, network, store, id, listen, zone, adaptive, testHooks, signal },
         names,
         agents: [...agents, ...blockAgents],
         agentLog: (agent): Logger => agentLog(env.log, agent),

@@ -3,7 +3,12 @@ import { Readable as Source } from 'node:stream';
 import { buffer, json } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import { expect } from 'chai';
-import { Channel, ReceiverAdapter, type Message, type Receiver } from '../../../src/blocks/index.js';
+import {
+  Channel,
+  ReceiverAdapter,
+  type Message,
+  type Receiver,
+} from '../../../src/blocks/index.js';
 import type { TestCluster } from '../../../src/testing/index.js';
 import { failureOf, refused } from '../../support/failure.js';
 import { gate, MiB, range, simulated } from '../support.js';
