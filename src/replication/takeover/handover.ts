@@ -18,6 +18,7 @@ const TURN_POLL_MS = 2;
 const FLUSH_WAIT_MS = 1000;
 const READY_WAIT_MS = 5000;
 const FENCE_WAIT_MS = 2000;
+const FIRST_REMINDER_MS = 20;
 
 /** Why a member cannot take over. */
 export interface Objection {
@@ -116,7 +117,12 @@ async function askToLead(services: GroupServices, leader: Leader, server: string
   const listener = { stopped: (): void => {} };
   const fenced = new Promise<void>((resolve) => (listener.stopped = resolve));
   leader.listeners.add(listener);
-  tell(services.peers.link(server), ['lead', leader.replicant.gid, leader.epoch]);
-  await within(services.env.clock, FENCE_WAIT_MS, fenced);
+  const { clock } = services.env;
+  const deadline = clock.monotonic() + FENCE_WAIT_MS;
+  // The successor's swap fails if this leader has just changed the view, so it is asked again.
+  for (let ms = FIRST_REMINDER_MS; !leader.stopped && clock.monotonic() < deadline; ms *= 2) {
+    tell(services.peers.link(server), ['lead', leader.replicant.gid, leader.epoch]);
+    await within(clock, Math.min(ms, deadline - clock.monotonic()), fenced);
+  }
   leader.listeners.delete(listener);
 }
