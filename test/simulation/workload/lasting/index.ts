@@ -9,6 +9,7 @@ import { Account, bankScene } from '../bank.js';
 import { Invariants } from '../invariants.js';
 import { jobsScene, Tally, Worker } from '../jobs.js';
 import { Journal, journalScene } from '../journal.js';
+import { request } from '../operator.js';
 import { Stage, type Scene } from '../stage.js';
 import { deposeSender } from './deposed.js';
 import { Beacon, Duties } from './duties.js';
@@ -47,7 +48,12 @@ export function runLasting(seed: number, dice: Dice): Promise<SimulationResult> 
   let invariants!: Invariants;
   return simulate(
     {
-      ...{ seed, agents: AGENTS, servers: deposed ? 4 : dice.pick([3, 3, 3, 4, 5]), limits },
+      ...{
+        seed,
+        agents: AGENTS,
+        servers: deposed ? 4 : dice.pick([plot.kind === 'faults' ? 2 : 3, 3, 3, 4, 5]),
+        limits,
+      },
       timeLimitMs: 900_000,
       witness: (cluster) => (invariants = new Invariants(cluster, false)),
     },
@@ -91,6 +97,10 @@ async function play(stage: Stage, oracle: Oracle, plot: Plot, patienceMs: number
     await cluster.sleep(dice.span(1, 3000));
     await faults.make(fault);
     vigil.changed();
+  }
+  if (planned.length > 0 && dice.chance(0.5)) {
+    // It may be founded with fewer replicants than it needs to commit.
+    stage.start(request(cluster.client.startTask(Beacon, 'pair', { replicas: 2, minInSync: 2 })));
   }
   const withoutNames = planned.some((fault) => fault.includes('names'));
   if (planned.length > 0 && dice.chance(withoutNames ? 0.6 : 0.2)) faults.askForHandover();
