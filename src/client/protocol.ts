@@ -58,7 +58,7 @@ export interface ServerRequests {
    */
   locate: [{ name: string; after: number; waitMs: number; gid?: string }, Route];
   /** The address of the server to ask to `start` this agent. */
-  place: [{ name: string; type: string }, Placed];
+  place: [{ name: string; type: string; avoid?: string[] }, Placed];
   /** Creates the agent if need be, and waits for its `onStart`. Gives that hook's error, if any. */
   start: [StartRequest & Pick<Placed, 'asOf'>, Uint8Array | null];
   /** The names of all agents, in order. */

@@ -28,6 +28,8 @@ export interface Search {
   gid?: string | undefined;
   /** A leader that has just failed us. It may be deposed and not know, so another server is asked. */
   doubted?: Connection | undefined;
+  /** The addresses at which a start has been tried. */
+  avoid?: string[];
 }
 
 export interface Persistence {
@@ -84,11 +86,9 @@ export class Router {
 
   /** One attempt. */
   async locate(name: string, search: Search): Promise<Route> {
-    const { attempt, after, gid, doubted } = search;
-    search.doubted = undefined;
+    const { attempt, after, gid } = search;
     const body = { name, after, waitMs: attempt > 0 ? waitMsFor(attempt) : 0, ...(gid && { gid }) };
-    const other = doubted && (await this.otherServer(doubted, attempt));
-    return (other ?? (await this.anyServer(attempt))).link.request<Route>('locate', body);
+    return (await this.adviser(search)).link.request<Route>('locate', body);
   }
 
   /** One attempt. */
@@ -127,14 +127,33 @@ export class Router {
     }, persistence);
   }
 
+  /**
+   * One attempt to find the server for a new agent. Each goes to another, since one can look well to
+   * its peers and yet not reach the name service or this client.
+   */
+  async place(
+    name: string,
+    type: string,
+    search: Search,
+    waitMs: number,
+  ): Promise<[Placed, Connection]> {
+    const { avoid = [] } = search;
+    const { link } = await this.adviser(search);
+    const placed = await link.request<Placed>('place', { name, type, avoid });
+    search.avoid = [...(avoid.includes(placed.address) ? [] : avoid), placed.address];
+    return [placed, (search.doubted = await this.server(placed.address, waitMs))];
+  }
+
   /** Throws what the agent's `onStart` threw. */
   async start(request: StartRequest, persistence?: Persistence): Promise<void> {
     const { name, type, args } = request;
-    const error = await this.persist(async ({ attempt }) => {
-      const { address, asOf } = await (
-        await this.anyServer(attempt)
-      ).link.request<Placed>('place', { name, type });
-      const { link } = await this.server(address, waitMsFor(attempt + 4));
+    const error = await this.persist(async (search) => {
+      const [{ asOf }, { link }] = await this.place(
+        name,
+        type,
+        search,
+        waitMsFor(search.attempt + 4),
+      );
       return link.request<Uint8Array | null>('start', { ...request, asOf }, args.length);
     }, persistence);
     if (error) throw decodeError(error);
@@ -179,6 +198,13 @@ export class Router {
     this.scope.close();
     for (const reject of this.onClose) reject(closedError());
     for (const { link } of this.connections.values()) link.close();
+  }
+
+  /** The server to ask where to go: if possible, not one that has just failed us. */
+  private async adviser(search: Search): Promise<Connection> {
+    const { attempt, doubted } = search;
+    search.doubted = undefined;
+    return (doubted && (await this.otherServer(doubted, attempt))) ?? this.anyServer(attempt);
   }
 
   private async otherServer(than: Connection, attempt: number): Promise<Connection | undefined> {

@@ -249,4 +249,12 @@ describe('findings of the simulation', () => {
       expect(await call).to.equal(1);
     });
   }
+
+  for (const cutFrom of [['names'], ['client'], ['names', 's2', 's3']]) {
+    story(`starts agents elsewhere while s1 is cut from ${cutFrom.join(', ')}`, async (cluster) => {
+      await cluster.partition('s1', cutFrom);
+      for (let i = 0; i < 9; i++) await cluster.client.startTask(Journal, `journal ${i}`);
+      expect(await cluster.client.findTask<Journal>('journal 8').call.length()).to.equal(0);
+    });
+  }
 });

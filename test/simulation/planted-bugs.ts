@@ -174,4 +174,11 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
       put: '? byWallClock : byWallClock',
     },
   ],
+  'a start goes to the same server however often it fails there': [
+    {
+      file: 'src/server/lifecycle/agent-starter.ts',
+      find: 'untried.length > 0 ? untried : fit',
+      put: 'fit',
+    },
+  ],
 };

@@ -60,10 +60,9 @@ async function checkCode(job: Job, heads: BackupHead[]): Promise<void> {
 function send(router: Router, job: Job, source: Source, section: Section): Promise<boolean> {
   const { name, type } = section.head;
   const id = randomId(router.env.random);
-  const find = async ({ attempt }: Search): Promise<Link> => {
-    const any = await router.anyServer(attempt);
-    const { address } = await any.link.request<{ address: string }>('place', { name, type });
-    return (await router.server(address, DIAL_MS)).link;
+  const find = async (search: Search): Promise<Link> => {
+    const [, { link }] = await router.place(name, type, search, DIAL_MS);
+    return link;
   };
   return job.transfer(name, find, async (link, transfer) => {
     let founded = false;

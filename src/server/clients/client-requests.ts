@@ -33,7 +33,11 @@ const OF_ANY_SERVER: {
   locate: ({ locator }, body) =>
     locator.locate(nameIn(body), Number(body.after), Number(body.waitMs), body.gid),
   place: async ({ starter, views }, body) => ({
-    address: await starter.place(nameIn(body), checkName("An agent's type", body.type)),
+    address: await starter.place(
+      nameIn(body),
+      checkName("An agent's type", body.type),
+      Array.isArray(body.avoid) ? body.avoid : [],
+    ),
     asOf: views.revision,
   }),
   start: ({ starter }, body) => starter.start(body, Number(body.asOf)),

@@ -24,8 +24,11 @@ export class AgentStarter {
 
   constructor(private readonly runtime: ServerRuntime) {}
 
-  /** The address of the agent's leader, or of the server that should become it. */
-  async place(name: string, type: string): Promise<string> {
+  /**
+   * The address of the agent's leader, or of the server that should become it. `avoid` holds the
+   * addresses at which the start has failed, which are given only if there is no other.
+   */
+  async place(name: string, type: string, avoid: readonly string[]): Promise<string> {
     const { views, placement, locator } = this.runtime;
     const view = views.get(name);
     if (view?.dormant) return this.runtime.address;
@@ -36,7 +39,8 @@ export class AgentStarter {
     // Old code must not lead state that newer code has made.
     const newest = Math.max(...hosts.map(({ id }) => placement.versionAt(id, type)));
     const fit = hosts.map(({ id }) => id).filter((id) => placement.versionAt(id, type) === newest);
-    const server = placement.chooseLeader(name, fit);
+    const untried = fit.filter((id) => !avoid.includes(views.servers.get(id)!.address));
+    const server = placement.chooseLeader(name, untried.length > 0 ? untried : fit);
     if (server !== undefined) return views.servers.get(server)!.address;
     const known = [...views.servers.values()].flatMap(({ types }) => types.map(([one]) => one));
     const hung = [...views.servers.keys()].filter(

@@ -97,10 +97,10 @@ async function play(stage: Stage, oracle: Oracle, plot: Plot, patienceMs: number
     await cluster.sleep(dice.span(1, 3000));
     await faults.make(fault);
     vigil.changed();
-  }
-  if (planned.length > 0 && dice.chance(0.5)) {
-    // It may be founded with fewer replicants than it needs to commit.
-    stage.start(request(cluster.client.startTask(Beacon, 'pair', { replicas: 2, minInSync: 2 })));
+    if (cluster.servers.length > 2) continue;
+    // Until the fault is noticed, an agent can be founded with fewer replicants than it needs.
+    const options = { replicas: 2, minInSync: 2 };
+    stage.start(request(cluster.client.startTask(Beacon, `pair-${stage.token()}`, options)));
   }
   const withoutNames = planned.some((fault) => fault.includes('names'));
   if (planned.length > 0 && dice.chance(withoutNames ? 0.6 : 0.2)) faults.askForHandover();
