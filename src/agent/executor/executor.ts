@@ -32,8 +32,6 @@ const LONGEST_REPLAYED_MS = 50;
 const GENERATION_MS = 1000;
 
 export class Executor implements TurnHost {
-  /** While set, no further turn starts. */
-  held = false;
   /** Whether a turn is running, or about to. */
   busy = false;
   private readonly ledger: Ledger;
@@ -42,6 +40,7 @@ export class Executor implements TurnHost {
   readonly outcomes: OutcomeWriter;
 
   private steps: StepRunner | undefined;
+  private onHold = false;
   private pumpDue = false;
   private digestsAgedAt: number;
 
@@ -61,6 +60,24 @@ export class Executor implements TurnHost {
     this.outcomes = new OutcomeWriter(agent, log, services, this.scope, this.poisonGuard, () =>
       this.pump(),
     );
+  }
+
+  get held(): boolean {
+    return this.onHold;
+  }
+
+  set held(held: boolean) {
+    this.onHold = held;
+  }
+
+  /** Starts no further turn until `release`. Messages still join the mailbox. */
+  hold(): void {
+    this.onHold = true;
+  }
+
+  release(): void {
+    this.onHold = false;
+    this.pump();
   }
 
   admit(caller: Caller, ack: number, message: Message): Refusal | undefined {
@@ -131,7 +148,7 @@ export class Executor implements TurnHost {
   }
 
   stop(): void {
-    this.held = true;
+    this.hold();
     this.scope.close();
     this.outcomes.stop();
     this.agent.turn?.abandon();
@@ -148,11 +165,11 @@ export class Executor implements TurnHost {
   }
 
   private mayRun(): boolean {
-    return !this.busy && !this.held && !this.log.congested && !this.services.pacer.exhausted;
+    return !this.busy && !this.onHold && !this.log.congested && !this.services.pacer.exhausted;
   }
 
   private pumpLater(): void {
-    if (this.busy || this.held || this.pumpDue) return;
+    if (this.busy || this.onHold || this.pumpDue) return;
     this.pumpDue = true;
     const again = (): void => {
       this.pumpDue = false;

@@ -1,6 +1,9 @@
 /**
  * Messages and entries, as they go over the wire and onto the disk: MessagePack arrays, with users'
  * values inside as encoded bytes. This is a stored format. Add to it, and never reorder.
+ *
+ * Beside each format is a table that names its fields, as in `message[Msg.serial]`. Code on the path
+ * of every message uses these, since destructuring an array costs an iterator until it is optimised.
  */
 
 /** A call waits for its turn's reply. A send is answered once the group holds it. */
@@ -33,20 +36,23 @@ export interface Extras {
   interruptions?: number;
 }
 
-/** A sender's serials grow, with gaps. reply-cache.ts explains the stamp. */
+/** A sender's serials grow, with gaps. `sentAt` is by its own clock; reply-cache.ts says what for. */
 export type Message = [
   serial: number,
-  stamp: number,
+  sentAt: number,
   kind: Kind,
   handler: string,
   args: Uint8Array,
   extras: Extras | null,
 ];
+export const Msg = { serial: 0, sentAt: 1, kind: 2, handler: 3, args: 4, extras: 5 } as const;
 
 /** An encoded value, an encoded error in an array, or the plain yes to a send. */
 export type Reply = Uint8Array | [error: Uint8Array] | null;
 
 export type OutboxItem = [target: string, message: Message];
+export const OutboxField = { target: 0, message: 1 } as const;
+
 export type StoredDeadLetter = [
   time: number,
   target: string,
@@ -56,6 +62,8 @@ export type StoredDeadLetter = [
   /** Whether it failed in this agent's own turn, and not on its way to another. */
   taken?: boolean,
 ];
+export const LetterField = { time: 0, target: 1, handler: 2, args: 3, error: 4, taken: 5 } as const;
+
 export type TimerSpec = [
   handler: string,
   args: Uint8Array,
@@ -66,8 +74,17 @@ export type TimerSpec = [
   /** The delay of a timer that fires once. Release 1 does not note it. */
   delayMs?: number,
 ];
-/** A new stamp for sends and calls that their receiver has refused as too old, and never had. */
-export type Restamp = [stamp: number, serials: number[]];
+export const TimerField = {
+  handler: 0,
+  args: 1,
+  dueAt: 2,
+  everyMs: 3,
+  suspect: 4,
+  delayMs: 5,
+} as const;
+
+/** A new `sentAt` for sends and calls that their receiver has refused as too old, and never had. */
+export type Restamp = [sentAt: number, serials: number[]];
 export type RollbackNote = [time: number, cause: 'periodic' | 'accept-loss'];
 
 /** All that a turn does besides changing state and replying. */
@@ -117,7 +134,7 @@ export type AnswerEntry = [
   sender: string,
   ack: number,
   serial: number,
-  stamp: number,
+  sentAt: number,
 ];
 
 /** The turn of the mailbox's first message ends. */
@@ -137,7 +154,7 @@ export type Entry =
   | [op: Op['Accept'], sender: string, ack: number, message: Message]
   | FinishEntry
   /** The running turn is about to make a call or an effect. */
-  | [op: Op['Issue'], label: string, stamp: number, startedAt: number, seed: string]
+  | [op: Op['Issue'], label: string, sentAt: number, startedAt: number, seed: string]
   | [op: Op['Result'], step: number, now: number, reply: Reply]
   /** The first message is about to run under suspicion of killing leaders. */
   | [op: Op['Attempt']]
@@ -155,6 +172,18 @@ export type Entry =
   /** A waiting call leaves the mailbox with an error. */
   | [op: Op['Reject'], sender: string, serial: number, reply: Reply];
 
+/** Where every entry and replay has its op. A plain constant, since only that narrows the type. */
+export const OP = 0;
+/** An Answer and a Finish both start so. */
+export const OutcomeField = { changes: 1, reply: 2, outputs: 3 } as const;
+export const AnswerField = { sender: 4, ack: 5, serial: 6, sentAt: 7 } as const;
+export const AcceptField = { sender: 1, ack: 2, message: 3 } as const;
+export const EpochField = { epoch: 1, rollback: 2, planned: 3 } as const;
+export const MigrateField = { changes: 1, version: 2 } as const;
+export const AckField = { sender: 1, ack: 2 } as const;
+export const SentField = { serial: 1, letter: 2 } as const;
+export const BarrierField = { restamp: 1, elapsedMs: 2 } as const;
+
 export const REPLAY = -1;
 
 /** A turn as an active replicant gets it: what went in, and a digest of the changes to expect. */
@@ -168,15 +197,30 @@ export type Replay = [
   /** Null if the message is in the mailbox. */
   args: Uint8Array | null,
 ];
+export const ReplayField = {
+  entry: 1,
+  digest: 2,
+  startedAt: 3,
+  seed: 4,
+  handler: 5,
+  args: 6,
+} as const;
 
 export function changesOf(entry: Entry): Uint8Array | null {
-  const op = entry[0];
-  return op === Op.Answer || op === Op.Finish || op === Op.Migrate ? entry[1] : null;
+  switch (entry[OP]) {
+    case Op.Answer:
+    case Op.Finish:
+      return entry[OutcomeField.changes];
+    case Op.Migrate:
+      return entry[MigrateField.changes];
+    default:
+      return null;
+  }
 }
 
 export function sizeOfMessage(message: Message): number {
-  const extras = message[5];
-  let size = message[4].length;
+  const extras = message[Msg.extras];
+  let size = message[Msg.args].length;
   if (!extras) return size;
   for (const name of extras.chain ?? []) size += name.length + 1;
   for (const [field, text] of Object.entries(extras.trace ?? {}))
@@ -185,18 +229,24 @@ export function sizeOfMessage(message: Message): number {
 }
 
 export function sizeOfReply(reply: Reply): number {
-  return reply === null ? 0 : Array.isArray(reply) ? reply[0].length : reply.length;
+  return reply === null ? 0 : Array.isArray(reply) ? errorOf(reply).length : reply.length;
 }
 
 export function isFailure(reply: Reply): reply is [Uint8Array] {
   return Array.isArray(reply);
 }
 
+export function errorOf(failure: [error: Uint8Array]): Uint8Array {
+  return failure[0];
+}
+
+/** Notes that a leader vanished while the message was on its way. */
 export function interrupt(message: Message): void {
-  message[5] = { ...message[5], interruptions: (message[5]?.interruptions ?? 0) + 1 };
+  const extras = message[Msg.extras];
+  message[Msg.extras] = { ...extras, interruptions: (extras?.interruptions ?? 0) + 1 };
 }
 
 /** One vanished leader is bad luck. After two, the message itself may be the cause. */
 export function isSuspect(message: Message): boolean {
-  return (message[5]?.interruptions ?? 0) >= 2;
+  return (message[Msg.extras]?.interruptions ?? 0) >= 2;
 }
