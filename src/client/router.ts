@@ -79,7 +79,15 @@ export class Router {
   async server(address: string, waitMs: number): Promise<Connection> {
     const dialed = this.connectionTo(address);
     if (dialed instanceof Connection && dialed.isOpen) return dialed;
-    const connection = await within(this.scope, waitMs, this.whenOpen(dialed));
+    const connection = await within(this.scope, waitMs, this.whenOpen(dialed)).catch(
+      (error: DarxError) => {
+        if (error.code !== 'UNAVAILABLE') throw error;
+        throw new DarxError(
+          'UNAVAILABLE',
+          `Cannot reach the server at ${address}: ${error.message}`,
+        );
+      },
+    );
     if (connection) return connection;
     throw new DarxError('UNAVAILABLE', `The server at ${address} does not answer.`);
   }

@@ -153,7 +153,11 @@ export class Stream implements PortOwner {
   }
 
   timeOut(item: Outgoing, ms: number): void {
-    const why = this.trouble ? ` ${this.trouble.reason}` : '';
+    const why = this.trouble
+      ? ` ${this.trouble.reason}`
+      : this.port
+        ? ''
+        : ' No server has answered yet.';
     this.fail(item, 'TIMEOUT', `No answer from ${this.name}.${item.message[3]} in ${ms} ms.${why}`);
   }
 

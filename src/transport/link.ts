@@ -35,6 +35,10 @@ const HEARTBEAT = new Uint8Array(0);
 /** A frame is sent early once it holds this much, so that frames stay bounded. */
 const FULL_FRAME_BYTES = 1024 * 1024;
 const MOST_BUSY_MS = 60_000;
+/** A client that gets nothing but heartbeats for this long after it wrote asks whether it is heard. */
+const PING_AFTER_MS = 2000;
+/** A ping waits behind all that was written before it, which may travel this slowly. */
+const SLOWEST_BYTES_PER_MS = 16;
 
 function isNotice(value: unknown): value is Notice {
   return Array.isArray(value) && typeof value[0] === 'string';
@@ -65,11 +69,16 @@ export class Link {
   private heardAt: number;
   private wroteAt: number;
   private excusedUntil = 0;
+  /** Ticks, and not time, since the first write after the last notice came: a stall costs one. */
+  private unheardTicks: number | undefined;
+  /** What has been written and may still be on its way. */
+  private unheardBytes = 0;
+  private pinging = false;
 
   constructor(
     private readonly env: Env,
     private readonly pipe: Pipe,
-    kind: LinkKind,
+    private readonly kind: LinkKind,
     public events: LinkEvents,
   ) {
     const { heartbeatMs, suspectMinMs, suspectMaxMs, clientSilenceMs } = env.limits;
@@ -123,6 +132,8 @@ export class Link {
     this.batch = [];
     this.batchBytes = 0;
     this.wroteAt = this.env.clock.monotonic();
+    this.unheardTicks ??= 0;
+    this.unheardBytes += frame.length;
     this.pipe.write(frame);
     this.overrun ||= this.pipe.backlog > 2 * FIXED_LIMITS.frameBytes;
   };
@@ -157,6 +168,9 @@ export class Link {
     if (this.overrun || this.pipe.backlog > FIXED_LIMITS.frameBytes) {
       return this.close(new DarxError('UNAVAILABLE', 'The other end does not read.'));
     }
+    if (this.kind === 'to-server' && now > this.excusedUntil && this.isUnheard()) {
+      return this.close(new DarxError('TIMEOUT', 'The server does not hear this client.'));
+    }
     if (now - this.wroteAt >= this.beatMs) {
       this.wroteAt = now;
       this.pipe.write(HEARTBEAT);
@@ -167,6 +181,27 @@ export class Link {
     this.tickDueAt = now + ms;
     this.timer = clock.after(ms, this.tick);
   };
+
+  /**
+   * A server bears a client's silence for long, and its heartbeats go on meanwhile. So if only the way
+   * to the server is cut, it is the client that must notice. Any answer will do, a refusal too.
+   */
+  private isUnheard(): boolean {
+    const { heartbeatMs, suspectMaxMs } = this.env.limits;
+    const waitedMs = this.unheardTicks === undefined ? 0 : ++this.unheardTicks * heartbeatMs;
+    const travelMs = this.unheardBytes / SLOWEST_BYTES_PER_MS;
+    // A busy client pings too, since only the answer shows that what it wrote has arrived.
+    if (Math.max(waitedMs, travelMs) >= PING_AFTER_MS && !this.pinging) {
+      const ahead = this.unheardBytes;
+      const answered = (): void => {
+        this.pinging = false;
+        this.unheardBytes -= ahead;
+      };
+      this.pinging = true;
+      this.request('ping').then(answered, answered);
+    }
+    return waitedMs > PING_AFTER_MS + suspectMaxMs + travelMs;
+  }
 
   private hear(): void {
     const now = this.env.clock.monotonic();
@@ -180,6 +215,7 @@ export class Link {
   private receive(frame: Uint8Array): void {
     this.hear();
     if (frame.length === 0) return;
+    this.unheardTicks = undefined;
     try {
       const notices = unpack<unknown>(frame);
       if (!Array.isArray(notices) || !notices.every(isNotice)) {

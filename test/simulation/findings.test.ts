@@ -257,4 +257,12 @@ describe('findings of the simulation', () => {
       expect(await cluster.client.findTask<Journal>('journal 8').call.length()).to.equal(0);
     });
   }
+
+  story('leaves a server that still sends heartbeats, but hears nothing', async (cluster) => {
+    const journal = await cluster.client.startTask(Journal, 'journal');
+    const [leader, ...others] = await lineUp(cluster, journal);
+    await journal.call.append('opens a stream to the leader');
+    await cluster.partition([...others, 'names', 'client'], leader, { oneWay: true });
+    expect(await journal.with({ timeoutMs: 15_000 }).call.length()).to.equal(1);
+  });
 });

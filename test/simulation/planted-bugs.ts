@@ -181,4 +181,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
       put: 'fit',
     },
   ],
+  'a client stays with a server that does not hear it': [
+    { file: 'src/transport/link.ts', find: 'this.isUnheard()', put: 'false' },
+  ],
 };

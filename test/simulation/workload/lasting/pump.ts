@@ -44,7 +44,9 @@ export async function pumpScene(stage: Stage, oracle: Oracle): Promise<PumpScene
     async stopsOn(server) {
       const { leader, members, epoch } = oracle.viewOf('pump')!;
       // After a takeover there is no telling which run is whose.
-      if (leader !== server || members.length === 1 || epoch > 1) return;
+      if (leader !== server || epoch > 1) return;
+      // A leader without which no other can take over has no rival, and may work on.
+      if (members.length < (strategy === 'quorum' ? 3 : 2)) return;
       const aborted = () => runs[0]!.aborted || cluster.stateOf(server) !== 'running';
       await cluster.until(aborted, { timeoutMs: ABORT_MS }).catch(() => {
         assert.fail(`the effect of "pump" runs on at ${server}, which is cut off`);

@@ -14,7 +14,7 @@ const EXPLAIN_MS = 20_000;
 const LATE_MS = 1000;
 const LOOK_MS = 500;
 const EXCUSES = ['UNAVAILABLE', 'TIMEOUT', 'SENDER_EXPIRED'];
-const A_REASON = /\bs\d|name serv|leader/;
+const A_REASON = /\bs\d|name serv|leader|No server has answered/;
 
 export interface Duty {
   what: string;
