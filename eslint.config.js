@@ -1,19 +1,21 @@
 import js from '@eslint/js';
 import globals from 'globals';
 import ts from 'typescript-eslint';
+import { noImportCircles } from './.ci/no-import-circles.js';
 
 /** Imports point down this list only. Folders on one line do not import each other. */
 const layers = [
   ['cli'],
   ['dashboard'],
+  ['http'],
   ['testing'],
-  ['blocks'],
+  ['blocks', 'loader'],
   ['server'],
   ['client'],
   ['replication'],
   ['agent'],
   ['naming', 'membership'],
-  ['transport', 'storage'],
+  ['transport', 'storage', 'mapping'],
   ['base'],
 ];
 
@@ -41,4 +43,9 @@ export default ts.config(
       ),
     ),
   forbid('blocks', layers.flat(), 'Blocks use the public API only.'),
+  {
+    files: ['src/**/*.ts'],
+    plugins: { darx: { rules: { 'no-import-circles': noImportCircles } } },
+    rules: { 'darx/no-import-circles': 'error' },
+  },
 );

@@ -1,4 +1,4 @@
-import type { TaskClass } from '../index.js';
+import type { TaskClass } from '../api.js';
 import { ChannelAgent } from './channel/channel-agent.js';
 import { QueueAgent } from './queue/queue-agent.js';
 import { RegistryAgent } from './registry/registry-agent.js';

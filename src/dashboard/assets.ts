@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { createRequire } from 'node:module';
-import { HttpError } from './failure.js';
-import type { Route } from './listener.js';
+import { HttpError } from '../http/failure.js';
+import type { Route } from '../http/listener.js';
 
 /** The build copies no files, so these ship where they are. The path holds from dist too. */
 const STATIC = new URL('../../src/dashboard/static/', import.meta.url);

@@ -1,13 +1,12 @@
 import type { DarxClient } from '../client/client.js';
-import type { DarxServer } from '../darx-server.js';
 import { assetRoutes } from './assets.js';
-import type { HttpOptions } from './guard.js';
-import { listen, type HttpService } from './listener.js';
-import { messageRoutes } from './message-routes.js';
-import { clusterMetrics, serverMetrics } from './metrics.js';
+import type { HttpOptions } from '../http/guard.js';
+import { listen, type HttpService } from '../http/listener.js';
+import { messageRoutes } from '../http/message-routes.js';
+import { clusterMetrics } from '../http/metrics.js';
 import { Monitor } from './monitor.js';
 import { pageRoutes, type ServerControl } from './page-routes.js';
-import { clusterIsReady, probeRoutes } from './probe-routes.js';
+import { clusterIsReady, probeRoutes } from '../http/probe-routes.js';
 
 export type { HttpOptions, HttpService, ServerControl };
 
@@ -39,21 +38,4 @@ export async function startDashboard(
       return service.close();
     },
   };
-}
-
-/**
- * Serves the routes of docs/http.md, with the metrics and the readiness of one server. It fails and
- * closes as {@link startDashboard} does.
- */
-export function startServerHttp(
-  options: HttpOptions & { server: DarxServer; client: DarxClient },
-): Promise<HttpService> {
-  const { server, client } = options;
-  return listen(options, [
-    ...messageRoutes(client),
-    ...probeRoutes(
-      () => server.ready,
-      () => serverMetrics(server.stats()),
-    ),
-  ]);
 }

@@ -10,9 +10,9 @@ import { systemClock } from '../base/clock.js';
 import { Scope, sleep, within } from '../base/scope.js';
 import type { DarxClient } from '../client/client.js';
 import type { ServerStatus, TaskSummary } from '../client/status.js';
-import { describeFailure } from './failure.js';
-import { StatusCache } from './glances.js';
-import { HTTP_LIMITS } from './limits.js';
+import { describeFailure } from '../mapping/failure.js';
+import { StatusCache } from './status-cache.js';
+import { HTTP_LIMITS } from '../http/limits.js';
 import { Timeline } from './timeline.js';
 import { Traffic } from './traffic.js';
 

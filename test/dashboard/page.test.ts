@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { TestCluster } from 'darx/testing';
 import { startDashboard, type HttpService } from '../../src/dashboard/index.js';
-import { Box } from './agents.js';
+import { Box } from '../http/agents.js';
 import { browserPages, shows } from './support.js';
 
 describe('the dashboard in a browser', () => {

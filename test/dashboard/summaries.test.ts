@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import type { ClusterEvent, ServerStats, TaskSummary } from '../../src/client/status.js';
 import { pageOfAgents } from '../../src/dashboard/agent-search.js';
-import { serverMetrics } from '../../src/dashboard/metrics.js';
+import { serverMetrics } from '../../src/http/metrics.js';
 import { Timeline } from '../../src/dashboard/timeline.js';
 import { Traffic } from '../../src/dashboard/traffic.js';
 

@@ -1,4 +1,4 @@
-import { DarxError, type DarxClient } from '../../index.js';
+import { DarxError, type DarxClient } from '../../api.js';
 import { ChannelAgent } from './channel-agent.js';
 import { check, checkOptions, checkTimeout, show } from '../common/checks.js';
 import { Connection, type Tap } from './connection.js';

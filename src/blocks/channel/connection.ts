@@ -1,7 +1,7 @@
 // One stay in a channel. Events are taken in as fast as they come, so that views, responses and state
 // keep moving however slow the receiver is. What the receiver must see in order goes to the inbox.
 import { Readable } from 'node:stream';
-import { DarxError, type Subscription } from '../../index.js';
+import { DarxError, type Subscription } from '../../api.js';
 import type { BatchEvent, ChannelAgent, ChannelEvent } from './channel-agent.js';
 import { check } from '../common/checks.js';
 import { isFatal } from '../common/errors.js';

@@ -1,5 +1,5 @@
 import { inspect } from 'node:util';
-import { encodeValue } from '../../index.js';
+import { encodeValue } from '../../api.js';
 import type { Message } from './message.js';
 import type { Address } from '../common/view.js';
 

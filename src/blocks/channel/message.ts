@@ -1,4 +1,4 @@
-import { decodeValue } from '../../index.js';
+import { decodeValue } from '../../api.js';
 import { encode } from '../common/checks.js';
 import type { Address } from '../common/view.js';
 

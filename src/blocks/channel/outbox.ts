@@ -1,6 +1,6 @@
 // A member's sends go out in rounds, one call at a time. What gathers during a round makes up the
 // next, and a round that flow control refuses is tried again, so the sender's order always holds.
-import { DarxError } from '../../index.js';
+import { DarxError } from '../../api.js';
 import { costOf, type Batch, type Lane, type SendReceipt } from './channel-agent.js';
 import { abortedError } from '../common/errors.js';
 import type { Callback } from './inbox.js';

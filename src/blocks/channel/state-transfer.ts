@@ -2,7 +2,7 @@
 // of it, so a provider that dies halfway leaves nothing to undo.
 import { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
-import { DarxError, decodeError, encodeError } from '../../index.js';
+import { DarxError, decodeError, encodeError } from '../../api.js';
 import type { ChannelAgent, ChannelEvent, StateChunk } from './channel-agent.js';
 import { BLOCK_LIMITS, PATIENT_MS } from '../common/limits.js';
 import type { Group } from '../common/membership.js';

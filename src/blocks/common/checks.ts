@@ -1,5 +1,5 @@
 import { inspect } from 'node:util';
-import { DarxError, encodeValue } from '../../index.js';
+import { DarxError, encodeValue } from '../../api.js';
 import { BLOCK_LIMITS } from './limits.js';
 
 /** A value as an error message shows it. */

@@ -1,4 +1,4 @@
-import { DarxError } from '../../index.js';
+import { DarxError } from '../../api.js';
 
 export function abortedError(what: string, signal: AbortSignal): DarxError {
   return new DarxError('ABORTED', `${what} was aborted by its signal.`, { cause: signal.reason });

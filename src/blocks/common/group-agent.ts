@@ -6,7 +6,7 @@
 // When all are silent the likelier cause is the agent's own isolation, and nobody is waiting for a
 // new view anyway. After a while the sweeps stop, and whoever calls first decides: a member wakes the
 // group as it was, and a newcomer finds it abandoned.
-import { DarxError, TaskShell } from '../../index.js';
+import { DarxError, TaskShell } from '../../api.js';
 import { check, show } from './checks.js';
 import { BEATS_PER_TIMEOUT, BLOCK_LIMITS } from './limits.js';
 import type { Address, StoredView } from './view.js';

@@ -1,4 +1,4 @@
-import type { DarxClient, RemoteTask, TaskClass, Timer } from '../../index.js';
+import type { DarxClient, RemoteTask, TaskClass, Timer } from '../../api.js';
 import { checkName, checkOptions } from './checks.js';
 import { checkFailureTimeout, type GroupAgent, type Receipt } from './group-agent.js';
 import { BEATS_PER_TIMEOUT, BLOCK_LIMITS } from './limits.js';

@@ -1,4 +1,4 @@
-import type { StartOptions } from '../../index.js';
+import type { StartOptions } from '../../api.js';
 
 /**
  * How to open or join any block. `replicas`, `minInSync` and `strategy` go to the block's agent, and

@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import type { Clock, DarxClient, Timer } from '../../index.js';
+import type { Clock, DarxClient, Timer } from '../../api.js';
 
 /** How far a member has followed its agent's events. */
 export class Progress {

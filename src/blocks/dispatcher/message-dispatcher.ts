@@ -1,7 +1,7 @@
 // Requests and responses are messages of a channel, in lanes of their own. A request takes its turn
 // among the receiver's messages. A response is handled as soon as it arrives, so that a handler can
 // wait for a request of its own.
-import { DarxError, decodeError, decodeValue, type DarxClient } from '../../index.js';
+import { DarxError, decodeError, decodeValue, type DarxClient } from '../../api.js';
 import type { ChannelEvent } from '../channel/channel-agent.js';
 import { Channel, type ChannelOptions } from '../channel/channel.js';
 import { check, checkOptions, checkTimeout, encode, show } from '../common/checks.js';

@@ -1,5 +1,5 @@
 // The side of a dispatcher that answers: it runs the handler for each request to this member.
-import { DarxError, decodeValue, encodeError } from '../../index.js';
+import { DarxError, decodeValue, encodeError } from '../../api.js';
 import { encode } from '../common/checks.js';
 import type { Connection } from '../channel/connection.js';
 import { isFor, type RequestEnvelope } from './group-request.js';

@@ -1,4 +1,4 @@
-import type { DarxError } from '../../index.js';
+import type { DarxError } from '../../api.js';
 import type { Replica } from './local-copy.js';
 import { toView, type Address, type View } from '../common/view.js';
 

@@ -4,7 +4,7 @@
 //
 // Writers never wait for these members. One that falls too far behind loads the state again, and one
 // that was excluded joins again under a new address.
-import type { DarxError, Subscription } from '../../index.js';
+import type { DarxError, Subscription } from '../../api.js';
 import { closedError, isFatal } from '../common/errors.js';
 import type { GroupEvent, GroupState, Receipt } from '../common/group-agent.js';
 import { BLOCK_LIMITS } from '../common/limits.js';

@@ -1,4 +1,4 @@
-import { DarxError, decodeValue, type DarxClient } from '../../index.js';
+import { DarxError, decodeValue, type DarxClient } from '../../api.js';
 import { Block } from '../local-copy/block.js';
 import { check, checkCount, checkOptions, checkSize, encode, show } from '../common/checks.js';
 import { hasCode } from '../common/errors.js';

@@ -3,7 +3,7 @@
 //
 // A wait may end while its question is under way. It then stays for the answer, and an item wins
 // over the timeout. If the answer takes too long, the wait fails and the item is put back.
-import { DarxError, type Clock, type Timer } from '../../index.js';
+import { DarxError, type Clock, type Timer } from '../../api.js';
 import { checkOptions, checkTimeout } from '../common/checks.js';
 import { abortedError } from '../common/errors.js';
 import { BLOCK_LIMITS } from '../common/limits.js';

@@ -1,5 +1,5 @@
 import { inspect } from 'node:util';
-import { decodeValue, type DarxClient } from '../../index.js';
+import { decodeValue, type DarxClient } from '../../api.js';
 import { Block } from '../local-copy/block.js';
 import {
   check,

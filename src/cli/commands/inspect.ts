@@ -1,4 +1,4 @@
-import { toTaggedJson } from '../../dashboard/tagged-json.js';
+import { toTaggedJson } from '../../mapping/tagged-json.js';
 import type { ReplicantStatus, ServerStatus, TaskStatus, TaskSummary } from '../../index.js';
 import { clientCommand } from '../client-command.js';
 import { count, print, printJson, printTable, type Cell } from '../output.js';

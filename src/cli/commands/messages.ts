@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { toTaggedJson } from '../../dashboard/tagged-json.js';
+import { toTaggedJson } from '../../mapping/tagged-json.js';
 import { clientCommand, type Session } from '../client-command.js';
 import * as read from '../config/values.js';
 import { printJson } from '../output.js';

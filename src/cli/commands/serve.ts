@@ -1,19 +1,14 @@
 /** `darx server` and `darx names`: one process each, for a supervisor such as systemd. */
 import type { Command } from 'commander';
 import { join } from 'node:path';
-import type { DarxError } from '../../base/errors.js';
 import type { DarxServer } from '../../index.js';
 import { openClient } from '../client-command.js';
 import * as options from '../config/options.js';
 import { addSettings, readSettings, required } from '../config/resolve.js';
 import { keysOf, SERVER_KEYS, SERVER_SECURITY, type Key, type Values } from '../config/settings.js';
 import { examples, print } from '../output.js';
-import { aborted, interruption, surviveStrayErrors } from '../process.js';
-
-interface Service {
-  stop(): Promise<void>;
-  stopped: Promise<DarxError | undefined>;
-}
+import { interruption, surviveStrayErrors } from '../process.js';
+import { serve } from '../service.js';
 
 export function server(program: Command): void {
   const keys: Key[] = ['id', 'listen', 'advertise', 'zone', 'http', ...SERVER_KEYS];
@@ -91,21 +86,9 @@ function folderNameOf(id: string): string {
   return encodeURIComponent(id).replace(/^\./, '%2E');
 }
 
-/** Runs until the signal, and rejects if the service stops by itself. */
-async function serve(service: Service, signal: AbortSignal, open: () => Promise<void>) {
-  try {
-    await open();
-    await Promise.race([aborted(signal), service.stopped]);
-  } finally {
-    await service.stop();
-  }
-  const failure = await service.stopped;
-  if (failure) throw failure;
-}
-
 /** It lasts as long as the process, so that probes get their answer during the handover. */
 async function serveHttp(running: DarxServer, listen: string, values: Values): Promise<string> {
-  const { startServerHttp } = await import('../../dashboard/index.js');
+  const { startServerHttp } = await import('../../http/index.js');
   const client = await openClient([running.address], values);
   const { allowedHosts } = values;
   const security = options.clientSecurity(values);

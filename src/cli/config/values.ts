@@ -7,7 +7,7 @@ import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { messageOf } from '../../base/assert.js';
 import { suggest } from '../../base/suggest.js';
-import { fromTaggedJson } from '../../dashboard/tagged-json.js';
+import { fromTaggedJson } from '../../mapping/tagged-json.js';
 import { parseAddress } from '../../transport/address.js';
 import { usageError } from '../failure.js';
 import { decodeText } from './decode.js';

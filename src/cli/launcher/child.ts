@@ -8,13 +8,8 @@ import { DarxError } from '../../base/errors.js';
 import type { NameServerOptions } from '../../index.js';
 import type { ServerSpec } from '../run-server.js';
 import { aborted, exit, ignoreClosedOutput, surviveStrayErrors } from '../process.js';
+import { serve, type Service } from '../service.js';
 import type { Notice, Order, Spec } from './protocol.js';
-
-interface Service {
-  address: string;
-  stop(options: { handover: boolean }): Promise<void>;
-  stopped: Promise<DarxError | undefined>;
-}
 
 const [id = '', agentsPath, policyPath] = process.argv.slice(2);
 const stopping = new AbortController();
@@ -68,11 +63,12 @@ async function run(): Promise<void> {
   const given = await Promise.race([aborted(stopping.signal), ordered]);
   if (!given) return;
   const service = await start(given);
-  await tell({ kind: 'ready', address: service.address });
-  await Promise.race([aborted(stopping.signal), service.stopped]);
-  await service.stop({ handover });
-  const failure = await service.stopped;
-  if (failure) throw failure;
+  await serve(
+    service,
+    stopping.signal,
+    () => tell({ kind: 'ready', address: service.address }),
+    () => service.stop({ handover }),
+  );
 }
 
 run().then(

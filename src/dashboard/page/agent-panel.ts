@@ -1,4 +1,4 @@
-import { clearAgent, showContents, showReport } from './agent-view.js';
+import { clearAgent, showContents, showReport } from './agent-details.js';
 import { act, get, Refresher } from './api.js';
 import { byId, show } from './dom.js';
 import { duration } from './format.js';

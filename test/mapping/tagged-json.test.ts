@@ -1,17 +1,10 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { preview } from '../../src/dashboard/preview.js';
-import { fromTaggedJson, toTaggedJson } from '../../src/dashboard/tagged-json.js';
+import { fromTaggedJson, toTaggedJson } from '../../src/mapping/tagged-json.js';
+import { tangle } from '../support/tangle.js';
 
 const write = (value: unknown) => JSON.stringify(toTaggedJson(value));
 const read = (text: string) => fromTaggedJson(JSON.parse(text), 'args[0]');
-
-/** 60 arrays that stand for a tree of 2^60. */
-function tangle(): unknown {
-  let value: unknown = [];
-  for (let i = 0; i < 60; i++) value = [value, value];
-  return value;
-}
 
 describe('values in JSON', () => {
   const promised: [unknown, string][] = [
@@ -92,21 +85,5 @@ describe('values in JSON', () => {
       expect(() => read(`{"a":[{"$darx":${text}}]}`), text).to.throw('Cannot read args[0].a[0]');
     }
     expect(() => read('['.repeat(5000) + ']'.repeat(5000))).to.throw(/nests too deep/);
-  });
-});
-
-describe('the preview of a value', () => {
-  it('reads like JavaScript', () => {
-    const value: unknown[] = [1n, new Set(['a']), { 'b c': new Uint8Array([1, 255]) }];
-    value.push(value);
-    expect(preview(value)).to.equal(
-      '[\n  1n,\n  Set(1) { "a" },\n  { "b c": Uint8Array(2) <01 ff> },\n  [cycle]\n]',
-    );
-  });
-
-  it('stays short for what is large, and says what it left out', () => {
-    const text = preview([new Array(10_000).fill(0), 'x'.repeat(10_000), tangle()]);
-    expect(text).to.include('… 9900 more').and.include('… 9500 more');
-    expect(text.length).to.be.below(20_000);
   });
 });

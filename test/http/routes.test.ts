@@ -4,9 +4,10 @@ import { TestCluster } from 'darx/testing';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { request } from 'node:http';
-import { STATUS } from '../../src/dashboard/failure.js';
-import { startDashboard, startServerHttp, type HttpService } from '../../src/dashboard/index.js';
-import { HTTP_LIMITS } from '../../src/dashboard/limits.js';
+import { STATUS } from '../../src/http/failure.js';
+import { startDashboard, type HttpService } from '../../src/dashboard/index.js';
+import { startServerHttp } from '../../src/http/index.js';
+import { HTTP_LIMITS } from '../../src/http/limits.js';
 import { Box } from './agents.js';
 import { ask, type Ask } from './support.js';
 

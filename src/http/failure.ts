@@ -1,11 +1,10 @@
-import { messageOf } from '../base/assert.js';
-import { DarxError, type ErrorCode, type Outcome } from '../base/errors.js';
+import { describeFailure, type Failure, type FailureCode } from '../mapping/failure.js';
 
 /** What only HTTP can get wrong. */
 type HttpCode = 'FORBIDDEN' | 'NOT_FOUND' | 'METHOD_NOT_ALLOWED' | 'UNSUPPORTED_MEDIA_TYPE';
 
 /** The status of each code. It is promised for good; docs/http.md has the same table. */
-export const STATUS: Record<ErrorCode | HttpCode | 'HANDLER_ERROR', number> = {
+export const STATUS: Record<FailureCode | HttpCode, number> = {
   INVALID_ARGUMENT: 400,
   NOT_REPLICABLE: 400,
   TOO_DEEP: 400,
@@ -48,30 +47,18 @@ export const STATUS: Record<ErrorCode | HttpCode | 'HANDLER_ERROR', number> = {
   TIMEOUT: 504,
 };
 
-/** A failure that has no `DarxError` code. It never leaves this folder but as a response. */
+/** A refusal that has no `DarxError` code. The listener makes a response of it. */
 export class HttpError extends Error {
   constructor(
-    readonly code: HttpCode | 'HANDLER_ERROR',
+    readonly code: HttpCode,
     message: string,
-    readonly details: { name?: string; fields?: unknown; value?: unknown } = {},
   ) {
     super(message);
   }
 }
 
 /** The `error` of a response. */
-interface Failure {
-  code: keyof typeof STATUS;
-  message: string;
-  outcome?: Outcome;
-}
-
-export function describeFailure(thrown: unknown): Failure {
-  if (thrown instanceof DarxError) {
-    return { code: thrown.code, message: thrown.message, outcome: thrown.outcome };
-  }
-  if (thrown instanceof HttpError) {
-    return { code: thrown.code, message: thrown.message, ...thrown.details };
-  }
-  return { code: 'INTERNAL', message: messageOf(thrown) };
+export function describeHttpFailure(thrown: unknown): Failure<FailureCode | HttpCode> {
+  if (thrown instanceof HttpError) return { code: thrown.code, message: thrown.message };
+  return describeFailure(thrown);
 }

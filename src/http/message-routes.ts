@@ -2,9 +2,9 @@ import { context, propagation, trace } from '@opentelemetry/api';
 import { z } from 'zod';
 import { DarxError } from '../base/errors.js';
 import type { DarxClient } from '../client/client.js';
-import { HttpError } from './failure.js';
+import { HandlerError } from '../mapping/failure.js';
 import { json, type Incoming, type Route } from './listener.js';
-import { fromTaggedJson, toTaggedJson } from './tagged-json.js';
+import { fromTaggedJson, toTaggedJson } from '../mapping/tagged-json.js';
 
 const Body = z.strictObject(
   { args: z.array(z.unknown()).default([]), timeoutMs: z.int().positive().optional() },
@@ -52,7 +52,7 @@ export async function deliver(
         : agent.sendAsyncMessage(handler, ...values),
     );
   } catch (thrown) {
-    throw thrown instanceof DarxError ? thrown : handlerError(thrown);
+    throw thrown instanceof DarxError ? thrown : new HandlerError(thrown);
   }
 }
 
@@ -65,18 +65,4 @@ function readIdempotencyKey(header: string | string[] | undefined): string | und
     'INVALID_ARGUMENT',
     'Idempotency-Key must be 1 to 255 printable ASCII characters, with no quote or backslash. A UUID will do.',
   );
-}
-
-function handlerError(thrown: unknown): HttpError {
-  if (!(thrown instanceof Error)) {
-    const message = typeof thrown === 'string' ? thrown : 'The handler threw what is no Error.';
-    return new HttpError('HANDLER_ERROR', message, { value: toTaggedJson(thrown) });
-  }
-  const fields = Object.entries(thrown).filter(
-    ([key, value]) => !['name', 'message', 'stack'].includes(key) && !(value instanceof Error),
-  );
-  return new HttpError('HANDLER_ERROR', thrown.message, {
-    name: thrown.name,
-    fields: toTaggedJson(Object.fromEntries(fields)),
-  });
 }

@@ -9,10 +9,6 @@ export const HTTP_LIMITS = {
   connections: 4096,
   /** How long a request may take to arrive. */
   receiveMs: 60_000,
-  /** How deep a value may nest in JSON. */
-  nesting: 1000,
-  /** What a reply may gain by spelling out shared objects: values, with text at 16 bytes each. */
-  repeatedValues: 1_000_000,
-  /** How long the dashboard waits for the cluster when it only looks. */
+  /** How long a probe, a scrape or the dashboard waits for an answer from the cluster. */
   lookMs: 3000,
 } as const;

@@ -7,7 +7,13 @@
  */
 import { DarxError } from '../base/errors.js';
 import { suggest } from '../base/suggest.js';
-import { HTTP_LIMITS } from './limits.js';
+
+const JSON_LIMITS = {
+  /** How deep a value may nest in JSON. */
+  nesting: 1000,
+  /** What a reply may gain by spelling out shared objects: values, with text at 16 bytes each. */
+  repeatedValues: 1_000_000,
+} as const;
 
 const TAG = '$darx';
 
@@ -35,7 +41,7 @@ export function toTaggedJson(root: unknown): unknown {
   function write(value: unknown, repeated: boolean): unknown {
     // A few shared objects can stand for a tree of any size.
     if (repeated) repeatedValues += 1 + lengthOf(value) / 16;
-    if (repeatedValues > HTTP_LIMITS.repeatedValues || depthOf.size > HTTP_LIMITS.nesting) {
+    if (repeatedValues > JSON_LIMITS.repeatedValues || depthOf.size > JSON_LIMITS.nesting) {
       throw new DarxError(
         'UNSUPPORTED',
         'The message was handled, but its reply shares so many objects that it cannot be written as JSON. Return ids in place of the shared objects.',
@@ -83,7 +89,7 @@ export function fromTaggedJson(root: unknown, where: string): unknown {
   const enclosing: object[] = [];
 
   function fill<T extends object>(container: T, withContents: (container: T) => void): T {
-    if (enclosing.push(container) > HTTP_LIMITS.nesting) {
+    if (enclosing.push(container) > JSON_LIMITS.nesting) {
       throw new DarxError('TOO_DEEP', `${where} nests too deep. Flatten it.`);
     }
     withContents(container);

@@ -3,7 +3,7 @@ import { text } from 'node:stream/consumers';
 import { expect } from 'chai';
 import type { DarxError } from 'darx';
 import { TestCluster } from 'darx/testing';
-import { Guard } from '../../src/dashboard/guard.js';
+import { Guard } from '../../src/http/guard.js';
 import { startDashboard, type HttpOptions, type HttpService } from '../../src/dashboard/index.js';
 import { createCertificates } from '../../src/transport/certificates.js';
 import { Box } from './agents.js';

@@ -5,7 +5,7 @@
 import type { Clock } from '../base/clock.js';
 import type { DarxClient } from '../client/client.js';
 import type { TaskStatus } from '../client/status.js';
-import { describeFailure } from './failure.js';
+import { describeFailure } from '../mapping/failure.js';
 import type { AgentPage } from './page/model.js';
 
 type Row = AgentPage['rows'][number];

@@ -6,7 +6,7 @@ import type { z } from 'zod';
 import { DarxError } from '../base/errors.js';
 import { formatAddress, parseAddress } from '../transport/address.js';
 import { BodyReader } from './body.js';
-import { describeFailure, HttpError, STATUS } from './failure.js';
+import { describeHttpFailure, HttpError, STATUS } from './failure.js';
 import { Guard, type HttpOptions } from './guard.js';
 import { HTTP_LIMITS } from './limits.js';
 
@@ -95,7 +95,7 @@ export async function listen(options: HttpOptions, routes: Route[]): Promise<Htt
 
   server.on('request', async (request: IncomingMessage, response: http.ServerResponse) => {
     const { status, type, text } = await answer(request, response).catch((thrown: unknown) => {
-      const error = describeFailure(thrown);
+      const error = describeHttpFailure(thrown);
       return json({ error }, STATUS[error.code] ?? 500);
     });
     if (status === 401) response.setHeader('www-authenticate', 'Bearer realm="darx"');

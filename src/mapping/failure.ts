@@ -1,0 +1,48 @@
+/** Errors as plain data, for callers that do not use the darx client. No protocol is assumed. */
+import { messageOf } from '../base/assert.js';
+import { DarxError, type ErrorCode, type Outcome } from '../base/errors.js';
+import { toTaggedJson } from './tagged-json.js';
+
+export type FailureCode = ErrorCode | 'HANDLER_ERROR';
+
+/** What a handler threw, in tagged JSON: an Error's `name` and `fields`, or else the `value`. */
+interface HandlerDetails {
+  name?: string;
+  fields?: unknown;
+  value?: unknown;
+}
+
+export interface Failure<Code = FailureCode> extends HandlerDetails {
+  code: Code;
+  message: string;
+  outcome?: Outcome;
+}
+
+/** Wraps what a user's handler threw, so that it is not taken for a fault of darx. */
+export class HandlerError extends Error {
+  readonly details: HandlerDetails;
+
+  constructor(thrown: unknown) {
+    if (thrown instanceof Error) super(thrown.message);
+    else super(typeof thrown === 'string' ? thrown : 'The handler threw what is no Error.');
+    this.details = detailsOf(thrown);
+  }
+}
+
+export function describeFailure(thrown: unknown): Failure {
+  if (thrown instanceof DarxError) {
+    return { code: thrown.code, message: thrown.message, outcome: thrown.outcome };
+  }
+  if (thrown instanceof HandlerError) {
+    return { code: 'HANDLER_ERROR', message: thrown.message, ...thrown.details };
+  }
+  return { code: 'INTERNAL', message: messageOf(thrown) };
+}
+
+function detailsOf(thrown: unknown): HandlerDetails {
+  if (!(thrown instanceof Error)) return { value: toTaggedJson(thrown) };
+  const fields = Object.entries(thrown).filter(
+    ([key, value]) => !['name', 'message', 'stack'].includes(key) && !(value instanceof Error),
+  );
+  return { name: thrown.name, fields: toTaggedJson(Object.fromEntries(fields)) };
+}
