@@ -8,7 +8,7 @@ import { invariant } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { folderError, type OpenFolder, openFolder } from './data-folder.js';
 import { type Contents, type Piece, rowId, type Writes } from './rows.js';
-import type { Store, StoredSpace } from './store.js';
+import type { Store, StoredSpace, Table } from './store.js';
 
 /**
  * Opens the store in `folder`, making it if need be. Rejects with CONFLICT if the folder is in use,
@@ -33,6 +33,7 @@ class Commit {
 class DiskStore implements Store {
   readonly durable = true;
   onFailure: Store['onFailure'];
+  onDamage: Store['onDamage'];
   private readonly files: OpenFolder['files'];
   private readonly lock: OpenFolder['lock'];
   /** What opening read, until somebody takes it. */
@@ -70,6 +71,16 @@ class DiskStore implements Store {
   remove(space: string, key: string): void {
     this.write(space, key, undefined);
   }
+
+  table(name: string): Table {
+    throw new DarxError('STORAGE_FAILED', `The disk store cannot hold the table "${name}".`);
+  }
+
+  tables(): string[] {
+    return [];
+  }
+
+  dropTable(): void {}
 
   afterSync(callback: () => void): void {
     if (this.failed || this.closing) return;

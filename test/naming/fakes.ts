@@ -1,5 +1,5 @@
 import { DarxError } from '../../src/base/errors.js';
-import type { Store, StoredSpace } from '../../src/storage/store.js';
+import { ephemeralStore, type Store, type StoredSpace } from '../../src/storage/store.js';
 import type { Access, Network, Pipe, PipeEvents } from '../../src/transport/network.js';
 
 export class MemoryPipe implements Pipe {
@@ -61,6 +61,11 @@ export class HeldStore implements Store {
   readonly durable = true;
   readonly spaces = new Map<string, StoredSpace>();
   onFailure: Store['onFailure'];
+  onDamage: Store['onDamage'];
+  /** The name server has no tables. */
+  readonly table = ephemeralStore().table;
+  readonly tables = (): string[] => [];
+  readonly dropTable = (): void => {};
   closings = 0;
   private held: (() => unknown)[] | undefined;
 
