@@ -65,7 +65,7 @@ export interface GroupServices extends AgentServices, PolicyOwner {
   readonly pacer: Pacer;
   readonly counters: Counters;
   readonly testHooks: TestHooks | undefined;
-  /** Calls back at the end of this turn of the event loop, with all others who ask. */
+  /** Calls back at the end of this tick of the event loop, with all others who ask. */
   soon(callback: () => void): void;
   note(kind: GroupEvent, agent: string, message: string): void;
   /** Whether the name service answers, so that this server would hear of a new view of the agent. */

@@ -1,4 +1,24 @@
-/** One server's part in one replication group: its replicant, and the role that it plays now. */
+/**
+ * One server's part in one replication group: its replicant, and the role that it plays now.
+ *
+ *     backup      Takes entries from the leader's feed, if there is one. A copy that the view does
+ *                 not list, because it is joining or was dropped, is in this role too.
+ *     recovering  Runs a takeover. Clients that come meanwhile wait for its outcome.
+ *     leader      Runs the agent and feeds the others, for one epoch.
+ *     closed      The server stops, or the replicant is erased.
+ *
+ *     backup     -> recovering  The leader is silent, has resigned or hands over (candidacy.ts), or
+ *                               an operator accepts a loss.
+ *     backup     -> leader      This server has just created the group.
+ *     recovering -> leader      It won the epoch, fenced enough members and caught up (takeover.ts).
+ *     recovering -> backup      The attempt failed, a rival won, or its own disk hangs.
+ *     leader     -> backup      A fence, a feed or a view shows a later epoch.
+ *     any        -> closed
+ *
+ * In every role the replicant refuses epochs below the highest that it has promised. That promise
+ * is what makes a takeover safe; the rest only decides who tries, and when.
+ */
+import { invariant } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import type { Link } from '../transport/link.js';
 import { Candidacy } from './takeover/candidacy.js';
@@ -28,7 +48,7 @@ export class Group {
   private readonly candidacy: Candidacy;
   private readonly eligibility: Eligibility;
   /** Copies outside the group that spoke up before this replicant led. */
-  private strays: Set<string> | undefined;
+  private orphans: Set<string> | undefined;
 
   constructor(
     private readonly services: GroupServices,
@@ -75,7 +95,7 @@ export class Group {
     if (this.role.kind === 'recovering') {
       const { takeover } = this.role;
       const beaten =
-        epoch > takeover.epoch || (epoch === takeover.epoch && view!.leader !== services.id);
+        epoch > takeover.epoch || (epoch === takeover.epoch && view?.leader !== services.id);
       if (!beaten && !services.placement.hasHungDisk(services.id)) return takeover.review();
     }
     this.retire();
@@ -110,7 +130,7 @@ export class Group {
     const result = await takeover.run();
     if (this.role !== role) return;
     if (result) this.lead(result);
-    if (this.leader) this.announce(view.leader, result!);
+    if (result && this.leader) this.announce(view.leader, result);
     else {
       this.retire();
       this.candidacy.noteFailure();
@@ -119,11 +139,13 @@ export class Group {
     }
   }
 
+  /** A member that takes over asks this one to refuse older epochs, and what it holds. */
   async fence(epoch: number): Promise<ReplicantReport> {
     if (epoch >= this.replicant.promised) this.yieldTo(epoch);
     return this.syncedReport();
   }
 
+  /** Another replicant opens a feed to this one. */
   async greet(link: Link, { epoch, feed }: PeerRequests['greet'][0]): Promise<ReplicantReport> {
     if (epoch < this.replicant.promised) return this.holding;
     if (this.leader?.epoch === epoch) throw new DarxError('UNAVAILABLE', 'It leads this epoch.');
@@ -147,6 +169,7 @@ export class Group {
     return follower.chunk(first, chunk);
   }
 
+  /** Sends what a member that is taking over lacks. Resolves when that feed ends. */
   feedCandidate(server: string, epoch: number): Promise<void> {
     if (epoch !== this.replicant.promised || !this.replicant.agent) return Promise.resolve();
     this.yieldTo(epoch);
@@ -156,44 +179,54 @@ export class Group {
   receive(from: string, notice: PeerNotice, link: Link): void {
     switch (notice[0]) {
       case 'append': {
-        const follower = this.following(link, notice[2]);
-        if (follower) follower.append(notice[3], notice[4], notice[5], notice[6]);
-        else tell(link, ['unfed', notice[1], notice[2]]);
+        const [, gid, feed, firstIndex, entries, replayed, stable] = notice;
+        const follower = this.following(link, feed);
+        if (follower) follower.append(firstIndex, entries, replayed, stable);
+        else tell(link, ['unfed', gid, feed]);
         return;
       }
-      case 'ack':
-        return this.feedOf(from, notice[2])?.onAck(notice[3]);
-      case 'stable':
-        return this.following(link, notice[2])?.trim(notice[3]);
-      case 'repair':
-        return this.feedOf(from, notice[2])?.onRepair(notice[3], notice[4], notice[5]);
-      case 'unfed':
-        return this.feedOf(from, notice[2])?.onUnfed();
-      case 'farewell':
-        if (this.following(link, notice[2])) this.unfollow();
+      case 'ack': {
+        const [, , feed, index] = notice;
+        return this.feedOf(from, feed)?.onAck(index);
+      }
+      case 'stable': {
+        const [, , feed, stable] = notice;
+        return this.following(link, feed)?.trim(stable);
+      }
+      case 'repair': {
+        const [, , feed, index, method, diverged] = notice;
+        return this.feedOf(from, feed)?.onRepair(index, method, diverged);
+      }
+      case 'unfed': {
+        const [, , feed] = notice;
+        return this.feedOf(from, feed)?.onRejected();
+      }
+      case 'farewell': {
+        const [, , feed] = notice;
+        if (this.following(link, feed)) this.unfollow();
         return this.review();
-      case 'vacant':
-        this.candidacy.noteVacancy(notice[2]);
+      }
+      case 'vacant': {
+        const [, , epoch] = notice;
+        this.candidacy.noteVacancy(epoch);
         return this.review();
-      case 'lead':
-        if (notice[2] === this.view?.epoch && !this.eligibility.unfit)
-          void this.takeOver('handover');
+      }
+      case 'lead': {
+        const [, , epoch] = notice;
+        if (epoch === this.view?.epoch && !this.eligibility.unfit) void this.takeOver('handover');
         return;
+      }
       case 'stray':
         // It tells the leader that the view names, which may still be taking over.
-        if (this.leader) this.leader.reconfiguration.noteStray(from);
-        else (this.strays ??= new Set()).add(from);
+        if (this.leader) this.leader.reconfiguration.noteOrphan(from);
+        else (this.orphans ??= new Set()).add(from);
         return;
-      case 'drop':
-        if (
-          notice[2] >= this.replicant.promised &&
-          this.role === BACKUP &&
-          !this.isMember &&
-          !this.follower
-        ) {
-          this.discard(this);
-        }
+      case 'drop': {
+        const [, , epoch] = notice;
+        const unused = this.role === BACKUP && !this.isMember && !this.follower;
+        if (unused && epoch >= this.replicant.promised) this.discard(this);
         return;
+      }
     }
   }
 
@@ -207,9 +240,10 @@ export class Group {
 
   private lead(result: TakeoverResult): void {
     const { services, replicant } = this;
+    invariant(replicant.promised === result.view.epoch, 'a leader has promised its own epoch');
     this.unfollow();
-    const fit = this.eligibility.takeOn();
-    if (!fit) return;
+    const fit = this.eligibility.prepare();
+    if (fit.kind === 'unfit') return;
     const waiters = this.role.kind === 'recovering' ? this.role.waiters : [];
     this.candidacy.withdraw();
     const leader: Leader = new Leader(services, replicant, result, fit.migration, () => {
@@ -219,9 +253,9 @@ export class Group {
       this.review();
     });
     this.role = { kind: 'leader', leader };
-    replicant.agent!.notify('leader');
-    for (const server of this.strays ?? []) leader.reconfiguration.noteStray(server);
-    this.strays = undefined;
+    leader.agent.notify('leader');
+    for (const server of this.orphans ?? []) leader.reconfiguration.noteOrphan(server);
+    this.orphans = undefined;
     leader.review();
     for (const wake of waiters) wake();
   }
@@ -232,7 +266,7 @@ export class Group {
     const text = `${services.id} takes agent "${name}" over from ${former}, in epoch ${epoch}.`;
     services.note(planned ? 'handover' : 'takeover', name, text);
     if (!rollback) return;
-    const index = this.replicant.agent!.ledger.rollback![1];
+    const [, index] = this.replicant.whole.ledger.rollback ?? [];
     services.note(
       'rollback',
       name,
@@ -258,7 +292,7 @@ export class Group {
     this.role = BACKUP;
     if (role.kind === 'leader') {
       role.leader.stop();
-      this.replicant.agent!.notify('backup');
+      role.leader.agent.notify('backup');
     } else {
       role.takeover.abort();
       for (const wake of role.waiters) wake();

@@ -1,7 +1,7 @@
 /** What servers say to each other about a group. docs/architecture.md shows how it fits together. */
 import type { Position } from './view/view.js';
 
-/** A member's word on what it holds. */
+/** What a replicant reports about its copy. */
 export interface ReplicantReport {
   rid: string;
   /** Null until it has a whole snapshot. */
@@ -25,7 +25,7 @@ export interface PeerRequests {
   ready: [{ name: string }, boolean];
   /** Refuse older epochs from now on. A `promised` beyond `epoch` in the answer is a refusal. */
   fence: [{ gid: string; epoch: number }, ReplicantReport | null];
-  /** Fence, make a blank replicant if there is none, and take entries from this feed. */
+  /** Opens a feed: as `fence`, then take entries from it. Makes a blank replicant if there is none. */
   greet: [
     { gid: string; name: string; type: string; epoch: number; feed: number },
     ReplicantReport,
@@ -56,13 +56,13 @@ export type PeerNotice =
   | [op: 'unfed', gid: string, feed: number]
   /** This feed ends. */
   | [op: 'farewell', gid: string, feed: number]
-  /** The view names me as leader, but I will not lead. */
+  /** I resign: the view names me as leader, but I will not lead. */
   | [op: 'vacant', gid: string, epoch: number]
   /** Take over from me. */
   | [op: 'lead', gid: string, epoch: number]
-  /** I hold a copy but am no member. */
+  /** I am an orphan: I hold a copy, and the view does not list it. */
   | [op: 'stray', gid: string]
-  /** The group is whole without your copy. */
+  /** The group has all its replicants without yours, so erase it. */
   | [op: 'drop', gid: string, epoch: number];
 
 interface Asker {

@@ -18,7 +18,7 @@ export class CatchUpFeed implements FeedOwner {
   ) {
     this.ended = new Promise((resolve) => (this.resolve = resolve));
     this.feed = new Feed(services, replicant, server, this);
-    this.feed.deliver(replicant.position![1], 'changes');
+    this.feed.deliver(replicant.whole.ledger.index, 'changes');
     this.feed.review();
   }
 

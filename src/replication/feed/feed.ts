@@ -8,7 +8,7 @@
  * is sure to catch up, and the agent never stands still for it.
  */
 import { SnapshotReader } from '../../agent/snapshot.js';
-import { hasCode, messageOf } from '../../base/assert.js';
+import { hasCode, invariant, messageOf } from '../../base/assert.js';
 import type { Timer } from '../../base/clock.js';
 import { Queue } from '../../base/queue.js';
 import type { Link } from '../../transport/link.js';
@@ -34,23 +34,25 @@ const CHUNKS_IN_FLIGHT = 4;
 const RETRY_MS = 100;
 
 export class Feed {
-  state: 'idle' | 'greeting' | 'transferring' | 'streaming' | 'closed' = 'idle';
-  /** The data that last answered. */
+  state: 'idle' | 'opening' | 'transferring' | 'streaming' | 'closed' = 'idle';
+  /** The id of the replicant that answered last. A server with a new disk answers with another. */
   rid: string | undefined;
   /** The last entry that it is known to hold. */
   acked = -1;
-  /** Changes with each greeting, so that late answers to an earlier one are known as such. */
+  /** Changes each time that the feed is opened, so that a late answer to an earlier one is ignored. */
   id = 0;
   private link: Link | undefined;
   private sent = 0;
+  /** The last entry that its strategy has asked to send. */
   private limit = 0;
   private form: 'changes' | 'inputs' = 'changes';
+  /** The version of the other's code. Only the state's own version can replay turns. */
   private code = 0;
-  /** Why its code failed to take the state on, if it has. */
+  /** Why the other's code failed on the state, if it has. */
   failure: string | null = null;
   /** Up to here entries go as changes, whatever the form. */
   private repairUntil = 0;
-  private readonly inFlight = new Queue<[lastIndex: number, bytes: number]>();
+  private readonly inFlight = new Queue<{ lastIndex: number; bytes: number }>();
   private inFlightBytes = 0;
   /** Since when an answer is owed. */
   private owedSince = 0;
@@ -68,10 +70,10 @@ export class Feed {
   /** The tail must keep what follows this entry. */
   get cursor(): number {
     if (this.state === 'streaming') return this.acked;
-    return this.state === 'transferring' ? this.sent : this.state === 'greeting' ? 0 : Infinity;
+    return this.state === 'transferring' ? this.sent : this.state === 'opening' ? 0 : Infinity;
   }
 
-  /** Whether all that it is due is on the wire. */
+  /** Whether all that its strategy has asked to send is on the wire. */
   get caughtUp(): boolean {
     return this.state === 'streaming' && this.sent >= this.limit && !this.lagging;
   }
@@ -104,7 +106,7 @@ export class Feed {
     const link = this.services.peers.link(this.server);
     if (this.state === 'closed' || (link === this.link && this.state !== 'idle')) return;
     this.reset();
-    if (link) void this.greet(link);
+    if (link) void this.open(link);
   }
 
   deliver(lastIndex: number, form: 'changes' | 'inputs'): void {
@@ -121,9 +123,12 @@ export class Feed {
 
   onAck(index: number): void {
     if (this.state !== 'streaming' || index <= this.acked) return;
+    invariant(index <= this.replicant.whole.ledger.index, 'only what was sent is acknowledged');
     this.acked = index;
-    while (this.inFlight.length > 0 && this.inFlight.at(0)![0] <= index) {
-      this.inFlightBytes -= this.inFlight.shift()![1];
+    const { inFlight } = this;
+    for (let batch = inFlight.at(0); batch && batch.lastIndex <= index; batch = inFlight.at(0)) {
+      inFlight.shift();
+      this.inFlightBytes -= batch.bytes;
     }
     if (this.inFlight.length > 0) this.owedSince = this.services.env.clock.monotonic();
     this.pump();
@@ -133,11 +138,11 @@ export class Feed {
   onRepair(index: number, method: string, diverged: boolean): void {
     if (this.state !== 'streaming') return;
     if (diverged) this.owner.diverged(this, method);
-    this.repairUntil = this.replicant.agent!.ledger.index;
+    this.repairUntil = this.replicant.whole.ledger.index;
     this.streamFrom(index);
   }
 
-  onUnfed(): void {
+  onRejected(): void {
     this.reset();
     this.review();
     this.owner.changed(this);
@@ -156,12 +161,12 @@ export class Feed {
     this.id = 0;
   }
 
-  private async greet(link: Link): Promise<void> {
+  private async open(link: Link): Promise<void> {
     const { gid, name, type } = this.replicant;
     const { epoch } = this.owner;
     const id = (this.id = this.services.nextFeedId());
     this.link = link;
-    this.state = 'greeting';
+    this.state = 'opening';
     this.owedSince = this.services.env.clock.monotonic();
     try {
       const holding = await ask(link, 'greet', { gid, name, type, epoch, feed: id });
@@ -173,8 +178,9 @@ export class Feed {
       this.acked = -1;
       this.owner.seal();
       const { position } = holding;
+      const [, held = 0] = position ?? [];
       const near = position && this.replicant.tail.continues(position);
-      const index = near ? position[1] : await this.transfer(link, id);
+      const index = near ? held : await this.transfer(link, id);
       if (this.id !== id) return;
       this.acked = index;
       this.state = 'streaming';
@@ -193,8 +199,8 @@ export class Feed {
 
   private async transfer(link: Link, id: number): Promise<number> {
     const { services } = this;
-    const { gid, name, agent } = this.replicant;
-    const reader = new SnapshotReader(agent!);
+    const { gid, name, whole } = this.replicant;
+    const reader = new SnapshotReader(whole);
     const answers: Promise<void>[] = [];
     this.state = 'transferring';
     this.sent = reader.index;
@@ -235,9 +241,9 @@ export class Feed {
       if (this.inFlightBytes >= services.env.limits.feedBytes) return;
       const batch = replicant.tail.after(this.sent);
       // It has fallen behind the tail, and needs a snapshot.
-      if (!batch) return this.onUnfed();
+      if (!batch) return this.onRejected();
       const replayable =
-        this.sent >= this.repairUntil && this.code === replicant.agent!.ledger.version;
+        this.sent >= this.repairUntil && this.code === replicant.whole.ledger.version;
       const inputs = this.form === 'inputs' && replayable ? batch.inputs : undefined;
       const bytes = inputs ?? batch.changes;
       const { gid } = replicant;
@@ -248,7 +254,8 @@ export class Feed {
         bytes.length,
       );
       if (this.inFlight.length === 0) this.owedSince = services.env.clock.monotonic();
-      this.inFlight.push([(this.sent = batch.lastIndex), bytes.length]);
+      this.sent = batch.lastIndex;
+      this.inFlight.push({ lastIndex: this.sent, bytes: bytes.length });
       this.inFlightBytes += bytes.length;
       this.gain(batch.changes.length);
       this.testHooks('partial-replication');
@@ -264,7 +271,7 @@ export class Feed {
     const { testHooks } = this.services;
     if (!testHooks?.at) return;
     // The point lies after this server has sent, and sending is otherwise put off.
-    this.link!.flush();
+    this.link?.flush();
     testHooks.at(point, this.replicant.name);
   }
 }

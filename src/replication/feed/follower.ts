@@ -1,4 +1,4 @@
-import { Op, REPLAY, type Entry, type Replay } from '../../agent/ledger/entry.js';
+import { OP, Op, REPLAY, ReplayField, type Entry, type Replay } from '../../agent/ledger/entry.js';
 import { replay, type Replayed } from '../../agent/turn/replay.js';
 import { SnapshotBuilder } from '../../agent/snapshot.js';
 import { DarxError } from '../../base/errors.js';
@@ -12,7 +12,7 @@ import type { GroupServices } from '../group-services.js';
 /** The receiving end of one feed. It applies entries as they come, and acknowledges once synced. */
 export class Follower {
   private builder: SnapshotBuilder | undefined;
-  /** Entries that wait for a replay to end, or for the event loop's next round. */
+  /** Entries that wait for a replay to end, or for the event loop's next tick. */
   private readonly backlog = new Queue<Entry | Replay>();
   private waiting = false;
   private closed = false;
@@ -26,7 +26,7 @@ export class Follower {
     readonly feed: number,
     private readonly advanced: () => void,
   ) {
-    this.expected = (replicant.position?.[1] ?? NaN) + 1;
+    this.expected = (replicant.agent?.ledger.index ?? NaN) + 1;
   }
 
   append(firstIndex: number, bytes: Uint8Array, replayed: boolean, stable: number): void {
@@ -38,7 +38,7 @@ export class Follower {
       for (const entry of entries) this.backlog.push(entry);
       if (!this.waiting) this.drain();
     } else {
-      const agent = this.replicant.agent!;
+      const agent = this.replicant.whole;
       for (const entry of entries) agent.apply(entry as Entry);
       this.acknowledge(this.replicant.record(entries.length, bytes).lastIndex);
     }
@@ -81,7 +81,7 @@ export class Follower {
   private drain(): void {
     const { replicant, services } = this;
     const { clock } = services.env;
-    const agent = replicant.agent!;
+    const agent = replicant.whole;
     this.waiting = false;
     while (!this.waiting && this.backlog.length > 0) {
       if (services.pacer.exhausted) {
@@ -90,9 +90,9 @@ export class Follower {
         break;
       }
       const entry = this.backlog.shift()!;
-      if (entry[0] !== REPLAY) {
+      if (entry[OP] !== REPLAY) {
         // A batch has one epoch.
-        if (entry[0] === Op.Epoch) this.flush();
+        if (entry[OP] === Op.Epoch) this.flush();
         agent.apply(entry);
         replicant.add(entry);
         continue;
@@ -106,15 +106,16 @@ export class Follower {
       if (result) this.conclude(entry, result);
       else this.waiting = true;
     }
-    // Replays that only await promises end within this round, and share its batch.
+    // Replays that only await promises end within this tick, and share its batch.
     if (this.waiting) services.soon(() => this.closed || this.flush());
     else this.flush();
   }
 
-  private conclude([, , , , , method]: Replay, result: Replayed): void {
+  private conclude(replayed: Replay, result: Replayed): void {
     if (typeof result !== 'string') return this.replicant.add(result);
-    const { gid, agent } = this.replicant;
-    const { index } = agent!.ledger;
+    const { gid, whole } = this.replicant;
+    const { index } = whole.ledger;
+    const method = replayed[ReplayField.handler];
     this.backlog.replace([]);
     this.expected = index + 1;
     tell(this.link, ['repair', gid, this.feed, index, method, result === 'diverged']);

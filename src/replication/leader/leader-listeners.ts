@@ -1,6 +1,6 @@
-/** A port, a subscriber or a mirror. */
+/** A sender channel, a subscriber or a mirror. */
 export interface LeaderListener {
-  /** The tail should keep what follows this entry. It counts only beside `committed`. */
+  /** The tail should keep what follows this entry. Ignored unless it also defines `committed()`. */
   readonly cursor?: number;
   committed?(): void;
   /** The group cannot commit for now. */
@@ -8,7 +8,7 @@ export interface LeaderListener {
   stopped(): void;
 }
 
-/** Those who need to hear what becomes of a leader. A commit costs nothing for the many ports. */
+/** Those who need to hear what becomes of a leader. Only those that ask hear of each commit. */
 export class LeaderListeners {
   private readonly all = new Set<LeaderListener>();
   private observers: Set<LeaderListener> | undefined;
@@ -32,7 +32,7 @@ export class LeaderListeners {
   }
 
   committed(): void {
-    if (this.observers) for (const listener of this.observers) listener.committed!();
+    if (this.observers) for (const listener of this.observers) listener.committed?.();
   }
 
   blocked(reason: string): void {

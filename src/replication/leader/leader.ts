@@ -1,11 +1,18 @@
 /**
- * A replicant that leads, for one epoch. It gathers the entries of each turn of the event loop in
+ * A replicant that leads, for one epoch. It gathers the entries of each tick of the event loop in
  * a batch, has its strategies spread it, and lets outputs go as their rules are met.
  */
 import type { Agent } from '../../agent/agent.js';
-import { Op, type Entry, type Replay, type RollbackNote } from '../../agent/ledger/entry.js';
+import {
+  Op,
+  ReplayField,
+  type Entry,
+  type Replay,
+  type RollbackNote,
+} from '../../agent/ledger/entry.js';
 import { Executor } from '../../agent/executor/executor.js';
 import type { ReplicatedLog } from '../../agent/executor/leader-services.js';
+import { invariant } from '../../base/assert.js';
 import { Scope } from '../../base/scope.js';
 import { CommitQueue } from './commit-queue.js';
 import { LeaderListeners } from './leader-listeners.js';
@@ -45,13 +52,13 @@ export class Leader implements ReplicatedLog, FeedOwner {
   readonly uncommitted = new CommitQueue();
   /** The last entry known to be committed: 0 until this epoch's first is. */
   committed = 0;
+  /** Up to here no backup or mirror needs entries from a tail. */
   stable = 0;
   /** The last entry on this server's own disk. */
   synced = -1;
-  /** Why the group cannot commit, once that has lasted a while. */
-  blocked: string | undefined;
   /** Where the last batch ends, or 0 before the first. */
   private lastIndex = 0;
+  /** The first entry of this epoch. */
   private readonly firstIndex: number;
   private keepsTail: boolean;
 
@@ -60,17 +67,18 @@ export class Leader implements ReplicatedLog, FeedOwner {
   private suspended = false;
   private doubting = false;
 
-  /** `migration` holds the changes that have just brought the state to this code's version. */
+  /** `migration` is the entry for the changes that have just brought the state to this code's version. */
   constructor(
     private readonly services: GroupServices,
     readonly replicant: Replicant,
     { view, planned, rollback }: TakeoverResult,
-    migration: Uint8Array | null | undefined,
+    migration: Entry | undefined,
     /** Has the group stop this leader. */
     readonly stepDown: () => void,
   ) {
-    const agent = (this.agent = replicant.agent!);
+    const agent = (this.agent = replicant.whole);
     const { gid, name } = replicant;
+    invariant(view.epoch > agent.ledger.epoch, 'an epoch has one leader, once');
     this.epoch = view.epoch;
     this.scope = new Scope(services.env.clock);
     this.firstIndex = agent.ledger.index + 1;
@@ -85,7 +93,7 @@ export class Leader implements ReplicatedLog, FeedOwner {
     this.tracker = new ProgressTracker(services, this, view);
     this.reconfiguration = new Reconfiguration(services, this);
     this.append([Op.Epoch, this.epoch, rollback, planned]);
-    if (migration !== undefined) this.append([Op.Migrate, migration, agent.type!.version]);
+    if (migration) this.append(migration);
     this.executor = new Executor(
       agent,
       this,
@@ -107,6 +115,15 @@ export class Leader implements ReplicatedLog, FeedOwner {
 
   get stopped(): boolean {
     return this.scope.closed;
+  }
+
+  /** Why the group cannot commit, once that has lasted a while. */
+  get blocked(): string | undefined {
+    return this.watchdog.blocked;
+  }
+
+  get worksOutside(): boolean {
+    return this.executor.busy || (this.agent.type?.hooks.has('onRoleChange') ?? false);
   }
 
   /** An empty message that ends where the last batch does, once there is one. */
@@ -139,12 +156,12 @@ export class Leader implements ReplicatedLog, FeedOwner {
     // right after an entry, or between turns.
     this.agent.ledger.apply(entry);
     this.replicant.add(entry, replay);
-    this.openBytes += bytes + 32 + (replay?.[6]?.length ?? 0);
+    this.openBytes += bytes + 32 + (replay?.[ReplayField.args]?.length ?? 0);
     if (this.openBytes >= FULL_BATCH_BYTES) this.seal();
     this.flushSoon();
   }
 
-  /** It also covers what is appended before this turn of the event loop ends. */
+  /** It also covers what is appended before this tick of the event loop ends. */
   afterCommit(callback: () => void): void {
     this.uncommitted.wait(callback);
     this.flushSoon();
@@ -156,6 +173,7 @@ export class Leader implements ReplicatedLog, FeedOwner {
     this.afterCommit(callback);
   }
 
+  /** Closes the open batch, stores it and hands it to the strategies. */
   seal(): void {
     const batch = this.replicant.seal();
     if (!batch) return;
@@ -248,6 +266,7 @@ export class Leader implements ReplicatedLog, FeedOwner {
     this.advance();
   };
 
+  /** Moves the commit index on, and lets go of what has waited for it. */
   private advance(): void {
     if (this.stopped) return;
     const safe = this.tracker.safeIndex();
@@ -255,7 +274,8 @@ export class Leader implements ReplicatedLog, FeedOwner {
     // another history could still outrank it.
     if (safe >= this.firstIndex && safe > this.committed) {
       this.committed = safe;
-      this.blocked = undefined;
+      invariant(safe <= this.synced, 'a leader commits only what its own disk holds');
+      this.watchdog.noteCommit();
       this.services.testHooks?.committed?.(
         this.replicant.name,
         this.replicant.gid,

@@ -1,13 +1,24 @@
-import { Feed } from '../feed/feed.js';
-import type { Leader } from './leader.js';
+import { invariant } from '../../base/assert.js';
+import type { Clock } from '../../base/clock.js';
+import { Feed, type FeedOwner } from '../feed/feed.js';
+import type { Replicant } from '../replicant/replicant.js';
 import { ReplicationPolicy } from '../strategy/policy.js';
 import type { DarxMessage, ReplicantInfo, TaskShellHandle } from '../strategy/replicant-info.js';
 import type { GroupServices } from '../group-services.js';
 import { isPeriodic, memberAt, revised, type Member, type View } from '../view/view.js';
 
+/** What the tracker needs of its leader. */
+interface TrackedLeader extends FeedOwner {
+  readonly replicant: Replicant;
+  readonly scope: Clock;
+  /** The last entry on the leader's own disk. */
+  readonly synced: number;
+  readonly latest: DarxMessage | undefined;
+}
+
 const NO_FEEDS: readonly Feed[] = [];
 
-/** A feed, as a strategy sees it. It speaks for a member only while that member's data answers. */
+/** A feed, as a strategy sees it. It counts for a member only if that very replicant answers. */
 class FeedHandle implements TaskShellHandle {
   constructor(
     readonly info: ReplicantInfo,
@@ -37,7 +48,7 @@ class OwnHandle implements TaskShellHandle {
 
   constructor(
     readonly info: ReplicantInfo,
-    private readonly leader: Leader,
+    private readonly leader: TrackedLeader,
   ) {}
 
   get acknowledged(): number {
@@ -63,7 +74,7 @@ export class ProgressTracker {
 
   constructor(
     private readonly services: GroupServices,
-    private readonly leader: Leader,
+    private readonly leader: TrackedLeader,
     public view: View,
   ) {
     this.arrange(view, undefined, []);
@@ -75,7 +86,9 @@ export class ProgressTracker {
     return goal.replicas > 1 && members.filter((member) => this.isInSync(member)).length < 2;
   }
 
+  /** Makes new strategies for a view, the proposed one and the joiners, and opens or closes feeds to fit. */
   arrange(view: View, proposed: View | undefined, joiners: string[]): void {
+    invariant(view.leader === this.services.id, 'a leader follows only views that name it');
     this.each('stop');
     this.view = view;
     this.joiners = joiners;
@@ -96,7 +109,7 @@ export class ProgressTracker {
       feed.close();
       this.feeds.delete(server);
     }
-    if (this.leader.agent.ledger.suspended) this.each('suspend');
+    if (this.leader.replicant.whole.ledger.suspended) this.each('suspend');
     const { latest } = this.leader;
     if (latest) this.deliver(latest);
   }
@@ -198,10 +211,8 @@ export class ProgressTracker {
   private feedTo(server: string): Feed {
     let feed = this.feeds.get(server);
     if (!feed) {
-      this.feeds.set(
-        server,
-        (feed = new Feed(this.services, this.leader.replicant, server, this.leader)),
-      );
+      feed = new Feed(this.services, this.leader.replicant, server, this.leader);
+      this.feeds.set(server, feed);
       feed.review();
     }
     return feed;

@@ -3,8 +3,9 @@
  * and stops the agent's outside work if another may have taken over already. It runs only while
  * something is wrong or owed, so never for an idle agent.
  */
-import { handOver, isReady, successors } from '../takeover/handover.js';
-import type { Leader } from './leader.js';
+import type { Clock } from '../../base/clock.js';
+import { handOver, isReady, successors, type Incumbent } from '../takeover/handover.js';
+import type { CommitQueue } from './commit-queue.js';
 import type { GroupServices } from '../group-services.js';
 
 /** A commit that takes this long is looked into. */
@@ -12,7 +13,21 @@ const STALL_MS = 1000;
 /** A leader that is blocked for this long by a change of view lets another member try. */
 const YIELD_MS = 3000;
 
+/** What the watchdog needs of its leader. */
+interface WatchedLeader extends Incumbent {
+  readonly scope: Clock;
+  readonly committed: number;
+  readonly uncommitted: CommitQueue;
+  readonly reconfiguration: { readonly busy: boolean; readonly swapping: boolean };
+  /** Whether the agent does work outside darx, which a deposed leader must stop. */
+  readonly worksOutside: boolean;
+  review(): void;
+  doubt(): void;
+}
+
 export class Watchdog {
+  /** Why the group cannot commit, once that has lasted a while. */
+  blocked: string | undefined;
   private set = false;
   /** Whether it waits for an answer from a peer or the name service. */
   private asking = false;
@@ -20,7 +35,7 @@ export class Watchdog {
 
   constructor(
     private readonly services: GroupServices,
-    private readonly leader: Leader,
+    private readonly leader: WatchedLeader,
   ) {}
 
   /** Has it look in a while. */
@@ -30,11 +45,15 @@ export class Watchdog {
     this.leader.scope.after(STALL_MS, () => this.look());
   }
 
+  noteCommit(): void {
+    this.blocked = undefined;
+  }
+
   /** A link or a disk has changed. */
   review(): void {
     const { services, leader } = this;
-    const works = leader.executor.busy || leader.agent.type!.hooks.has('onRoleChange');
-    if (works && leader.tracker.mayBeDeposed()) this.cutOffSince ??= leader.scope.monotonic();
+    if (leader.worksOutside && leader.tracker.mayBeDeposed())
+      this.cutOffSince ??= leader.scope.monotonic();
     else this.cutOffSince = undefined;
     if (this.cutOffSince !== undefined || services.placement.hasHungDisk(services.id))
       this.keepWatch();
@@ -52,10 +71,10 @@ export class Watchdog {
     const now = leader.scope.monotonic();
     const waitedMs = oldest && oldest.index > leader.committed ? now - oldest.since : 0;
     if (waitedMs >= STALL_MS) {
-      leader.blocked = tracker.obstacle();
-      if (leader.blocked) leader.listeners.blocked(leader.blocked);
+      this.blocked = tracker.obstacle();
+      if (this.blocked) leader.listeners.blocked(this.blocked);
     }
-    const needsView = leader.blocked && reconfiguration.swapping && waitedMs >= YIELD_MS;
+    const needsView = this.blocked && reconfiguration.swapping && waitedMs >= YIELD_MS;
     const yields = needsView || services.placement.hasHungDisk(services.id);
     const cutOff = now - (this.cutOffSince ?? now) >= services.env.limits.lagMs;
     if ((yields || cutOff) && !this.asking) void this.seekWayOut(Boolean(yields), cutOff);
@@ -74,15 +93,16 @@ export class Watchdog {
     const ready = await Promise.all(servers.map((server) => isReady(services, leader, server)));
     const able = servers.filter((_, i) => ready[i]);
     // By lot, since one that cannot take over for a reason unknown here must not get every try.
-    const heir = able[Math.floor(services.env.random() * able.length)];
-    const stuck = leader.blocked || services.placement.hasHungDisk(services.id);
-    if (heir !== undefined && stuck) await handOver(services, leader, heir).catch(() => {});
+    const successor = able[Math.floor(services.env.random() * able.length)];
+    const stuck = this.blocked || services.placement.hasHungDisk(services.id);
+    if (successor !== undefined && stuck)
+      await handOver(services, leader, successor).catch(() => {});
   }
 
   /** While the name service answers, this server would hear of a successor. */
   private async checkLead(): Promise<void> {
     const { services, leader } = this;
-    if (await services.inTouch(leader.agent.name)) return;
+    if (await services.inTouch(leader.replicant.name)) return;
     if (!leader.stopped && this.cutOffSince !== undefined) leader.doubt();
   }
 }

@@ -3,9 +3,10 @@
  * must meet its rule as well as the old one. It goes to the name service only once its rule covers
  * all that is committed. So whichever view a successor finds, its members hold what they should.
  */
+import { invariant } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { randomId } from '../../base/random.js';
-import type { Leader } from '../leader/leader.js';
+import type { ProgressTracker } from '../leader/progress-tracker.js';
 import { tell } from '../peer-protocol.js';
 import { Plan, type Relocation } from './plan.js';
 import type { GroupServices } from '../group-services.js';
@@ -18,8 +19,23 @@ import {
   type View,
 } from '../view/view.js';
 
+/** What changing a view needs of the leader. */
+interface ReconfiguredLeader {
+  readonly epoch: number;
+  readonly tracker: ProgressTracker;
+  readonly committed: number;
+  readonly requiredIndex: number;
+  readonly stopped: boolean;
+  readonly watchdog: { keepWatch(): void };
+  afterCommit(callback: () => void): void;
+  review(): void;
+  /** Has `review` run soon. */
+  changed(): void;
+  stepDown(): void;
+}
+
 export class Reconfiguration {
-  /** Ahead of the view's own while a change of it waits. */
+  /** The latest goal. The view has an older one until the change is stored. */
   goal: Goal;
   /** Whether the agent has ended, and only its view is left to remove. */
   ending = false;
@@ -29,14 +45,14 @@ export class Reconfiguration {
   private awaited: string[] = [];
   /** Whether a swap waits for the name service. */
   swapping = false;
-  /** Servers that hold a copy and are no members. Until the group is whole, it may be needed. */
-  private strays: Set<string> | undefined;
+  /** Servers with a copy that the view does not list. It may be needed until the group is whole. */
+  private orphans: Set<string> | undefined;
   private waiters: (() => boolean)[] = [];
   private readonly wake = (): void => this.leader.changed();
 
   constructor(
     private readonly services: GroupServices,
-    private readonly leader: Leader,
+    private readonly leader: ReconfiguredLeader,
   ) {
     this.goal = leader.tracker.view.goal;
   }
@@ -73,8 +89,8 @@ export class Reconfiguration {
     });
   }
 
-  noteStray(server: string): void {
-    (this.strays ??= new Set()).add(server);
+  noteOrphan(server: string): void {
+    (this.orphans ??= new Set()).add(server);
     // No copy is dismissed before this epoch's first commit.
     if (this.leader.committed) this.wake();
     else this.leader.afterCommit(this.wake);
@@ -108,7 +124,10 @@ export class Reconfiguration {
     const { services, goal } = this;
     const { tracker } = this.leader;
     const { view } = tracker;
-    if (this.ending) return void this.swap(null);
+    if (this.ending) {
+      void this.swap(null);
+      return;
+    }
     const next = new Plan(services, tracker, goal, this.move);
     this.awaited = next.joiners;
     let joiners = next.joiners.filter((server) => !memberAt(view, server));
@@ -133,7 +152,7 @@ export class Reconfiguration {
       tracker.arrange(view, proposed, joiners);
     }
     if (proposed) this.swapIfCovered();
-    else if (next.joiners.length === 0) this.dismissStrays();
+    else if (next.joiners.length === 0) this.dismissOrphans();
   }
 
   private swapIfCovered(): void {
@@ -147,6 +166,8 @@ export class Reconfiguration {
     const { leader, services } = this;
     const { tracker } = leader;
     const old = tracker.view;
+    invariant(!this.swapping, 'views change one at a time');
+    invariant(!next || memberAt(next, services.id), 'a leader is a member of its own view');
     this.swapping = true;
     const stored = await services.views.swap(old, next, () => !leader.stopped);
     if (leader.stopped || stored === null) return;
@@ -185,16 +206,16 @@ export class Reconfiguration {
     }
   }
 
-  private dismissStrays(): void {
-    const { tracker, replicant, epoch, committed } = this.leader;
+  private dismissOrphans(): void {
+    const { tracker, epoch, committed } = this.leader;
     const { view } = tracker;
-    if (!this.strays || !committed || !view.members.every((one) => tracker.isConnected(one)))
+    if (!this.orphans || !committed || !view.members.every((one) => tracker.isConnected(one)))
       return;
-    for (const server of this.strays) {
+    for (const server of this.orphans) {
       if (!memberAt(view, server))
-        tell(this.services.peers.link(server), ['drop', replicant.gid, epoch]);
+        tell(this.services.peers.link(server), ['drop', view.gid, epoch]);
     }
-    this.strays = undefined;
+    this.orphans = undefined;
   }
 }
 
@@ -202,8 +223,8 @@ function sameMembers(a: Member[], b: Member[]): boolean {
   return (
     a.length === b.length &&
     a.every(({ rid, zone, strategy }, i) => {
-      const other = b[i]!;
-      return rid === other.rid && zone === other.zone && sameStrategy(strategy, other.strategy);
+      const other = b[i];
+      return rid === other?.rid && zone === other.zone && sameStrategy(strategy, other.strategy);
     })
   );
 }

@@ -5,7 +5,7 @@ export class Semaphore {
 
   constructor(private readonly size: number) {}
 
-  /** `wake` is the holder's identity, and is called once it has been let through. */
+  /** Returns whether the caller holds a place. If not, `wake` is called once it does. `wake` is its identity. */
   enter(wake: () => void): boolean {
     if (this.holders.size < this.size) this.holders.add(wake);
     if (this.holders.has(wake)) return true;

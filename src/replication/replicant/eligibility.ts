@@ -1,12 +1,16 @@
+import { Op, type Entry } from '../../agent/ledger/entry.js';
 import { messageOf } from '../../base/assert.js';
 import type { ReplicantReport } from '../peer-protocol.js';
 import type { Replicant } from './replicant.js';
 import type { GroupServices } from '../group-services.js';
 import { subclassesIn } from '../view/view.js';
 
+/** `migration` is the entry for changes that have been made to the state already. */
+export type Preparation = { kind: 'unfit' } | { kind: 'ready'; migration: Entry | undefined };
+
 /** Whether this server, with its code and its disk, can lead a replicant. */
 export class Eligibility {
-  /** Why the code failed to take the state on. */
+  /** What the class's constructor or `migrate` threw. */
   private failure: string | undefined;
 
   constructor(
@@ -36,22 +40,22 @@ export class Eligibility {
     return this.failure;
   }
 
-  /** Has the code take the state on. Returns nothing if it cannot, or else any changes of a migration. */
-  takeOn(): { migration?: Uint8Array | null } | undefined {
+  /** Makes an instance of the agent's class, and migrates the state if the code is newer. */
+  prepare(): Preparation {
     const { services, replicant } = this;
-    if (this.unfit) return undefined;
-    const agent = replicant.agent!;
+    if (this.unfit) return { kind: 'unfit' };
+    const agent = replicant.whole;
     try {
       void agent.instance;
-      return agent.type!.version > agent.ledger.version
-        ? { migration: agent.migrate() ?? null }
-        : {};
+      const version = agent.type?.version ?? 0;
+      if (version <= agent.ledger.version) return { kind: 'ready', migration: undefined };
+      return { kind: 'ready', migration: [Op.Migrate, agent.migrate() ?? null, version] };
     } catch (error) {
       this.failure = `its code for ${replicant.type} failed on the state: ${messageOf(error)}`;
       services.env.log.error(
         `Server ${services.id} cannot lead agent "${replicant.name}": ${this.failure}`,
       );
-      return undefined;
+      return { kind: 'unfit' };
     }
   }
 }

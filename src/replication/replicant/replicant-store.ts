@@ -12,6 +12,7 @@
 import type { Agent, AgentServices } from '../../agent/agent.js';
 import type { Entry } from '../../agent/ledger/entry.js';
 import { SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
+import { invariant } from '../../base/assert.js';
 import { pack, unpack } from '../../base/pack.js';
 import { Queue } from '../../base/queue.js';
 import type { Store, StoredSpace } from '../../storage/store.js';
@@ -40,7 +41,7 @@ const COMPACTION_PAUSE_MS = 250;
 const VERY_LONG = 64;
 
 export class ReplicantStore {
-  private logs = new Queue<[firstIndex: number, bytes: number]>();
+  private logs = new Queue<{ firstIndex: number; weight: number }>();
   private logBytes = 0;
   private snapshotBytes = 0;
   private compactedAt = -Infinity;
@@ -61,22 +62,25 @@ export class ReplicantStore {
   ): { storage: ReplicantStore; agent: Agent | undefined; view: View | undefined } {
     const unread = new Map(rows);
     const take = (key: string): Uint8Array => {
-      if (!unread.delete(key)) throw new Error(`the row ${key} is missing`);
-      return rows.get(key)!;
+      const row = rows.get(key);
+      if (!row || !unread.delete(key)) throw new Error(`the row ${key} is missing`);
+      return row;
     };
     const meta = unpack<Meta>(take('meta'));
     const storage = new ReplicantStore(services, store, space, meta);
-    const seen = rows.has('view') ? unpack<[number, Uint8Array]>(take('view')) : undefined;
+    const [revision = 0, view] = rows.has('view') ? unpack<[number, Uint8Array]>(take('view')) : [];
     let agent: Agent | undefined;
     if (meta.snapshot) {
       const builder = new SnapshotBuilder(services, meta.name, meta.type);
-      for (let n = 0; n < meta.snapshot[1]; n++) {
-        const chunk = take(`s${meta.snapshot[0]}.${n}`);
+      const [generation, chunks] = meta.snapshot;
+      for (let n = 0; n < chunks; n++) {
+        const chunk = take(`s${generation}.${n}`);
         storage.snapshotBytes += chunk.length;
         builder.add(chunk);
       }
       agent = builder.finish();
-      for (let first; rows.has(`l${(first = agent.ledger.index + 1)}`);) {
+      while (rows.has(`l${agent.ledger.index + 1}`)) {
+        const first = agent.ledger.index + 1;
         const bytes = take(`l${first}`);
         storage.count(first, bytes.length);
         for (const entry of unpack<Entry[]>(bytes)) agent.apply(entry);
@@ -85,7 +89,7 @@ export class ReplicantStore {
     if ([...unread.keys()].some((key) => key[0] === 'l')) throw new Error('its log has a gap');
     // What is left is a snapshot that was never finished.
     for (const key of unread.keys()) store.remove(space, key);
-    return { storage, agent, view: seen && decodeView(seen[1], seen[0]) };
+    return { storage, agent, view: view && decodeView(view, revision) };
   }
 
   saveMeta(): void {
@@ -110,24 +114,26 @@ export class ReplicantStore {
     if (!rested && this.logBytes < VERY_LONG * limits.compactionBytes) return;
     this.compactedAt = clock.monotonic();
     this.beginSnapshot();
-    this.draft!.reader = new SnapshotReader(agent);
-    this.compact(this.draft!);
+    const draft = this.openDraft;
+    draft.reader = new SnapshotReader(agent);
+    this.compact(draft, draft.reader);
   }
 
   beginSnapshot(): void {
     this.abandonSnapshot();
-    this.draft = { generation: (this.meta.snapshot?.[0] ?? 0) + 1, chunks: 0, bytes: 0 };
+    const [generation = 0] = this.meta.snapshot ?? [];
+    this.draft = { generation: generation + 1, chunks: 0, bytes: 0 };
   }
 
   addChunk(chunk: Uint8Array): void {
-    const draft = this.draft!;
+    const draft = this.openDraft;
     this.store.put(this.space, `s${draft.generation}.${draft.chunks++}`, chunk);
     draft.bytes += chunk.length;
   }
 
   /** Switches to the new snapshot, which replaces the log up to `index`. */
   finishSnapshot(index: number): void {
-    const draft = this.draft!;
+    const draft = this.openDraft;
     this.draft = undefined;
     if (this.meta.snapshot) this.removeChunks(...this.meta.snapshot);
     this.removeLogs(index);
@@ -151,10 +157,14 @@ export class ReplicantStore {
     this.store.remove(this.space, 'meta');
   }
 
-  /** About a chunk to each disk commit, so that the agent keeps serving. */
-  private compact(draft: Draft): void {
+  private get openDraft(): Draft {
+    invariant(this.draft, 'a snapshot is begun before it is written');
+    return this.draft;
+  }
+
+  /** Writes about one chunk for each disk commit, so that the agent keeps serving. */
+  private compact(draft: Draft, reader: SnapshotReader): void {
     if (this.draft !== draft) return;
-    const reader = draft.reader!;
     const { chunkBytes } = this.services.env.limits;
     for (const enough = draft.bytes + chunkBytes; draft.bytes < enough;) {
       const chunk = reader.next(chunkBytes);
@@ -164,13 +174,13 @@ export class ReplicantStore {
       }
       this.addChunk(chunk);
     }
-    this.store.afterSync(() => this.compact(draft));
+    this.store.afterSync(() => this.compact(draft, reader));
   }
 
   private count(firstIndex: number, bytes: number): void {
     // A row costs more than its bytes, on disk and at a restart.
     const weight = bytes + 64;
-    this.logs.push([firstIndex, weight]);
+    this.logs.push({ firstIndex, weight });
     this.logBytes += weight;
   }
 
@@ -179,10 +189,10 @@ export class ReplicantStore {
   }
 
   private removeLogs(index: number): void {
-    while (this.logs.length > 0 && this.logs.at(0)![0] <= index) {
-      const [firstIndex, weight] = this.logs.shift()!;
-      this.store.remove(this.space, `l${firstIndex}`);
-      this.logBytes -= weight;
+    for (let row = this.logs.at(0); row && row.firstIndex <= index; row = this.logs.at(0)) {
+      this.logs.shift();
+      this.store.remove(this.space, `l${row.firstIndex}`);
+      this.logBytes -= row.weight;
     }
   }
 }

@@ -1,5 +1,6 @@
 import type { Agent } from '../../agent/agent.js';
 import type { Entry, Replay } from '../../agent/ledger/entry.js';
+import { invariant } from '../../base/assert.js';
 import { pack } from '../../base/pack.js';
 import { randomId } from '../../base/random.js';
 import { ReplicantStore } from './replicant-store.js';
@@ -57,6 +58,12 @@ export class Replicant {
     return this.storage.meta.promised;
   }
 
+  /** The agent, for code that runs only once a snapshot is whole. */
+  get whole(): Agent {
+    invariant(this.agent, 'only a replicant with a whole snapshot leads, feeds or takes entries');
+    return this.agent;
+  }
+
   get position(): Position | undefined {
     return this.agent && [this.agent.ledger.epoch, this.agent.ledger.index];
   }
@@ -93,12 +100,12 @@ export class Replicant {
     return this.record(open.length, pack(open), inputs && pack(inputs));
   }
 
-  /** Keeps and stores the last `count` entries that the agent applied. */
+  /** Puts in the tail, and on disk, the last `count` entries that the agent applied. */
   record(count: number, changes: Uint8Array, inputs?: Uint8Array): DarxMessage {
-    const { epoch, index } = this.agent!.ledger;
+    const { epoch, index } = this.whole.ledger;
     const batch = { epoch, firstIndex: index - count + 1, lastIndex: index, changes, inputs };
     this.tail.push(batch);
-    this.storage.append(batch, this.agent!);
+    this.storage.append(batch, this.whole);
     return batch;
   }
 
@@ -106,7 +113,7 @@ export class Replicant {
   adopt(agent: Agent): void {
     this.storage.finishSnapshot(Infinity);
     this.agent = agent;
-    this.tail = new Tail(this.position!);
+    this.tail = new Tail([agent.ledger.epoch, agent.ledger.index]);
   }
 
   /** Takes a new agent, and stores its snapshot. */

@@ -1,4 +1,5 @@
 import type { Entry } from '../../agent/ledger/entry.js';
+import { invariant } from '../../base/assert.js';
 import { pack, unpack } from '../../base/pack.js';
 import { Queue } from '../../base/queue.js';
 import type { DarxMessage } from '../strategy/replicant-info.js';
@@ -20,26 +21,34 @@ export class Tail {
   constructor(private base: Position) {}
 
   push(batch: DarxMessage): void {
+    const last = this.batches.at(this.batches.length - 1);
+    const [epoch, index] = last ? [last.epoch, last.lastIndex] : this.base;
+    invariant(batch.firstIndex === index + 1, 'a log has no gaps');
+    invariant(batch.epoch >= epoch, 'the epochs of a log never fall');
     this.batches.push(batch);
     this.bytes += weigh(batch);
   }
 
   /** Whether a replicant at this position has our history, and can go on from the tail. */
   continues([epoch, index]: Position): boolean {
-    return epoch === (index === this.base[1] ? this.base[0] : this.holding(index)?.epoch);
+    const [baseEpoch, baseIndex] = this.base;
+    return epoch === (index === baseIndex ? baseEpoch : this.batchWith(index)?.epoch);
   }
 
   /** The entries that follow `index`, to the end of their batch. */
   after(index: number): DarxMessage | undefined {
-    const batch = this.holding(index + 1);
+    const batch = this.batchWith(index + 1);
     if (!batch || batch.firstIndex === index + 1) return batch;
     const rest = unpack<Entry[]>(batch.changes).slice(index + 1 - batch.firstIndex);
     return { ...batch, firstIndex: index + 1, changes: pack(rest), inputs: undefined };
   }
 
-  /** Forgets up to `unwanted`, and up to `spare` as long as more than `mostBytes` are left. */
+  /**
+   * Forgets the entries up to `unwanted`, which nobody needs. While it is larger than `mostBytes` it
+   * also forgets those up to `spare`; whoever needed them then gets a snapshot.
+   */
   trim(unwanted: number, spare: number, mostBytes: number): void {
-    for (let batch; (batch = this.batches.at(0));) {
+    for (let batch = this.batches.at(0); batch; batch = this.batches.at(0)) {
       if (batch.lastIndex > (this.bytes > mostBytes ? spare : unwanted)) return;
       this.batches.shift();
       this.bytes -= weigh(batch);
@@ -47,7 +56,7 @@ export class Tail {
     }
   }
 
-  private holding(index: number): DarxMessage | undefined {
+  private batchWith(index: number): DarxMessage | undefined {
     let [low, high] = [0, this.batches.length - 1];
     for (let middle = high; low <= high; middle = (low + high) >> 1) {
       const batch = this.batches.at(middle)!;

@@ -3,7 +3,7 @@ import {
   type StrategyClass,
   type StrategySpec,
 } from '../../agent/api/strategy-spec.js';
-import { messageOf } from '../../base/assert.js';
+import { invariant, messageOf } from '../../base/assert.js';
 import type { Clock } from '../../base/clock.js';
 import { ActiveReplicationStrategy } from './active-strategy.js';
 import { PassiveReplicationStrategy } from './passive-strategy.js';
@@ -134,7 +134,8 @@ export class ReplicationPolicy {
 
   /** @internal */
   remedyFor(server: string): Remedy {
-    const info = this.replicants.find((one) => one.server === server)!;
+    const info = this.replicants.find((one) => one.server === server);
+    invariant(info, 'a remedy is sought only for a member');
     return this.guarded(() => this.strategyAt(server)?.handleUnreachableReplicant(info)) ?? 'drop';
   }
 

@@ -10,7 +10,7 @@ export interface ReplicantInfo {
   readonly role: 'leader' | 'backup' | 'joiner';
 }
 
-/** What a strategy spreads: the entries that the leader made in one turn of its event loop. */
+/** What a strategy spreads: the entries that the leader made in one tick of its event loop. */
 export interface DarxMessage {
   readonly epoch: number;
   readonly firstIndex: number;

@@ -2,12 +2,14 @@
  * When a backup tries to take over. Members try in the order of the view, so that one usually has
  * the field to itself. None of this is needed for safety: the name service picks the winner.
  */
+import { invariant } from '../../base/assert.js';
 import type { Timer } from '../../base/clock.js';
 import { backoffMs } from '../../base/scope.js';
 import type { GroupServices } from '../group-services.js';
 import type { Cause } from './takeover.js';
 import { acceptsRollback, isPeriodic, memberAt, type View } from '../view/view.js';
 
+/** Each member stands this long after the one before it. */
 const RANK_MS = 300;
 const DUEL_MS = 500;
 const LONGEST_WAIT_MS = 4000;
@@ -18,7 +20,7 @@ export class Candidacy {
   /** The latest epoch whose leader has said that it does not lead. */
   private vacant = 0;
   private failures = 0;
-  /** Epochs in a row whose leaders this server could not hear from the start. */
+  /** How many leaders in a row this server has never heard. It may be duelling with them. */
   private duels = 0;
   private notBefore = 0;
   private timer: Timer | undefined;
@@ -84,7 +86,9 @@ export class Candidacy {
       if (view.leader !== id) this.notBefore = 0;
     }
     if (view.leader === id) return 'vacancy';
-    if (isPeriodic(memberAt(view, id)!.strategy) && !acceptsRollback(view)) return undefined;
+    const member = memberAt(view, id);
+    invariant(member, 'only a member stands for leader');
+    if (isPeriodic(member.strategy) && !acceptsRollback(view)) return undefined;
     if (this.vacant === view.epoch) return 'vacancy';
     if (silent) return 'silence';
     this.duels = this.failures = 0;

@@ -4,10 +4,14 @@
  * The leader holds its turns and asks the successor to take over, but leads until it is fenced. So
  * a handover that cannot finish, for want of the name service say, leaves the agent serving.
  */
-import { hasCode } from '../../base/assert.js';
+import { hasCode, invariant } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { sleep, within } from '../../base/scope.js';
-import type { Leader } from '../leader/leader.js';
+import type { Executor } from '../../agent/executor/executor.js';
+import type { LeaderListeners } from '../leader/leader-listeners.js';
+import type { ProgressTracker } from '../leader/progress-tracker.js';
+import type { Replicant } from '../replicant/replicant.js';
+import type { DarxMessage } from '../strategy/replicant-info.js';
 import { ask, tell } from '../peer-protocol.js';
 import type { GroupServices } from '../group-services.js';
 import { isPeriodic, memberAt, subclassesIn } from '../view/view.js';
@@ -20,6 +24,19 @@ const READY_WAIT_MS = 5000;
 const FENCE_WAIT_MS = 2000;
 const FIRST_REMINDER_MS = 20;
 
+/** What a handover needs of the leader that hands over. */
+export interface Incumbent {
+  readonly epoch: number;
+  readonly replicant: Replicant;
+  readonly tracker: ProgressTracker;
+  readonly executor: Executor;
+  readonly listeners: LeaderListeners;
+  readonly stopped: boolean;
+  readonly blocked: string | undefined;
+  readonly latest: DarxMessage | undefined;
+  seal(): void;
+}
+
 /** Why a member cannot take over. */
 export interface Objection {
   why: string;
@@ -29,7 +46,7 @@ export interface Objection {
 
 export function objectionTo(
   services: GroupServices,
-  leader: Leader,
+  leader: Incumbent,
   server: string,
 ): Objection | undefined {
   const { placement, peers } = services;
@@ -45,12 +62,12 @@ export function objectionTo(
   if (failure) return lasting(failure);
   const [lacking] = placement.lacks(server, subclassesIn(view.goal, view.members));
   if (lacking) return lasting(`it lacks the code for the strategy ${lacking}`);
-  const old = placement.versionAt(server, view.type) < leader.agent.ledger.version;
+  const old = placement.versionAt(server, view.type) < leader.replicant.whole.ledger.version;
   return old ? lasting(`it lacks the code for this version of ${view.type}`) : undefined;
 }
 
 /** The members that could take over now: periodic ones only for want of others. */
-export function successors(services: GroupServices, leader: Leader): string[] {
+export function successors(services: GroupServices, leader: Incumbent): string[] {
   const fit = leader.tracker.view.members.filter(
     ({ server }) => server !== services.id && !objectionTo(services, leader, server),
   );
@@ -61,12 +78,12 @@ export function successors(services: GroupServices, leader: Leader): string[] {
 /** Whether the member on `server` reaches the name service, without which it cannot take over. */
 export async function isReady(
   services: GroupServices,
-  leader: Leader,
+  leader: Incumbent,
   server: string,
 ): Promise<boolean> {
   const link = services.peers.link(server);
   if (!link) return false;
-  const answer = ask(link, 'ready', { name: leader.agent.name });
+  const answer = ask(link, 'ready', { name: leader.replicant.name });
   // A server of release 1 does not know the question, and gets its chance.
   const ready = answer.catch((error: unknown) => hasCode(error, 'UNSUPPORTED'));
   return (await within(services.env.clock, READY_WAIT_MS, ready)) ?? false;
@@ -78,7 +95,7 @@ export async function isReady(
  */
 export async function handOver(
   services: GroupServices,
-  leader: Leader,
+  leader: Incumbent,
   server: string,
 ): Promise<void> {
   const { executor, tracker } = leader;
@@ -97,7 +114,7 @@ export async function handOver(
 }
 
 /** A turn of a leader that is blocked would not end. */
-async function turnEnded({ env: { clock } }: GroupServices, leader: Leader): Promise<void> {
+async function turnEnded({ env: { clock } }: GroupServices, leader: Incumbent): Promise<void> {
   const deadline = clock.monotonic() + TURN_WAIT_MS;
   const waits = (): boolean => leader.executor.busy && !leader.stopped && !leader.blocked;
   for (let ms = TURN_POLL_MS; waits() && clock.monotonic() < deadline; ms = Math.min(2 * ms, 50)) {
@@ -105,14 +122,20 @@ async function turnEnded({ env: { clock } }: GroupServices, leader: Leader): Pro
   }
 }
 
-async function flush(services: GroupServices, leader: Leader, server: string): Promise<void> {
+async function flush(services: GroupServices, leader: Incumbent, server: string): Promise<void> {
   if (leader.stopped) return;
   leader.seal();
-  const flushed = leader.tracker.policy.strategyAt(server)?.deliverSyncMessage(leader.latest!);
+  const { latest } = leader;
+  invariant(latest, "a leader has sealed its epoch's first entry");
+  const flushed = leader.tracker.policy.strategyAt(server)?.deliverSyncMessage(latest);
   await within(services.env.clock, FLUSH_WAIT_MS, flushed?.catch(() => {}) ?? Promise.resolve());
 }
 
-async function askToLead(services: GroupServices, leader: Leader, server: string): Promise<void> {
+async function askToLead(
+  services: GroupServices,
+  leader: Incumbent,
+  server: string,
+): Promise<void> {
   if (leader.stopped) return;
   const listener = { stopped: (): void => {} };
   const fenced = new Promise<void>((resolve) => (listener.stopped = resolve));

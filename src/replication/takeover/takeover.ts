@@ -2,8 +2,8 @@
  * One attempt of a member to become the leader.
  *
  * 1. Swap in the next epoch, with this member as leader and the members unchanged.
- * 2. Fence the members: all that answer, and at least enough to meet every possible commit. From
- *    then on the old leader can commit nothing, and all that it did commit is among them.
+ * 2. Fence all members that answer. They must hold every committed entry between them: one in-sync
+ *    member under passive or active, a majority under quorum. The old leader can then commit nothing.
  * 3. Catch up with the most advanced of them.
  *
  * The new leader then commits an entry of its epoch, which brings the others in line.
@@ -87,7 +87,7 @@ export class Takeover {
     const [best] = [...fenced].sort(([, a], [, b]) => comparePositions(b, a));
     if (best && !(await this.catchUp(...best))) return undefined;
 
-    const accepted = replicant.position![0] < view.lossBefore;
+    const accepted = replicant.whole.ledger.epoch < view.lossBefore;
     const lossy = accepted ? 'accept-loss' : certain ? undefined : 'periodic';
     const rollback: RollbackNote | null = lossy ? [this.scope.now(), lossy] : null;
     return { view, planned: cause === 'handover', rollback };
@@ -113,8 +113,8 @@ export class Takeover {
   }
 
   /**
-   * A member that needs others asks them first. Winning the swap without them would only depose a
-   * leader that they still follow.
+   * A member that cannot recover alone, as under quorum, first asks whether the others still hear the
+   * leader (Raft's pre-vote). Winning the swap without them would only depose a leader that works.
    */
   private async mayWin(): Promise<boolean> {
     const { services, from, cause } = this;
@@ -146,7 +146,7 @@ export class Takeover {
       this.others(view).map(async (member) => {
         const holding = await this.request(member, (link) => ask(link, 'fence', { gid, epoch }));
         if (holding && holding.promised > epoch) outranked = true;
-        else if (holds(member, holding)) fenced.set(member.server, holding.position!);
+        else if (holds(member, holding)) fenced.set(member.server, holding.position);
       }),
     );
     return outranked ? undefined : fenced;
@@ -154,7 +154,10 @@ export class Takeover {
 
   private async catchUp(server: string, target: Position): Promise<boolean> {
     const { replicant, epoch } = this;
-    const behind = (): boolean => comparePositions(replicant.position!, target) < 0;
+    const behind = (): boolean => {
+      const { epoch, index } = replicant.whole.ledger;
+      return comparePositions([epoch, index], target) < 0;
+    };
     const link = this.services.peers.link(server);
     if (behind() && link) {
       this.pulling = true;
@@ -209,6 +212,6 @@ export class Takeover {
 function holds(
   member: Member,
   holding: ReplicantReport | null | undefined,
-): holding is ReplicantReport {
+): holding is ReplicantReport & { position: Position } {
   return holding?.rid === member.rid && holding.position !== null;
 }

@@ -3,7 +3,7 @@
  * at once when a server fails. Add to the ends of the arrays only, and give a new field a default:
  * during an upgrade, an older server that changes a view drops the fields that it does not know.
  */
-import type { StrategyName, StrategySpec } from '../../agent/api/start-options.js';
+import type { StrategyName, StrategySpec } from '../../agent/api/strategy-spec.js';
 import { pack, unpack } from '../../base/pack.js';
 import type { Goal, Member, View } from './view.js';
 
@@ -72,19 +72,20 @@ export function encodeView(view: View): Uint8Array {
 }
 
 export function decodeView(bytes: Uint8Array, revision: number): View {
-  const stored = unpack<StoredView>(bytes);
+  const [name, gid, type, epoch, nonce, leader, members, lastNumber, goal, dormant, lossBefore] =
+    unpack<StoredView>(bytes);
   return {
-    name: stored[0],
-    gid: stored[1],
-    type: stored[2],
-    epoch: stored[3],
-    nonce: stored[4],
-    leader: stored[5],
-    members: stored[6].map(loadMember),
-    lastNumber: stored[7],
-    goal: loadGoal(stored[8]),
-    dormant: stored[9],
-    lossBefore: stored[10],
+    name,
+    gid,
+    type,
+    epoch,
+    nonce,
+    leader,
+    members: members.map(loadMember),
+    lastNumber,
+    goal: loadGoal(goal),
+    dormant,
+    lossBefore,
     revision,
   };
 }
@@ -95,14 +96,8 @@ function storeMember({ server, rid, number, strategy, zone }: Member): StoredMem
   return stored;
 }
 
-function loadMember(stored: StoredMember): Member {
-  return {
-    server: stored[0],
-    rid: stored[1],
-    number: stored[2],
-    strategy: loadStrategy(stored[3]),
-    zone: stored[4],
-  };
+function loadMember([server, rid, number, strategy, zone]: StoredMember): Member {
+  return { server, rid, number, strategy: loadStrategy(strategy), zone };
 }
 
 function storeGoal(goal: Goal): StoredGoal {
@@ -122,21 +117,31 @@ function storeGoal(goal: Goal): StoredGoal {
 }
 
 function loadGoal(stored: StoredGoal): Goal {
+  const [
+    replicas,
+    minInSync,
+    strategy,
+    adaptive,
+    pins,
+    banned,
+    leaderPin,
+    criticality,
+    declared,
+    reason,
+    change,
+  ] = stored;
   return {
-    replicas: stored[0],
-    minInSync: stored[1],
-    strategy: loadStrategy(stored[2]),
-    adaptive: stored[3],
-    pins: stored[4].map(([server, strategy]) => [
-      server,
-      strategy === null ? null : loadStrategy(strategy),
-    ]),
-    banned: stored[5],
-    leaderPin: stored[6],
-    criticality: stored[7],
-    declared: stored[8],
-    reason: stored[9],
-    change: stored[10],
+    replicas,
+    minInSync,
+    strategy: loadStrategy(strategy),
+    adaptive,
+    pins: pins.map(([server, own]) => [server, own === null ? null : loadStrategy(own)]),
+    banned,
+    leaderPin,
+    criticality,
+    declared,
+    reason,
+    change,
   };
 }
 
@@ -146,7 +151,10 @@ function storeStrategy({ type, updateEveryMs, subclass }: StrategySpec): StoredS
 }
 
 function loadStrategy(stored: StoredStrategy): StrategySpec {
-  if (Array.isArray(stored)) return { ...loadStrategy(stored[0]), subclass: stored[1] };
+  if (Array.isArray(stored)) {
+    const [kind, subclass] = stored;
+    return { ...loadStrategy(kind), subclass };
+  }
   return typeof stored === 'number'
     ? { type: 'passive', updateEveryMs: stored }
     : STRATEGIES[stored];

@@ -1,9 +1,9 @@
 /** What the name service holds about a group. view-format.ts says how it is stored. */
-import type { StrategySpec } from '../../agent/api/start-options.js';
+import type { StrategySpec } from '../../agent/api/strategy-spec.js';
 
 export interface Member {
   server: string;
-  /** Names the data, not the server: a server that lost its disk is no longer this member. */
+  /** The replicant's id. It names the data, so a server that has lost its disk is not this member. */
   rid: string;
   /** Counts the replicants that the group has ever had. */
   number: number;
@@ -34,17 +34,17 @@ export interface Goal {
 
 export interface View {
   name: string;
-  /** Tells this life of the agent from any other of the same name. */
+  /** The group's id. It tells this life of the agent from any other of the same name. */
   gid: string;
   type: string;
   epoch: number;
-  /** Tells whose swap won when its answer was lost. */
+  /** Random in each version of the view, so that a server whose swap got no answer can tell if it won. */
   nonce: string;
   leader: string;
   members: Member[];
   lastNumber: number;
   goal: Goal;
-  /** Nobody leads it until its restore has founded all the agents that it may talk to. */
+  /** Nobody leads it until its restore has created all the agents that it may talk to. */
   dormant: boolean;
   /** A leader whose copy is of an epoch below this reports a rollback. */
   lossBefore: number;
@@ -56,7 +56,7 @@ export interface View {
 export type Position = readonly [epoch: number, index: number];
 
 /** A changed copy. Unlike a spread it always has the same shape, which keeps the code that reads views fast. */
-export function revised(view: View, changes: Partial<View>): View {
+export function revised(view: View, changes: Partial<Omit<View, 'name' | 'gid' | 'type'>>): View {
   return {
     name: view.name,
     gid: view.gid,
@@ -94,7 +94,8 @@ export function subclassesIn(goal: Goal, members: readonly Member[] = []): strin
 
 /** The strategy that the goal asks for at a server. A leader has every entry, so is never periodic. */
 export function strategyAt(goal: Goal, server: string, leader: string): StrategySpec {
-  const wanted = goal.pins.find(([pinned]) => pinned === server)?.[1] ?? goal.strategy;
+  const [, own] = goal.pins.find(([pinned]) => pinned === server) ?? [];
+  const wanted = own ?? goal.strategy;
   if (server !== leader || !isPeriodic(wanted)) return wanted;
   return isPeriodic(goal.strategy) ? { type: 'passive' } : goal.strategy;
 }
@@ -108,6 +109,9 @@ export function acceptsRollback({ goal, members }: View): boolean {
   );
 }
 
-export function comparePositions(a: Position, b: Position): number {
-  return a[0] - b[0] || a[1] - b[1];
+export function comparePositions(
+  [epoch, index]: Position,
+  [otherEpoch, otherIndex]: Position,
+): number {
+  return epoch - otherEpoch || index - otherIndex;
 }
