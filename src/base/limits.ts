@@ -1,7 +1,7 @@
 const KiB = 1024;
 const MiB = 1024 * KiB;
 
-/** Every bound and interval of darx. docs/limits.md says what happens past each. */
+/** The bounds and intervals that a user can set. docs/limits.md says what happens past each. */
 export interface Limits {
   /** One message's arguments, one reply, one event or one effect result. */
   messageBytes: number;
@@ -25,7 +25,7 @@ export interface Limits {
   idempotencyKeys: number;
   /** Further keys that one agent remembers without their replies, until `idempotencyMs` has passed. */
   idempotencyDigests: number;
-  /** The remembered replies of one agent: once for senders, once for keys. */
+  /** Each of one agent's three stores of replies: to clients, to agents, and by idempotency key. */
   replyCacheBytes: number;
   /** Events that one agent keeps for subscribers that are behind. */
   events: number;

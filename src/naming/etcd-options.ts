@@ -10,6 +10,6 @@ export interface EtcdOptions {
   /** An etcd user who may read and write under the prefix. It needs `password`. */
   username?: string;
   password?: string;
-  /** Turns TLS on. Without `ca`, the system's authorities are trusted. */
+  /** Turns TLS on. Without `ca`, Node's default authorities are trusted. */
   tls?: TlsOptions;
 }
