@@ -1,37 +1,54 @@
 /**
- * The groups that this server has a replicant of, from their making to their erasure. A copy is erased
+ * The groups that this server has a replicant of, from creation to erasure. A copy is erased
  * if its agent is proven to have ended, if its leader drops it, or if it never served.
  */
 import type { Agent } from '../agent/agent.js';
+import type { Env } from '../base/env.js';
+import type { Scope } from '../base/scope.js';
+import type { GroupServices } from '../replication/group-services.js';
 import { Group, resign } from '../replication/group.js';
 import { Replicant } from '../replication/replicant/replicant.js';
 import type { View } from '../replication/view/view.js';
+import type { Store } from '../storage/store.js';
+import type { Metrics } from './metrics.js';
+import type { ViewCache } from './names/view-cache.js';
+import type { Placer } from './placement/placement.js';
 import type { StoredData } from './startup/stored-data.js';
 import { whereIs } from './startup/stored-data.js';
 import { ReviewQueue } from './review-queue.js';
-import type { ServerRuntime } from './runtime.js';
 
 /** A replicant is made before its group's first view, which gets this long to appear. */
-const UNBORN_MS = 60_000;
+const FIRST_VIEW_MS = 60_000;
 const RECHECK_MS = 5000;
+
+export interface GroupTableParts {
+  readonly id: string;
+  readonly env: Env;
+  readonly scope: Scope;
+  readonly store: Store;
+  readonly views: ViewCache;
+  readonly placement: Pick<Placer, 'loadOf'>;
+  readonly metrics: Pick<Metrics, 'note'>;
+  readonly services: GroupServices;
+}
 
 export class GroupTable {
   private readonly groups = new Map<string, Group>();
-  /** Those that are being checked for whether their agent still exists. */
-  private readonly doubted = new Set<Group>();
+  /** Those without a view, which wait for an orphan check. */
+  private readonly possibleOrphans = new Set<Group>();
   /** Those that are kept although the name service lacks them, and have been reported. */
   private readonly kept = new WeakSet<Replicant>();
   private damaged: StoredData['damaged'] = new Map();
-  private readonly reviews = new ReviewQueue((slice) => this.runtime.soon(slice));
+  private readonly reviews = new ReviewQueue((slice) => this.parts.services.soon(slice));
 
-  constructor(private readonly runtime: ServerRuntime) {}
+  constructor(private readonly parts: GroupTableParts) {}
 
   get(gid: string): Group | undefined {
     return this.groups.get(gid);
   }
 
   named(name: string): Group | undefined {
-    const view = this.runtime.views.get(name);
+    const view = this.parts.views.get(name);
     return view && this.groups.get(view.gid);
   }
 
@@ -40,32 +57,32 @@ export class GroupTable {
   }
 
   restore({ replicants, damaged }: StoredData): void {
-    const { runtime } = this;
+    const { services } = this.parts;
     this.damaged = damaged;
     for (const { gid, storage, agent, view } of replicants) {
-      this.add(new Replicant(runtime, gid, storage, agent, view));
+      this.add(new Replicant(services, gid, storage, agent, view));
       agent?.notify('backup');
     }
   }
 
   /** Needs the views, to name the agents. */
   reportDamage(): void {
-    const { runtime, damaged } = this;
+    const { parts, damaged } = this;
     const byGid = new Map(
-      damaged.size > 0 ? [...runtime.views.views.values()].map((view) => [view.gid, view]) : [],
+      damaged.size > 0 ? [...parts.views.views.values()].map((view) => [view.gid, view]) : [],
     );
     for (const [gid, { name = byGid.get(gid)?.name, why }] of damaged) {
       const what = name === undefined ? `a replicant (${gid})` : `its replicant of agent "${name}"`;
       const view = byGid.get(gid);
-      const ended = !view && runtime.views.continuity.hasTombstone(gid);
+      const ended = !view && parts.views.continuity.hasTombstone(gid);
       const outcome = view
         ? 'is rebuilt from the peers'
         : ended
           ? 'is erased, since its agent has ended'
           : 'is kept, since nothing shows what became of its agent';
-      const text = `${whereIs(runtime.store)} has damage in ${what}: ${why}. It is not served, and ${outcome}.`;
-      runtime.metrics.note('damage', name, text);
-      if (ended || view?.members.every(({ server }) => server !== runtime.id)) this.purge(gid);
+      const text = `${whereIs(parts.store)} has damage in ${what}: ${why}. It is not served, and ${outcome}.`;
+      parts.metrics.note('damage', name, text);
+      if (ended || view?.members.every(({ server }) => server !== parts.id)) this.purge(gid);
     }
   }
 
@@ -74,13 +91,14 @@ export class GroupTable {
     const known = this.groups.get(gid);
     if (known) return known;
     this.purge(gid);
-    const group = this.add(Replicant.blank(this.runtime, gid, name, type));
-    if (this.runtime.views.continuity.hasTombstone(gid)) void this.settleDoubt(group);
-    if (!group.view) this.doubt(group);
+    const group = this.add(Replicant.blank(this.parts.services, gid, name, type));
+    if (this.parts.views.continuity.hasTombstone(gid)) void this.checkOrphan(group);
+    if (!group.view) this.scheduleOrphanCheck(group);
     return group;
   }
 
-  found(gid: string, agent: Agent, type: string, chunks: Uint8Array[]): Group {
+  /** The replicant of a new group, which holds its first snapshot. */
+  create(gid: string, agent: Agent, type: string, chunks: Uint8Array[]): Group {
     const group = this.ensure(gid, agent.name, type);
     group.replicant.found(agent, chunks);
     return group;
@@ -96,7 +114,7 @@ export class GroupTable {
     if (!view) return;
     const group = this.groups.get(view.gid);
     if (group) this.reviews.add(group, false);
-    else if (view.leader === this.runtime.id) resign(this.runtime, view);
+    else if (view.leader === this.parts.id) resign(this.parts.services, view);
   }
 
   /** For a copy whose view this server has missed. */
@@ -108,22 +126,22 @@ export class GroupTable {
   /** After a change that may concern every group. */
   reviewAll(): void {
     for (const group of this.groups.values()) this.reviews.add(group, true);
-    const { id, views, placement } = this.runtime;
+    const { id, views, placement } = this.parts;
     if (placement.loadOf(id).leaders === 0) return;
     for (const view of views.views.values()) {
-      if (view.leader === id && !this.groups.has(view.gid)) resign(this.runtime, view);
+      if (view.leader === id && !this.groups.has(view.gid)) resign(this.parts.services, view);
     }
   }
 
   /** Finds the replicants of agents that ended while this server was not watching. */
   sweep(): void {
-    const { continuity } = this.runtime.views;
+    const { continuity } = this.parts.views;
     for (const group of [...this.groups.values()].filter(({ view }) => !view)) {
       const { gid, seen } = group.replicant;
       if (continuity.fateOf({ gid, revision: seen?.revision ?? 0 }) === 'ended')
         this.discard(group);
       else if (seen) this.keep(group);
-      else this.doubt(group);
+      else this.scheduleOrphanCheck(group);
     }
   }
 
@@ -140,7 +158,7 @@ export class GroupTable {
   }
 
   private add(replicant: Replicant): Group {
-    const group = new Group(this.runtime, replicant, this.discard);
+    const group = new Group(this.parts.services, replicant, this.discard);
     this.groups.set(replicant.gid, group);
     return group;
   }
@@ -154,7 +172,7 @@ export class GroupTable {
     if (replicant.seen) replicant.see({ ...replicant.seen, revision: 0 });
     if (this.kept.has(replicant)) return;
     this.kept.add(replicant);
-    const { store, env } = this.runtime;
+    const { store, env } = this.parts;
     env.log.warn(
       `${whereIs(store)} holds a copy of agent "${replicant.name}" that the name service does not know, and nothing proves that it ended. It is kept, and not served. ` +
         'If the name service is back from an old copy, stop the servers and run `darx rebuild-names`.',
@@ -164,27 +182,28 @@ export class GroupTable {
   private purge(gid: string): void {
     const keys = this.damaged.get(gid)?.keys;
     this.damaged.delete(gid);
-    for (const key of keys ? ['meta', ...keys] : []) this.runtime.store.remove(gid, key);
+    for (const key of keys ? ['meta', ...keys] : []) this.parts.store.remove(gid, key);
   }
 
-  /** One timer serves all, since every new replicant is without a view for a moment. */
-  private doubt(group: Group): void {
-    if (this.doubted.size === 0) this.runtime.scope.after(UNBORN_MS, () => this.ripen(new Set()));
-    this.doubted.add(group);
+  /** An orphan is a copy that no view lists. One timer serves all, since every new replicant is without a view for a moment. */
+  private scheduleOrphanCheck(group: Group): void {
+    if (this.possibleOrphans.size === 0)
+      this.parts.scope.after(FIRST_VIEW_MS, () => this.runOrphanChecks(new Set()));
+    this.possibleOrphans.add(group);
   }
 
-  private ripen(ripe: Set<Group>): void {
-    for (const group of ripe) {
-      this.doubted.delete(group);
-      void this.settleDoubt(group);
+  private runOrphanChecks(due: Set<Group>): void {
+    for (const group of due) {
+      this.possibleOrphans.delete(group);
+      void this.checkOrphan(group);
     }
-    for (const group of this.doubted) if (group.view) this.doubted.delete(group);
-    const next = new Set(this.doubted);
-    if (next.size > 0) this.runtime.scope.after(UNBORN_MS, () => this.ripen(next));
+    for (const group of this.possibleOrphans) if (group.view) this.possibleOrphans.delete(group);
+    const next = new Set(this.possibleOrphans);
+    if (next.size > 0) this.parts.scope.after(FIRST_VIEW_MS, () => this.runOrphanChecks(next));
   }
 
-  private async settleDoubt(group: Group): Promise<void> {
-    const { views, scope } = this.runtime;
+  private async checkOrphan(group: Group): Promise<void> {
+    const { views, scope } = this.parts;
     const { replicant } = group;
     const settled = (): boolean => !!group.view || group.role.kind === 'closed' || scope.closed;
     if (settled()) return;
@@ -195,7 +214,7 @@ export class GroupTable {
       if (unused || views.continuity.hasTombstone(replicant.gid)) this.discard(group);
       else this.keep(group);
     } catch {
-      scope.after(RECHECK_MS, () => void this.settleDoubt(group));
+      scope.after(RECHECK_MS, () => void this.checkOrphan(group));
     }
   }
 }

@@ -66,7 +66,13 @@ export class Metrics implements Counters {
   stats({ leaders, replicants }: Load): ServerStats {
     const { server, run, turns, failedTurns, duplicates, latency } = this;
     return {
-      ...{ server, run, leaders, replicants, turns, failedTurns, duplicates },
+      server,
+      run,
+      leaders,
+      replicants,
+      turns,
+      failedTurns,
+      duplicates,
       uptimeMs: this.env.clock.monotonic() - this.startedAt,
       commitLatency: {
         boundsMs: [...LATENCY_BOUNDS_MS],

@@ -1,11 +1,25 @@
 /** What a server does with the requests and notices of other servers. */
+import type { AgentServices } from '../agent/agent.js';
 import { DarxError } from '../base/errors.js';
+import type { Peers } from '../membership/peers.js';
 import { tell, type PeerNotice, type PeerRequests } from '../replication/peer-protocol.js';
 import type { Link, Notice } from '../transport/link.js';
+import type { Adaptation } from './adaptation/adaptation.js';
 import type { ManagerRequests } from './adaptation/protocol.js';
+import type { GroupTable } from './group-table.js';
 import { install, type InitialSnapshot } from './lifecycle/initial-snapshot.js';
-import { seize } from './recovery/forced-recovery.js';
-import type { ServerRuntime } from './runtime.js';
+import type { ViewCache } from './names/view-cache.js';
+import type { Placer } from './placement/placement.js';
+import { forceTakeover } from './recovery/forced-recovery.js';
+
+export interface PeerServiceParts extends AgentServices {
+  readonly views: ViewCache;
+  readonly peers: Peers;
+  readonly groups: GroupTable;
+  readonly placement: Pick<Placer, 'noteStopping'>;
+  readonly adaptation: Pick<Adaptation, 'answer'>;
+  diskChanged(server: string, hung: boolean): void;
+}
 
 type Requests = PeerRequests & ManagerRequests;
 
@@ -18,7 +32,7 @@ type Bodies = { [Op in keyof Requests]: Requests[Op][0] } & {
 
 const ANSWERS: {
   [Op in keyof Bodies]: (
-    runtime: ServerRuntime,
+    parts: PeerServiceParts,
     body: Bodies[Op],
     from: string,
     link: Link,
@@ -39,29 +53,29 @@ const ANSWERS: {
   },
   pull: ({ groups }, { gid, epoch }, from) => groups.get(gid)?.feedCandidate(from, epoch),
   install,
-  seize: (runtime, { gid, revision }) => seize(runtime, gid, revision),
+  seize: (parts, { gid, revision }) => forceTakeover(parts, gid, revision),
   survey: ({ adaptation }, body, from) => adaptation.answer(from, 'survey', body),
   advise: ({ adaptation }, body, from) => adaptation.answer(from, 'advise', body),
   move: ({ adaptation }, body, from) => adaptation.answer(from, 'move', body),
 };
 
 export function answerPeer(
-  runtime: ServerRuntime,
+  parts: PeerServiceParts,
   from: string,
   op: string,
   body: unknown,
   link: Link,
 ): unknown {
   if (!Object.hasOwn(ANSWERS, op)) throw new DarxError('UNSUPPORTED', `No such request: ${op}.`);
-  return ANSWERS[op as keyof Bodies](runtime, body as never, from, link);
+  return ANSWERS[op as keyof Bodies](parts, body as never, from, link);
 }
 
 /** A notice that this release does not know is passed over, so that a later one can add some. */
-export function hearPeer(runtime: ServerRuntime, from: string, notice: Notice, link: Link): void {
+export function hearPeer(parts: PeerServiceParts, from: string, notice: Notice, link: Link): void {
   const [op, gid, feed] = notice as [string, string, number];
-  const group = runtime.groups.get(gid);
+  const group = parts.groups.get(gid);
   if (group) return group.receive(from, notice as PeerNotice, link);
   if (op === 'append') tell(link, ['unfed', gid, feed]);
-  if (op === 'stopping') runtime.placement.stopping.add(from);
-  if (op === 'disk-hangs' || op === 'disk-works') runtime.diskChanged(from, op === 'disk-hangs');
+  if (op === 'stopping') parts.placement.noteStopping(from);
+  if (op === 'disk-hangs' || op === 'disk-works') parts.diskChanged(from, op === 'disk-hangs');
 }

@@ -3,7 +3,7 @@ import type { Group } from '../replication/group.js';
 const SLICE = 256;
 
 /**
- * Groups that are due for a review, a slice to each turn of the event loop. When a server with many
+ * Groups that are due for a review, a slice to each tick of the event loop. When a server with many
  * agents fails, reviewing all at once would silence this one for long enough to be suspected too.
  */
 export class ReviewQueue {

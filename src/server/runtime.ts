@@ -1,4 +1,4 @@
-/** The parts of one server, wired together. Groups see it as their site. */
+/** Wires the parts of one server together. Each part declares what it needs, and none imports this. */
 import type { Logger } from 'winston';
 import type { AgentServices } from '../agent/agent.js';
 import type { ReplicatedLog, AgentSender } from '../agent/executor/leader-services.js';
@@ -72,6 +72,8 @@ export class ServerRuntime implements GroupServices {
   readonly store: Store;
   readonly testHooks: TestHooks | undefined;
   readonly metrics: Metrics;
+  /** This server as its groups see it. */
+  readonly services: GroupServices = this;
   readonly counters: Metrics;
   readonly pacer: Pacer;
   readonly transfers: Semaphore;
@@ -82,24 +84,25 @@ export class ServerRuntime implements GroupServices {
   readonly router: Router;
   readonly deadlocks: DeadlockDetector;
   readonly disk: DiskMonitor;
-  readonly groups = new GroupTable(this);
-  readonly starter = new AgentStarter(this);
-  readonly locator = new Locator(this);
-  readonly diagnostics = new Diagnostics(this);
-  readonly evacuation = new Evacuation(this);
-  readonly sessions = new Set<ClientSession>();
+  readonly groups: GroupTable;
+  readonly starter: AgentStarter;
+  readonly locator: Locator;
+  readonly diagnostics: Diagnostics;
+  readonly evacuation: Evacuation;
+  private readonly sessions = new Set<ClientSession>();
   /** Whether the name service has shown this run as the holder of its id. */
   private registered = false;
   private readonly batcher: Batcher;
+  private readonly suspected = new Set<string>();
   private excuses = 0;
   private lastFeed = 0;
 
   constructor(private readonly parts: RuntimeParts) {
-    const { id, address, cluster, services, network } = parts;
-    const { env } = services;
+    const { id, address, cluster, network } = parts;
+    const { env } = parts.services;
     ({ id: this.id, address: this.address, scope: this.scope } = parts);
     ({ network: this.network, store: this.store, testHooks: this.testHooks } = parts);
-    ({ env: this.env, types: this.types, agentLog: this.agentLog } = services);
+    ({ env: this.env, types: this.types, agentLog: this.agentLog } = parts.services);
     this.counters = this.metrics = new Metrics(env, id, randomId(env.random));
     this.batcher = new Batcher(this.scope);
     this.pacer = new Pacer(env.clock);
@@ -125,13 +128,34 @@ export class ServerRuntime implements GroupServices {
       request: (from, op, body, link) => answerPeer(this, from, op, body, link),
     });
     this.placement = new Placer(env.clock, this.views, this.peers);
-    this.adaptation = new Adaptation(this, parts.adaptive);
     this.router = new Router(env, (to) => this.dial(to), [address]);
     this.deadlocks = new DeadlockDetector(this.router);
     this.disk = new DiskMonitor(env, this.store, (hung) => {
       for (const link of this.peers.allLinks()) link.send([hung ? 'disk-hangs' : 'disk-works']);
       this.diskChanged(id, hung);
     });
+
+    const { scope, store, strategies } = parts;
+    const { views, peers, placement, metrics, disk, services } = this;
+    const groups = new GroupTable({ id, env, scope, store, views, placement, metrics, services });
+    const diagnostics = new Diagnostics({
+      id,
+      strategies,
+      env,
+      scope,
+      network,
+      views,
+      peers,
+      groups,
+    });
+    const locator = new Locator({ scope, views, peers, diagnostics });
+    const common = { id, scope, views, peers, placement, groups };
+    this.groups = groups;
+    this.diagnostics = diagnostics;
+    this.locator = locator;
+    this.starter = new AgentStarter({ ...common, ...parts.services, address, locator, disk });
+    this.evacuation = new Evacuation({ ...common, store, services });
+    this.adaptation = new Adaptation({ ...common, env, services }, parts.adaptive);
   }
 
   get strategies(): ReadonlyMap<string, StrategyClass> {
@@ -143,7 +167,10 @@ export class ServerRuntime implements GroupServices {
   }
 
   acceptClient(pipe: Pipe): void {
-    this.sessions.add(new ClientSession(this, pipe));
+    const session: ClientSession = new ClientSession(this, pipe, () =>
+      this.sessions.delete(session),
+    );
+    this.sessions.add(session);
   }
 
   soon(callback: () => void): void {
@@ -180,11 +207,10 @@ export class ServerRuntime implements GroupServices {
 
   /** A server, this one or another, has found that its disk hangs, or works again. */
   diskChanged(id: string, hung: boolean): void {
+    this.placement.noteDisk(id, hung);
     if (hung) {
-      this.placement.hungDisks.add(id);
       this.metrics.note('suspect', undefined, `The disk of ${id} hangs, so it gets no work.`);
     } else {
-      this.placement.hungDisks.delete(id);
       this.metrics.note('trust', undefined, `The disk of ${id} works again.`);
     }
     this.adaptation.serversChanged();
@@ -225,14 +251,12 @@ export class ServerRuntime implements GroupServices {
     this.evacuation.review();
   }
 
-  private readonly suspected = new Set<string>();
-
   private peerChanged(id: string, state: PeerState, why: string): void {
-    const expected = this.placement.stopping.delete(id);
-    this.placement.hungDisks.delete(id);
+    const expected = this.placement.isStopping(id);
+    this.placement.forgetNotices(id);
     if (state === 'down' && !this.suspected.has(id)) {
       this.suspected.add(id);
-      if (!expected) this.adaptation.adviceHandler.failures.note(id);
+      if (!expected) this.adaptation.noteFailure(id);
       if (expected) this.env.log.info(`Server ${id} has stopped.`);
       else this.metrics.note('suspect', undefined, `${this.id} suspects ${id}. ${why}`);
     } else if (state === 'up' && this.suspected.delete(id)) {

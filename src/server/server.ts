@@ -34,7 +34,7 @@ import { ServerRuntime } from './runtime.js';
 export interface ServerOptions {
   env: Env;
   network: Network;
-  /** The host closes the store and the name service, also if it fails to start. */
+  /** The server closes the store and the name service, also if it fails to start. */
   store: Store;
   names: NameService;
   id: string;
@@ -58,7 +58,7 @@ export interface Inspection {
   state: unknown;
 }
 
-const FAREWELL_MS = 1000;
+const DEREGISTER_MS = 1000;
 const REMEMBERED_DISKS = 8;
 
 export class Server {
@@ -80,18 +80,21 @@ export class Server {
   }
 
   static async start(options: ServerOptions): Promise<Server> {
-    const host = new Server(options);
+    const server = new Server(options);
     const { signal, store } = options;
-    const abort = (): void => host.halt(new DarxError('ABORTED', 'The start was aborted.'));
-    store.onFailure = (error) => host.halt(error);
+    const abort = (): void => server.halt(new DarxError('ABORTED', 'The start was aborted.'));
+    store.onFailure = (error) => server.halt(error);
     signal?.addEventListener('abort', abort);
     if (signal?.aborted) abort();
     else
-      await Promise.race([host.boot().catch((error: DarxError) => host.halt(error)), host.stopped]);
+      await Promise.race([
+        server.boot().catch((error: DarxError) => server.halt(error)),
+        server.stopped,
+      ]);
     signal?.removeEventListener('abort', abort);
-    if (host.scope.closed) throw await host.stopped;
-    host.serving = true;
-    return host;
+    if (server.scope.closed) throw await server.stopped;
+    server.serving = true;
+    return server;
   }
 
   get address(): string {
@@ -191,7 +194,7 @@ export class Server {
     if (storedData.identity?.cluster !== cluster) forgetRevisions(storedData);
     await new Promise<void>((resolve) => store.afterSync(resolve));
     runtime.groups.restore(storedData);
-    runtime.views.remembered = storedData.replicants.flatMap(({ view }) => view ?? []);
+    runtime.views.remember(storedData.replicants.flatMap(({ view }) => view ?? []));
     names.watch(runtime.views);
     await runtime.views.loaded;
     if (runtime.views.mismatch) throw new DarxError('CONFLICT', runtime.views.mismatch);
@@ -229,7 +232,10 @@ export class Server {
     const { id, address, types, store, metrics } = this.runtime;
     const others = old?.disks?.filter(([other]) => other !== disk[0]) ?? [];
     return {
-      ...{ id, address, zone: this.options.zone ?? null, durable: store.durable },
+      id,
+      address,
+      zone: this.options.zone ?? null,
+      durable: store.durable,
       types: [...types.values()].map(({ name, version }) => [name, version]),
       strategies: [...this.runtime.strategies.keys()],
       draining: old?.draining ?? false,
@@ -239,18 +245,19 @@ export class Server {
     };
   }
 
-  /** A twin that does not answer is superseded, and stops when it learns of that. */
+  /** Refuses an id that is in use. A holder that does not answer loses it, and stops on learning so. */
   private async checkAlone(
     env: Env,
     address: string,
     old: ServerRecord | undefined,
   ): Promise<void> {
     const { id, network } = this.options;
-    const answer = old && old.address !== address && (await ping(env, network, old.address));
-    if (typeof answer !== 'object' || answer.server !== id) return;
+    if (!old || old.address === address) return;
+    const answer = await ping(env, network, old.address);
+    if (answer.kind !== 'answered' || answer.server !== id) return;
     throw new DarxError(
       'CONFLICT',
-      `A server with the id ${id} already runs, at ${old!.address}. Give each its own.`,
+      `A server with the id ${id} already runs, at ${old.address}. Give each its own.`,
     );
   }
 
@@ -261,7 +268,7 @@ export class Server {
     // A server that has been drained leaves for good.
     await within(
       this.scope,
-      FAREWELL_MS,
+      DEREGISTER_MS,
       updateServer(views.names, this.id, () => undefined).catch(() => {}),
     );
   }

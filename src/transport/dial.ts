@@ -5,7 +5,7 @@ import { DarxError, type ErrorCode } from '../base/errors.js';
 import { formatAddress, parseAddress, type Address } from './address.js';
 import { openChannel } from './channel.js';
 import type { Credentials } from './credentials.js';
-import type { Access, Pipe } from './network.js';
+import { ConnectionRefused, type Access, type Pipe } from './network.js';
 import {
   ACCESS_KEY,
   PIPE_METHOD,
@@ -15,6 +15,8 @@ import {
   versionMismatch,
 } from './protocol.js';
 import { StreamPipe } from './stream-pipe.js';
+
+type Failure = ErrorCode | 'refused';
 
 /** Never throws: an address may come from another process, and a bad one only fails to connect. */
 export function dial(address: string, access: Access, credentials: Credentials): Pipe {
@@ -41,9 +43,10 @@ function connect(target: Address, metadata: Metadata, tls: SecureContext | undef
   const call = client.makeBidiStreamRequest(path, requestSerialize, responseDeserialize, metadata);
   const pipe = new StreamPipe(call, address, destroy);
   let accepted = false;
-  const fail = (code: ErrorCode, why: string): void => {
+  const fail = (code: Failure, why: string): void => {
     const what = accepted ? 'Lost the connection to' : 'Cannot connect to';
-    pipe.break(new DarxError(code, `${what} ${address}: ${why}.`));
+    const text = `${what} ${address}: ${why}.`;
+    pipe.break(code === 'refused' ? new ConnectionRefused(text) : new DarxError(code, text));
   };
 
   call.on('metadata', (answer: Metadata) => {
@@ -71,14 +74,14 @@ function connect(target: Address, metadata: Metadata, tls: SecureContext | undef
 const NOT_DARX = 'what listens there is not darx, or not this version of it. Check the address';
 
 /** grpc-js reports every failure to connect as UNAVAILABLE, with the cause only in its text. */
-function explain({ code, details }: StatusObject, tls: boolean): [ErrorCode, string] {
+function explain({ code, details }: StatusObject, tls: boolean): [Failure, string] {
   if (code === status.UNAUTHENTICATED) return ['UNAUTHENTICATED', details];
   if (code === status.FAILED_PRECONDITION) return ['INCOMPATIBLE', details];
   if (code === status.UNIMPLEMENTED) return ['INCOMPATIBLE', NOT_DARX];
   const cause = (/Last error: (?:Error[^:]*: )?(.*)/.exec(details)?.[1] ?? details)
     .replace(/\.? Resolution note:.*| \(\d{4}-.*/g, '')
     .trim();
-  if (/ECONNREFUSED/.test(cause)) return ['UNAVAILABLE', 'nothing listens there (ECONNREFUSED)'];
+  if (/ECONNREFUSED/.test(cause)) return ['refused', 'nothing listens there (ECONNREFUSED)'];
   if (/AggregateError/.test(cause)) return ['UNAVAILABLE', "none of the name's addresses answers"];
   if (/getaddrinfo/.test(cause)) return ['UNAVAILABLE', `the name does not resolve (${cause})`];
   if (tls && /wrong version number|packet length too long/.test(cause)) {

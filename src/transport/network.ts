@@ -1,7 +1,11 @@
-import type { DarxError } from '../base/errors.js';
+import { DarxError } from '../base/errors.js';
 
-/** In the message of a failure to connect, if the host answered that nothing listens there. */
-export const REFUSED = 'ECONNREFUSED';
+/** A failure to connect in which the host answered that nothing listens at the address. */
+export class ConnectionRefused extends DarxError {
+  constructor(message: string) {
+    super('UNAVAILABLE', message);
+  }
+}
 
 /** What a credential allows. Only a server may replicate or use the name service. */
 export type Access = 'client' | 'server';
@@ -17,7 +21,7 @@ export interface PipeEvents {
 
 /** Frames in both directions, whole and in order, until it breaks. It may fall silent instead. */
 export interface Pipe {
-  /** Set by the owner in the same turn of the event loop in which it gets the pipe. */
+  /** Set by the owner in the same tick of the event loop in which it gets the pipe. */
   events: PipeEvents | undefined;
   /** Bytes written and not yet handed to the operating system. */
   readonly backlog: number;

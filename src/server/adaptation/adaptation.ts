@@ -4,13 +4,21 @@
  * in a partition each leader heeds only the one that it takes for the manager.
  */
 import { Scope, within } from '../../base/scope.js';
+import type { Peers } from '../../membership/peers.js';
+import type { Leader } from '../../replication/leader/leader.js';
 import type { View } from '../../replication/view/view.js';
+import type { ViewCache } from '../names/view-cache.js';
+import { FailureLog } from '../placement/failure-log.js';
 import type { AdaptiveSettings } from './options.js';
-import type { ServerRuntime } from '../runtime.js';
 import { Balancer } from '../placement/balancer.js';
 import { Manager } from './manager.js';
 import type { AskServer, ManagerRequests } from './protocol.js';
-import { AdviceHandler } from './advice-handler.js';
+import { AdviceHandler, type AdviceParts } from './advice-handler.js';
+
+export interface AdaptationParts extends AdviceParts {
+  readonly views: ViewCache;
+  readonly peers: Peers;
+}
 
 type Handlers = {
   [Op in keyof ManagerRequests]: (
@@ -19,16 +27,17 @@ type Handlers = {
 };
 
 export class Adaptation {
-  readonly adviceHandler: AdviceHandler;
+  private readonly adviceHandler: AdviceHandler;
   /** The views of the adaptive agents, by gid. */
   private readonly agents = new Map<string, View>();
+  private readonly failures: FailureLog;
   private managerId: string | undefined;
   /** Set while this server is the manager. */
   private managing: { scope: Scope; manager: Manager; balancer: Balancer } | undefined;
 
   private readonly handlers: Handlers = {
     survey: (body) => {
-      const before = String([...this.runtime.placement.failures]);
+      const before = String(this.parts.placement.failureCounts);
       if (String(body.failures) !== before) this.managing?.balancer.hurry();
       return this.adviceHandler.survey(body);
     },
@@ -37,10 +46,11 @@ export class Adaptation {
   };
 
   constructor(
-    private readonly runtime: ServerRuntime,
+    private readonly parts: AdaptationParts,
     private readonly settings: AdaptiveSettings,
   ) {
-    this.adviceHandler = new AdviceHandler(runtime, settings.intervalMs, this.agents);
+    this.failures = new FailureLog(parts.scope);
+    this.adviceHandler = new AdviceHandler(parts, settings.intervalMs, this.agents, this.failures);
   }
 
   viewChanged(view: View | undefined, old: View | undefined): void {
@@ -50,9 +60,19 @@ export class Adaptation {
     this.managing?.balancer.review();
   }
 
+  /** Meters the messages that an adaptive agent's leader takes. */
+  count(leader: Leader, sender: string, messages: number): void {
+    this.adviceHandler.count(leader, sender, messages);
+  }
+
+  /** This server has lost another without warning. */
+  noteFailure(server: string): void {
+    this.failures.note(server);
+  }
+
   /** A server has come, gone or changed. */
   serversChanged(): void {
-    const { id, views, peers } = this.runtime;
+    const { id, views, peers } = this.parts;
     [this.managerId] = [...views.servers.keys()]
       .filter((one) => peers.state(one) !== 'down')
       .sort();
@@ -75,21 +95,21 @@ export class Adaptation {
   }
 
   private startManaging(): NonNullable<Adaptation['managing']> {
-    const { runtime, settings, agents } = this;
-    const scope = new Scope(runtime.scope);
+    const { parts, settings, agents } = this;
+    const scope = new Scope(parts.scope);
     const ask: AskServer = async (server, op, body, ms) => {
       if (scope.closed) return undefined;
       const answer =
-        server === runtime.id
+        server === parts.id
           ? this.answer(server, op, body)
-          : runtime.peers.link(server)?.request(op, body);
+          : parts.peers.link(server)?.request(op, body);
       const settled = Promise.resolve(answer as ManagerRequests[typeof op][1] | null | undefined);
       return (await within(scope, ms, settled).catch(() => undefined)) ?? undefined;
     };
     return {
       scope,
-      manager: new Manager(runtime, scope, settings, agents, ask),
-      balancer: new Balancer(runtime, scope, agents, ask),
+      manager: new Manager(parts, scope, settings, agents, ask),
+      balancer: new Balancer(parts, scope, agents, ask),
     };
   }
 }

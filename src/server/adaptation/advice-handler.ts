@@ -1,45 +1,59 @@
 /** A server's side of adaptation: it meters the agents that it leads, and acts on advice. */
+import type { Env } from '../../base/env.js';
 import { DarxError } from '../../base/errors.js';
-import { within } from '../../base/scope.js';
+import { within, type Scope } from '../../base/scope.js';
+import type { Peers } from '../../membership/peers.js';
+import type { GroupServices } from '../../replication/group-services.js';
 import type { Group } from '../../replication/group.js';
 import { handOver, isReady, successors } from '../../replication/takeover/handover.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import { ask } from '../../replication/peer-protocol.js';
 import { memberAt, type View } from '../../replication/view/view.js';
-import type { ServerRuntime } from '../runtime.js';
-import { FailureLog } from '../placement/failure-log.js';
+import type { GroupTable } from '../group-table.js';
+import type { ViewCache } from '../names/view-cache.js';
+import type { Placer } from '../placement/placement.js';
+import type { FailureLog } from '../placement/failure-log.js';
 import { Meter } from './meter.js';
 import { LEAST_GAP } from '../placement/move-planner.js';
-import type { Advice, Basis, ManagerRequests, Move, Reading, Survey } from './protocol.js';
+import type { Advice, Basis, ManagerRequests, Move, Reading, LoadReport } from './protocol.js';
 
 const SUCCESSOR_WAIT_MS = 1000;
 
+export interface AdviceParts {
+  readonly id: string;
+  readonly env: Env;
+  readonly scope: Scope;
+  readonly views: Pick<ViewCache, 'nextChange'>;
+  readonly peers: Pick<Peers, 'link'>;
+  readonly placement: Placer;
+  readonly groups: Pick<GroupTable, 'get'>;
+  readonly services: GroupServices;
+}
+
 export class AdviceHandler {
-  readonly failures: FailureLog;
   private readonly meters = new WeakMap<Leader, Meter>();
 
   constructor(
-    private readonly runtime: ServerRuntime,
+    private readonly parts: AdviceParts,
     private readonly intervalMs: number,
     /** The views of the adaptive agents, by gid. */
     private readonly agents: ReadonlyMap<string, View>,
-  ) {
-    this.failures = new FailureLog(runtime.scope);
-  }
+    private readonly failures: FailureLog,
+  ) {}
 
   count(leader: Leader, sender: string, messages: number): void {
     let meter = this.meters.get(leader);
     if (!meter) {
-      meter = new Meter(this.intervalMs, this.runtime.scope.monotonic());
+      meter = new Meter(this.intervalMs, this.parts.scope.monotonic());
       this.meters.set(leader, meter);
     }
     meter.count(sender, messages);
   }
 
-  survey({ others, failures }: ManagerRequests['survey'][0]): Survey {
-    const { groups, placement, scope } = this.runtime;
+  survey({ others, failures }: ManagerRequests['survey'][0]): LoadReport {
+    const { groups, placement, scope } = this.parts;
     const readings: [string, Reading][] = [];
-    placement.failures = new Map(failures);
+    placement.noteFailures(failures);
     for (const gid of [...this.agents.keys(), ...others]) {
       const leader = groups.get(gid)?.leader;
       if (!leader) continue;
@@ -63,11 +77,9 @@ export class AdviceHandler {
     const heard = members.filter((member) => !tracker.isUnreachable(member)).length;
     if (goal.strategy.type === 'quorum' && 2 * heard <= members.length) return false;
     const advised = { ...reconfiguration.goal, ...advice.goal };
-    const refusal = this.runtime.placement.refusalOf(tracker.view.type, advised);
+    const refusal = this.parts.placement.refusalOf(tracker.view.type, advised);
     if (refusal) {
-      this.runtime.env.log.warn(
-        `Agent "${tracker.view.name}" keeps its policy. ${refusal.message}`,
-      );
+      this.parts.env.log.warn(`Agent "${tracker.view.name}" keeps its policy. ${refusal.message}`);
       return false;
     }
     reconfiguration.aimAt(advised);
@@ -75,7 +87,7 @@ export class AdviceHandler {
   }
 
   async move(move: Move): Promise<boolean> {
-    const { id, placement } = this.runtime;
+    const { id, placement } = this.parts;
     const { from, to, why } = move;
     const group = this.groupAt(move);
     const leader = group?.leader;
@@ -96,7 +108,7 @@ export class AdviceHandler {
 
   /** The group, if this server leads it under just that view, and no change of its goal waits. */
   private groupAt({ gid, revision }: Basis): Group | undefined {
-    const group = this.runtime.groups.get(gid);
+    const group = this.parts.groups.get(gid);
     if (!group?.leader) return undefined;
     const { tracker, reconfiguration } = group.leader;
     const current =
@@ -109,8 +121,7 @@ export class AdviceHandler {
     reconfiguration.move = move;
     const built = reconfiguration.until((view) => {
       if (memberAt(view, to)) return true;
-      const able =
-        this.runtime.placement.welcomes(to, view.type) && !tracker.feeds.get(to)?.lagging;
+      const able = this.parts.placement.welcomes(to, view.type) && !tracker.feeds.get(to)?.lagging;
       if (able && reconfiguration.move === move) return false;
       throw new DarxError('UNAVAILABLE', 'The move is off.');
     });
@@ -119,20 +130,23 @@ export class AdviceHandler {
 
   /** Only between turns: nobody has asked for this, so it must cut none short. */
   private async handOver(group: Group, leader: Leader, to: string): Promise<boolean> {
-    const { runtime } = this;
+    const { parts } = this;
     const { name, epoch } = leader.tracker.view;
-    const checks = [this.isHeardByAll(leader.tracker.view, to), isReady(runtime, leader, to)];
+    const checks = [
+      this.isHeardByAll(leader.tracker.view, to),
+      isReady(parts.services, leader, to),
+    ];
     if ((await Promise.all(checks)).includes(false)) return false;
     const free = !leader.stopped && !leader.executor.busy && !leader.reconfiguration.goal.leaderPin;
-    if (!free || !successors(runtime, leader).includes(to)) return false;
-    if (!(await succeeds(handOver(runtime, leader, to)))) return false;
-    if (group.view?.epoch === epoch) await runtime.views.nextChange(name, SUCCESSOR_WAIT_MS);
+    if (!free || !successors(parts.services, leader).includes(to)) return false;
+    if (!(await succeeds(handOver(parts.services, leader, to)))) return false;
+    if (group.view?.epoch === epoch) await parts.views.nextChange(name, SUCCESSOR_WAIT_MS);
     return true;
   }
 
   /** A member that cannot hear the new leader would depose it, and the move would come again. */
   private async isHeardByAll({ gid, members }: View, leader: string): Promise<boolean> {
-    const { id, peers, scope } = this.runtime;
+    const { id, peers, scope } = this.parts;
     const polls = members.map(async ({ server }) => {
       if (server === id || server === leader) return true;
       const link = peers.link(server);

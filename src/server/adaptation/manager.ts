@@ -4,9 +4,11 @@
  * server can take the job on at any time.
  */
 import type { Clock } from '../../base/clock.js';
+import type { Env } from '../../base/env.js';
 import { sameStrategy, type View } from '../../replication/view/view.js';
+import type { ViewCache } from '../names/view-cache.js';
+import type { Placer } from '../placement/placement.js';
 import type { AdaptiveSettings } from './options.js';
-import type { ServerRuntime } from '../runtime.js';
 import { assess, type Verdict } from './assessment.js';
 import { agreedFailures } from '../placement/failure-log.js';
 import { instruct, type AskServer, type FailureCounts, type Reading } from './protocol.js';
@@ -20,6 +22,12 @@ const NOTABLE_CRITICALITY = 0.1;
 const MOST_OTHERS = 1000;
 const ANSWER_MS = 2000;
 
+export interface ManagerParts {
+  readonly env: Env;
+  readonly views: Pick<ViewCache, 'servers'>;
+  readonly placement: Placer;
+}
+
 export class Manager {
   private running = false;
   private round = 0;
@@ -30,7 +38,7 @@ export class Manager {
   private lastFailure: string | undefined;
 
   constructor(
-    private readonly runtime: ServerRuntime,
+    private readonly parts: ManagerParts,
     private readonly clock: Clock,
     private readonly settings: AdaptiveSettings,
     /** The views of the adaptive agents, by gid. */
@@ -50,7 +58,7 @@ export class Manager {
   }
 
   private async run(): Promise<void> {
-    const { placement } = this.runtime;
+    const { placement } = this.parts;
     const before = new Map(this.agents);
     const { answered, readings } = await this.survey();
     // An agent that is between leaders keeps what it has, and that counts against the budget.
@@ -76,7 +84,7 @@ export class Manager {
 
   private async survey(): Promise<{ answered: Set<string>; readings: Map<string, Reading> }> {
     const body = { others: this.others, failures: this.failures };
-    const servers = [...this.runtime.views.servers.keys()];
+    const servers = [...this.parts.views.servers.keys()];
     const surveys = await Promise.all(servers.map((id) => this.ask(id, 'survey', body, ANSWER_MS)));
     const readings = new Map(surveys.flatMap((survey) => survey?.readings ?? []));
     const senders = [...readings.values()].flatMap(({ dependants }) => dependants);
@@ -150,7 +158,7 @@ export class Manager {
   }
 
   private report(failure: string | undefined): void {
-    if (failure && !this.lastFailure) this.runtime.env.log.error(failure);
+    if (failure && !this.lastFailure) this.parts.env.log.error(failure);
     this.lastFailure = failure;
   }
 }

@@ -16,7 +16,7 @@ export interface Reading {
 /** How often each server has failed of late. Those that have not are left out. */
 export type FailureCounts = [server: string, failures: number][];
 
-export interface Survey {
+export interface LoadReport {
   /** An idle agent whose view says all there is to say is left out. */
   readings: [gid: string, reading: Reading][];
   failures: FailureCounts;
@@ -43,7 +43,7 @@ export interface Move extends Basis {
 /** As [body, answer]. A server that takes another for the manager answers null. */
 export interface ManagerRequests {
   /** `others` are dependants that are not adaptive, whose declared criticality is wanted. */
-  survey: [{ others: string[]; failures: FailureCounts }, Survey];
+  survey: [{ others: string[]; failures: FailureCounts }, LoadReport];
   /** Says for each whether it is stored. */
   advise: [Advice[], boolean[]];
   /** Says for each whether it is done. */

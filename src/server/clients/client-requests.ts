@@ -1,23 +1,53 @@
 /** What a server does with each request of a client. client/protocol.ts says what they mean. */
+import type { AgentServices } from '../../agent/agent.js';
 import { checkName } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
-import { within } from '../../base/scope.js';
+import { within, type Scope } from '../../base/scope.js';
 import type { LeaderRequests, ServerRequests } from '../../client/protocol.js';
-import type { Group } from '../../replication/group.js';
+import type { Peers } from '../../membership/peers.js';
+import type { GroupServices } from '../../replication/group-services.js';
 import type { Leader } from '../../replication/leader/leader.js';
-import { checkCode, wake } from '../lifecycle/backup-service.js';
-import type { ClientSession } from './client-session.js';
+import type { GroupTable } from '../group-table.js';
+import type { AgentStarter } from '../lifecycle/agent-starter.js';
+import { activate, checkCode, type BackupService } from '../lifecycle/backup-service.js';
+import type { Metrics } from '../metrics.js';
+import type { Locator } from '../names/locator.js';
+import type { ViewCache } from '../names/view-cache.js';
+import type { DiskMonitor } from '../placement/disk-monitor.js';
+import type { Placer } from '../placement/placement.js';
+import type { Diagnostics } from '../recovery/diagnostics.js';
 import { confirmed, moved } from './read-barrier.js';
 import { awaitedBy, awaitedCallsOf } from '../messaging/deadlock-detector.js';
 import { drain } from '../placement/drain.js';
 import { changeObstacle, diskObstacle, LOOK_MS, unlessStuck } from './obstacles.js';
 import { changePolicy } from '../placement/policy-change.js';
 import { detailsOf, listServers, listTasks, statusOf } from './status.js';
-import { acceptLoss, bury } from '../recovery/forced-recovery.js';
-import type { ServerRuntime } from '../runtime.js';
+import { acceptLoss, forceDelete } from '../recovery/forced-recovery.js';
+import type { Watcher } from './watcher.js';
 
 /** After this long a status is given unconfirmed, and says that the group does not commit. */
 const STATUS_WAIT_MS = 1500;
+
+export interface RequestParts extends AgentServices {
+  readonly views: ViewCache;
+  readonly peers: Peers;
+  readonly metrics: Metrics;
+  readonly groups: GroupTable;
+  readonly locator: Locator;
+  readonly starter: AgentStarter;
+  readonly disk: DiskMonitor;
+  readonly diagnostics: Diagnostics;
+  readonly scope: Scope;
+  readonly services: GroupServices;
+  readonly placement: Placer;
+  readonly id: string;
+}
+
+/** What one client has under way. */
+interface Session {
+  readonly backups: BackupService;
+  watcher(id: number, leader: Leader): Watcher;
+}
 
 type Answer<Pair extends [unknown, unknown]> = Pair[1] | Promise<Pair[1]>;
 
@@ -25,9 +55,9 @@ const nameIn = ({ name }: { name: string }): string => checkName("An agent's nam
 
 const OF_ANY_SERVER: {
   [Op in keyof ServerRequests]: (
-    runtime: ServerRuntime,
+    parts: RequestParts,
     body: ServerRequests[Op][0],
-    session: ClientSession,
+    session: Session,
   ) => Answer<ServerRequests[Op]>;
 } = {
   locate: ({ locator }, body) =>
@@ -46,18 +76,18 @@ const OF_ANY_SERVER: {
     return [...views.views.keys()].sort();
   },
   tasks: listTasks,
-  servers: async (runtime) => {
-    await runtime.views.catchUp();
-    return listServers(runtime);
+  servers: async (parts) => {
+    await parts.views.catchUp();
+    return listServers(parts);
   },
   stats: ({ metrics, placement, id }) => metrics.stats(placement.loadOf(id)),
-  drain: (runtime, { server, draining }) =>
-    drain(runtime, checkName("A server's id", server), draining === true),
-  acceptLoss: (runtime, body) => acceptLoss(runtime, nameIn(body)),
-  bury: (runtime, body) => bury(runtime, nameIn(body)),
+  drain: (parts, { server, draining }) =>
+    drain(parts, checkName("A server's id", server), draining === true),
+  acceptLoss: (parts, body) => acceptLoss(parts, nameIn(body)),
+  bury: (parts, body) => forceDelete(parts, nameIn(body)),
   backupMore: (_, { transfer }, { backups }) => backups.next(transfer),
-  hasCode: (runtime, { type, version }) => checkCode(runtime, type, version),
-  wake: (runtime, body) => wake(runtime, nameIn(body)),
+  hasCode: (parts, { type, version }) => checkCode(parts, type, version),
+  wake: (parts, body) => activate(parts, nameIn(body)),
   restore: (_, body, { backups }) => backups.restore(body),
 };
 
@@ -65,8 +95,8 @@ const OF_ANY_SERVER: {
 const LONG = new Set<string>(['start', 'restore', 'acceptLoss'] satisfies (keyof ServerRequests)[]);
 
 interface Asked {
-  session: ClientSession;
-  group: Group;
+  parts: RequestParts;
+  session: Session;
   leader: Leader;
 }
 
@@ -76,9 +106,9 @@ const OF_A_LEADER: {
     body: LeaderRequests[Op][0],
   ) => Answer<LeaderRequests[Op]>;
 } = {
-  status: async ({ leader, session }) => {
+  status: async ({ parts, leader }) => {
     const proof = leader.blocked ? undefined : confirmed(leader, true).catch(() => false);
-    const sure = proof && (await within(session.runtime.scope, STATUS_WAIT_MS, proof));
+    const sure = proof && (await within(parts.scope, STATUS_WAIT_MS, proof));
     if (leader.stopped) throw moved();
     return statusOf(leader, sure ? undefined : (leader.blocked ?? 'Its commits are slow.'));
   },
@@ -94,13 +124,12 @@ const OF_A_LEADER: {
       lastEvent,
     });
   },
-  change: async ({ session, group, leader }, { id, change }) => {
+  change: async ({ parts, leader }, { id, change }) => {
     // Otherwise a deposed leader could refuse by a view that is long gone.
     await confirmed(leader, undefined);
     if (leader.stopped) throw moved();
-    const { runtime } = session;
-    const work = changePolicy(runtime, group, checkName("A change's id", id), change);
-    await unlessStuck(runtime, work, () => changeObstacle(runtime, leader));
+    const work = changePolicy(parts, leader, checkName("A change's id", id), change);
+    await unlessStuck(parts.scope, work, () => changeObstacle(parts, leader));
   },
   backup: ({ session, leader }, { transfer }) =>
     session.backups.begin(transfer, leader, () => confirmed(leader, undefined)),
@@ -110,21 +139,25 @@ const OF_A_LEADER: {
     session.watcher(watch, leader).mirror(position),
 };
 
-export function answerClient(session: ClientSession, op: string, body: unknown): unknown {
-  const { runtime } = session;
+export function answerClient(
+  parts: RequestParts,
+  session: Session,
+  op: string,
+  body: unknown,
+): unknown {
   if (Object.hasOwn(OF_ANY_SERVER, op)) {
-    const answer = OF_ANY_SERVER[op as keyof ServerRequests](runtime, body as never, session);
+    const answer = OF_ANY_SERVER[op as keyof ServerRequests](parts, body as never, session);
     if (!(answer instanceof Promise)) return answer;
-    if (LONG.has(op)) return unlessStuck<unknown>(runtime, answer, () => diskObstacle(runtime));
-    const obstacle = (): string => `Server ${runtime.id} waits for the name service.`;
-    return unlessStuck<unknown>(runtime, answer, obstacle, 2 * LOOK_MS);
+    if (LONG.has(op)) return unlessStuck<unknown>(parts.scope, answer, () => diskObstacle(parts));
+    const obstacle = (): string => `Server ${parts.id} waits for the name service.`;
+    return unlessStuck<unknown>(parts.scope, answer, obstacle, 2 * LOOK_MS);
   }
   if (!Object.hasOwn(OF_A_LEADER, op))
     throw new DarxError('UNSUPPORTED', `This server knows no request "${op}".`);
-  const group = runtime.groups.get((body as { gid: string }).gid);
+  const group = parts.groups.get((body as { gid: string }).gid);
   if (!group?.leader) throw moved();
   return OF_A_LEADER[op as keyof LeaderRequests](
-    { session, group, leader: group.leader },
+    { parts, session, leader: group.leader },
     body as never,
   );
 }

@@ -5,41 +5,46 @@ import type { Leader } from '../../replication/leader/leader.js';
 import { Link } from '../../transport/link.js';
 import type { Pipe } from '../../transport/network.js';
 import { BackupService } from '../lifecycle/backup-service.js';
-import { answerClient } from './client-requests.js';
+import { answerClient, type RequestParts } from './client-requests.js';
 import { IngressQueue } from './ingress-queue.js';
 import { isMessage } from './message-check.js';
 import { LOOK_MS } from './obstacles.js';
-import { SenderChannel } from './sender-channel.js';
-import type { ServerRuntime } from '../runtime.js';
+import { SenderChannel, type ChannelParts } from './sender-channel.js';
 import { Watcher } from './watcher.js';
 
 const MOST_OPEN = 1_000_000;
 const TOO_MANY = `One client can use or follow ${MOST_OPEN} agents of one server at a time.`;
 const LONGEST_SENDER = 64;
 
+export interface SessionParts extends RequestParts, ChannelParts {
+  /** Those of all servers. */
+  readonly addresses: string[];
+}
+
 /** A server's end of one client's connection. */
 export class ClientSession {
   readonly link: Link;
   readonly backups: BackupService;
-  readonly ports = new Map<number, SenderChannel>();
+  private readonly channels = new Map<number, SenderChannel>();
   private readonly ingress: IngressQueue;
   private readonly watchers = new Map<number, Watcher>();
-  private lookout: Timer | undefined;
+  private idleCheck: Timer | undefined;
 
   constructor(
-    readonly runtime: ServerRuntime,
+    private readonly parts: SessionParts,
     pipe: Pipe,
+    closed: () => void,
   ) {
-    this.backups = new BackupService(runtime);
-    this.ingress = new IngressQueue(runtime.scope);
-    this.link = new Link(runtime.env, pipe, 'to-client', {
+    this.backups = new BackupService(parts);
+    this.ingress = new IngressQueue(parts.scope);
+    this.link = new Link(parts.env, pipe, 'to-client', {
       notice: (notice) => this.receive(notice as ClientNotice),
-      request: (op, body) => answerClient(this, op, body),
+      request: (op, body) => answerClient(parts, this, op, body),
       closed: () => {
-        runtime.sessions.delete(this);
+        closed();
         this.backups.close();
-        this.lookout?.cancel();
-        for (const port of this.ports.values()) port.hangUp(undefined);
+        this.idleCheck?.cancel();
+        for (const channel of this.channels.values()) channel.hangUp(undefined);
         for (const watcher of this.watchers.values()) watcher.stopped();
       },
     });
@@ -50,8 +55,12 @@ export class ClientSession {
     this.link.send(notice, bytes);
   }
 
+  forgetChannel(id: number): void {
+    this.channels.delete(id);
+  }
+
   announceServers(): void {
-    this.send(['addresses', this.runtime.addresses]);
+    this.send(['addresses', this.parts.addresses]);
   }
 
   watcher(id: number, leader: Leader): Watcher {
@@ -62,7 +71,7 @@ export class ClientSession {
       watcher?.stopped();
       this.watchers.set(id, (watcher = new Watcher(leader)));
     }
-    this.lookout ??= this.runtime.scope.after(LOOK_MS, () => void this.lookOut());
+    this.idleCheck ??= this.parts.scope.after(LOOK_MS, () => void this.checkIdleWatchers());
     return watcher;
   }
 
@@ -70,13 +79,14 @@ export class ClientSession {
    * A leader that is deposed while it is idle and cut off notices nothing, and its watchers would
    * wait for ever. Only the name service can depose it, so they are safe while that is in reach.
    */
-  private async lookOut(): Promise<void> {
-    const { scope, locator } = this.runtime;
+  private async checkIdleWatchers(): Promise<void> {
+    const { scope, locator } = this.parts;
     const open = [...this.watchers.values()].filter(({ closed }) => !closed);
-    this.lookout = open.length > 0 ? scope.after(LOOK_MS, () => void this.lookOut()) : undefined;
+    this.idleCheck =
+      open.length > 0 ? scope.after(LOOK_MS, () => void this.checkIdleWatchers()) : undefined;
     const idle = open.filter((watcher) => watcher.idle());
     if (!idle[0] || (await locator.inTouch(idle[0].leader.agent.name))) return;
-    for (const watcher of idle) watcher.doubt();
+    for (const watcher of idle) watcher.redirect();
   }
 
   /** A throw closes the connection. */
@@ -86,26 +96,35 @@ export class ClientSession {
         const [, id, ack, messages] = notice;
         if (!Number.isSafeInteger(ack) || !messages.every(isMessage))
           throw new Error('a bad message');
-        const port = this.ports.get(id);
-        return port && messages.length > 0 ? this.ingress.add(port, ack, messages) : undefined;
+        const channel = this.channels.get(id);
+        return channel && messages.length > 0
+          ? this.ingress.add(channel, ack, messages)
+          : undefined;
       }
       case 'open': {
         const [, id, gid, sender] = notice;
         const named =
           typeof sender === 'string' && sender !== '' && sender.length <= LONGEST_SENDER;
-        if (!named || !Number.isInteger(id) || this.ports.has(id)) throw new Error('a bad port');
-        const port = new SenderChannel(this, id, sender);
-        if (this.ports.size >= MOST_OPEN) return port.blocked(TOO_MANY);
-        this.ports.set(id, port);
-        return port.open(this.runtime.groups.get(gid));
+        if (!named || !Number.isInteger(id) || this.channels.has(id)) throw new Error('a bad port');
+        const channel = new SenderChannel(this.parts, this, id, sender);
+        if (this.channels.size >= MOST_OPEN) return channel.blocked(TOO_MANY);
+        this.channels.set(id, channel);
+        return channel.open(this.parts.groups.get(gid));
       }
-      case 'close':
-        return this.ports.get(notice[1])?.hangUp(Number(notice[2]) || 0);
-      case 'abandon':
-        return this.backups.abandon(notice[1]);
-      case 'unwatch':
-        this.watchers.get(notice[1])?.stopped();
-        return void this.watchers.delete(notice[1]);
+      case 'close': {
+        const [, id, ack] = notice;
+        return this.channels.get(id)?.hangUp(Number(ack) || 0);
+      }
+      case 'abandon': {
+        const [, transfer] = notice;
+        return this.backups.abandon(transfer);
+      }
+      case 'unwatch': {
+        const [, id] = notice;
+        this.watchers.get(id)?.stopped();
+        this.watchers.delete(id);
+        return;
+      }
       default:
         throw new Error('an unknown notice');
     }

@@ -5,8 +5,10 @@
  */
 import type { Timer } from '../../base/clock.js';
 import { DarxError } from '../../base/errors.js';
+import type { Scope } from '../../base/scope.js';
 import type { Leader } from '../../replication/leader/leader.js';
-import type { ServerRuntime } from '../runtime.js';
+import type { Locator } from '../names/locator.js';
+import type { DiskMonitor } from '../placement/disk-monitor.js';
 
 /** How often a request that waits is looked into. */
 export const LOOK_MS = 5000;
@@ -16,7 +18,7 @@ type Obstacle = string | undefined;
 
 /** Settles as `work` does, or with UNAVAILABLE once `look` finds an obstacle. The work is not stopped. */
 export function unlessStuck<T>(
-  { scope }: ServerRuntime,
+  scope: Scope,
   work: Promise<T>,
   look: () => Obstacle | Promise<Obstacle>,
   everyMs = LOOK_MS,
@@ -36,18 +38,21 @@ export function unlessStuck<T>(
   });
 }
 
-export function diskObstacle({ id, disk }: ServerRuntime): Obstacle {
+export function diskObstacle({ id, disk }: { id: string; disk: DiskMonitor }): Obstacle {
   return disk.hung ? `Server ${id} waits for its disk.` : undefined;
 }
 
 /** What keeps a change of policy from reaching the view. A replicant that catches up is progress. */
-export async function changeObstacle(runtime: ServerRuntime, leader: Leader): Promise<Obstacle> {
+export async function changeObstacle(
+  { locator }: { locator: Locator },
+  leader: Leader,
+): Promise<Obstacle> {
   const { name } = leader.agent;
   const behind = [...leader.tracker.feeds.values()].filter((feed) => !feed.caughtUp);
   const moving = behind.filter((feed) => !feed.lagging).map(({ state }) => state);
   if (moving.includes('transferring')) return undefined;
   const waits = (what: string): string => `The change to agent "${name}" waits for ${what}.`;
-  if (!(await runtime.locator.inTouch(name))) return waits('the name service');
+  if (!(await locator.inTouch(name))) return waits('the name service');
   if (leader.blocked) return leader.blocked;
   if (moving.includes('streaming')) return undefined;
   return waits(behind.map(({ server }) => server).join(', ') || 'its turn, or for a server');

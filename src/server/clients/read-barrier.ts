@@ -58,8 +58,12 @@ function depend(leader: Leader, reject: (error: DarxError) => void, listener: Le
     leader.listeners.delete(listener);
     return result;
   };
-  listener.blocked = (reason) => reject(release(new DarxError('UNAVAILABLE', reason)));
-  if (leader.blocked) return void listener.blocked(leader.blocked);
+  const blocked = (reason: string): void => reject(release(new DarxError('UNAVAILABLE', reason)));
+  listener.blocked = blocked;
+  if (leader.blocked) {
+    blocked(leader.blocked);
+    return undefined;
+  }
   leader.listeners.add(listener);
   const look = (before: number): void => {
     timer = leader.scope.after(STALL_MS, () => {
@@ -67,7 +71,7 @@ function depend(leader: Leader, reject: (error: DarxError) => void, listener: Le
       const young = !oldest || leader.scope.monotonic() - oldest.since < STALL_MS / 2;
       if (young || leader.committed > before) return look(leader.committed);
       const what = leader.synced < oldest.index ? 'its disk' : 'its backups';
-      listener.blocked!(`The leader of agent "${leader.agent.name}" waits for ${what}.`);
+      blocked(`The leader of agent "${leader.agent.name}" waits for ${what}.`);
     });
   };
   look(leader.committed);

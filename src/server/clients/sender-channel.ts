@@ -1,15 +1,28 @@
 import type { Message, Reply } from '../../agent/ledger/entry.js';
 import { sizeOfReply } from '../../agent/ledger/entry.js';
 import type { Caller } from '../../agent/ledger/mailbox.js';
-import type { Closure } from '../../client/protocol.js';
+import type { Scope } from '../../base/scope.js';
+import type { Closure, ServerNotice } from '../../client/protocol.js';
 import type { LeaderListener } from '../../replication/leader/leader-listeners.js';
 import type { Group } from '../../replication/group.js';
 import type { Leader } from '../../replication/leader/leader.js';
-import type { ClientSession } from './client-session.js';
+import type { Adaptation } from '../adaptation/adaptation.js';
+import type { DeadlockDetector } from '../messaging/deadlock-detector.js';
 import { knownExtras } from './message-check.js';
 
 /** How long messages wait here for a takeover that is under way. */
 const RECOVERY_WAIT_MS = 900;
+
+export interface ChannelParts {
+  readonly scope: Scope;
+  readonly adaptation: Pick<Adaptation, 'count'>;
+  readonly deadlocks: Pick<DeadlockDetector, 'watch'>;
+}
+
+interface Session {
+  send(notice: ServerNotice, bytes?: number): void;
+  forgetChannel(id: number): void;
+}
 
 /** One sender's way to one leader. It takes messages in order, and none after a refusal. */
 export class SenderChannel implements Caller, LeaderListener {
@@ -21,7 +34,8 @@ export class SenderChannel implements Caller, LeaderListener {
   private early: [ack: number, messages: Message[]][] = [];
 
   constructor(
-    private readonly session: ClientSession,
+    private readonly parts: ChannelParts,
+    private readonly session: Session,
     private readonly id: number,
     readonly sender: string,
   ) {}
@@ -30,15 +44,16 @@ export class SenderChannel implements Caller, LeaderListener {
     if (this.closed) return;
     if (group?.role.kind === 'recovering') {
       const { waiters } = group.role;
-      const wake = (): void => {
+      const reopen = (): void => {
         timer.cancel();
         this.open(group);
       };
-      const timer = this.session.runtime.scope.after(RECOVERY_WAIT_MS, () => {
-        waiters.delete(wake);
+      const timer = this.parts.scope.after(RECOVERY_WAIT_MS, () => {
+        waiters.delete(reopen);
         this.close('moved');
       });
-      return void waiters.add(wake);
+      waiters.add(reopen);
+      return;
     }
     const leader = (this.leader = group?.leader);
     if (!leader) return this.close('moved');
@@ -49,16 +64,19 @@ export class SenderChannel implements Caller, LeaderListener {
 
   submit(ack: number, messages: Message[]): void {
     const { leader } = this;
-    if (!leader) return void this.early.push([ack, messages]);
+    if (!leader) {
+      this.early.push([ack, messages]);
+      return;
+    }
     if (leader.tracker.view.goal.adaptive) {
-      this.session.runtime.adaptation.adviceHandler.count(leader, this.sender, messages.length);
+      this.parts.adaptation.count(leader, this.sender, messages.length);
     }
     for (const message of messages) {
       if (this.refused || this.closed) return;
       if (message[5] !== null) message[5] = knownExtras(message[5]);
       const refusal = leader.executor.admit(this, ack, message);
       if (message[5]?.chain && leader.agent.ledger.mailbox.length > 1) {
-        void this.session.runtime.deadlocks.watch(leader);
+        void this.parts.deadlocks.watch(leader);
       }
       if (!refusal) this.seen = Math.max(this.seen, message[0]);
       else {
@@ -81,12 +99,12 @@ export class SenderChannel implements Caller, LeaderListener {
     this.close('moved');
   }
 
-  /** The sender is done with the port, and has its replies up to `ack`. */
+  /** The sender is done with the channel, and has its replies up to `ack`. */
   hangUp(ack: number | undefined): void {
     if (ack !== undefined) this.leader?.executor.acknowledge(this.sender, ack);
     this.closed = true;
     this.leader?.listeners.delete(this);
-    this.session.ports.delete(this.id);
+    this.session.forgetChannel(this.id);
   }
 
   private close(why: Closure, detail: string | number = 0): void {

@@ -1,16 +1,28 @@
 /** What clients are told about agents and servers. */
 import { timerName } from '../../agent/turn/agent-context.js';
+import { invariant } from '../../base/assert.js';
 import type { ServerStatus, TaskDetails, TaskStatus, TaskSummary } from '../../client/status.js';
+import type { Peers } from '../../membership/peers.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import { isPeriodic, type Member, type View } from '../../replication/view/view.js';
-import type { ServerRuntime } from '../runtime.js';
+import type { ViewCache } from '../names/view-cache.js';
+import type { Placer } from '../placement/placement.js';
 
 const LISTED = 100;
+
+export interface StatusParts {
+  readonly views: ViewCache;
+  readonly peers: Pick<Peers, 'state'>;
+  readonly placement: Pick<Placer, 'loadOf'>;
+}
 
 function summaryOf(view: View, inSync: (member: Member) => boolean): TaskSummary {
   const { name, type, epoch, leader, members, goal } = view;
   return {
-    ...{ name, type, epoch, leader },
+    name,
+    type,
+    epoch,
+    leader,
     replicants: members.map((member) => ({
       server: member.server,
       role: member.server === leader ? 'leader' : 'backup',
@@ -28,19 +40,23 @@ function summaryOf(view: View, inSync: (member: Member) => boolean): TaskSummary
   };
 }
 
-export function listTasks({ views, peers }: ServerRuntime, names: string[]): TaskSummary[] {
+export function listTasks({ views, peers }: StatusParts, names: string[]): TaskSummary[] {
   const inSync = ({ server, strategy }: Member): boolean =>
     peers.state(server) === 'up' && !isPeriodic(strategy);
   return names.flatMap((name) => views.get(name) ?? []).map((view) => summaryOf(view, inSync));
 }
 
-export function listServers({ views, peers, placement }: ServerRuntime): ServerStatus[] {
+export function listServers({ views, peers, placement }: StatusParts): ServerStatus[] {
   const byId = new Intl.Collator('en', { numeric: true }).compare;
   return [...views.servers.keys()].sort(byId).map((id) => {
     const { address, zone, draining, durable, types } = views.servers.get(id)!;
     return {
-      ...{ id, address, ...(zone !== null && { zone }) },
-      ...{ up: peers.state(id) === 'up', draining, durable },
+      id,
+      address,
+      ...(zone !== null && { zone }),
+      up: peers.state(id) === 'up',
+      draining,
+      durable,
       types: types.map(([type]) => type),
       ...placement.loadOf(id),
     };
@@ -74,14 +90,15 @@ export function statusOf(leader: Leader, blocked: string | undefined): TaskStatu
 
 export function detailsOf({ agent }: Leader): TaskDetails {
   const { mailbox, timers } = agent.ledger;
+  invariant(agent.type, 'a leader has the code of its agent');
   return {
-    handlers: [...agent.type!.handlers.keys()],
+    handlers: [...agent.type.handlers.keys()],
     mailbox: mailbox
       .all()
       .slice(0, LISTED)
       .map(({ message, attempts }) => ({ handler: message[3], attempts })),
     timers: [...timers]
-      .sort(([, a], [, b]) => a[2] - b[2])
+      .sort(([, [, , dueAt]], [, [, , otherDueAt]]) => dueAt - otherDueAt)
       .slice(0, LISTED)
       .map(([id, [handler, , dueAt, everyMs]]) => ({
         id: timerName(id),

@@ -29,8 +29,10 @@ export class Watcher implements LeaderListener {
     const { ledger, name } = leader.agent;
     while (ledger.lastEvent === after) await this.wait();
     const events: Uint8Array[] = [];
-    for (let bytes = 0, event; bytes < ANSWER_BYTES; bytes += event.length + 8) {
-      if (!(event = ledger.events.get(after + events.length + 1))) break;
+    for (let bytes = 0; bytes < ANSWER_BYTES;) {
+      const event = ledger.events.get(after + events.length + 1);
+      if (!event) break;
+      bytes += event.length + 8;
       events.push(event);
     }
     // A deposed leader would find a subscriber that is ahead of it to be lost.
@@ -76,7 +78,7 @@ export class Watcher implements LeaderListener {
   }
 
   /** Has an idle client ask another server who leads. It keeps its place here, in case we still do. */
-  doubt(): void {
+  redirect(): void {
     if (!this.quiet) return;
     const text = `The leader of agent "${this.leader.agent.name}" cannot reach the name service.`;
     this.waiter?.reject(new DarxError('UNAVAILABLE', text));

@@ -2,39 +2,55 @@
  * Starts agents. The name is reserved and the replicants are built first, and the view is created
  * last. So an agent that exists at all has its replicants, and of racing starts only one wins.
  */
-import { Agent } from '../../agent/agent.js';
+import { Agent, type AgentServices } from '../../agent/agent.js';
 import { checkStartRequest, type StartRequest } from '../../agent/api/start-options.js';
 import { messageOf } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { randomId } from '../../base/random.js';
-import { sleep } from '../../base/scope.js';
+import { sleep, type Scope } from '../../base/scope.js';
 import { suggest } from '../../base/suggest.js';
+import type { Peers } from '../../membership/peers.js';
 import { tell } from '../../replication/peer-protocol.js';
 import { strategyAt, subclassesIn, type Goal, type View } from '../../replication/view/view.js';
 import { started } from '../clients/read-barrier.js';
+import type { GroupTable } from '../group-table.js';
+import type { ViewCache } from '../names/view-cache.js';
+import type { DiskMonitor } from '../placement/disk-monitor.js';
+import type { Placer } from '../placement/placement.js';
 import { installBackups, snapshotOf } from './initial-snapshot.js';
-import { LONGEST_WAIT_MS } from '../names/locator.js';
-import type { ServerRuntime } from '../runtime.js';
+import { LONGEST_WAIT_MS, type Locator } from '../names/locator.js';
 
-const MEETING_POLL_MS = 10;
+const PEERS_POLL_MS = 10;
+
+export interface AgentStarterParts extends AgentServices {
+  readonly id: string;
+  readonly address: string;
+  readonly scope: Scope;
+  readonly views: ViewCache;
+  readonly peers: Peers;
+  readonly placement: Placer;
+  readonly groups: GroupTable;
+  readonly locator: Pick<Locator, 'locate'>;
+  readonly disk: Pick<DiskMonitor, 'synced'>;
+}
 
 export class AgentStarter {
   /** The creations that are under way here, by name. */
-  private readonly founding = new Map<string, Promise<unknown>>();
+  private readonly creating = new Map<string, Promise<unknown>>();
 
-  constructor(private readonly runtime: ServerRuntime) {}
+  constructor(private readonly parts: AgentStarterParts) {}
 
   /**
    * The address of the agent's leader, or of the server that should become it. `avoid` holds the
    * addresses at which the start has failed, which are given only if there is no other.
    */
   async place(name: string, type: string, avoid: readonly string[]): Promise<string> {
-    const { views, placement, locator } = this.runtime;
+    const { views, placement, locator } = this.parts;
     const view = views.get(name);
-    if (view?.dormant) return this.runtime.address;
+    if (view?.dormant) return this.parts.address;
     if (view && (await this.isOfType(view, type)))
       return (await locator.locate(name, 0, LONGEST_WAIT_MS)).address;
-    await this.met();
+    await this.peersKnown();
     const hosts = placement.hosts(type);
     // Old code must not lead state that newer code has made.
     const newest = Math.max(...hosts.map(({ id }) => placement.versionAt(id, type)));
@@ -61,20 +77,20 @@ export class AgentStarter {
   async start(unchecked: StartRequest, asOf: number): Promise<Uint8Array | null> {
     const request = checkStartRequest(unchecked);
     const { name, type } = request;
-    const { views, groups } = this.runtime;
-    if (!views.get(name) && !this.founding.has(name)) {
-      this.founding.set(
+    const { views, groups } = this.parts;
+    if (!views.get(name) && !this.creating.has(name)) {
+      this.creating.set(
         name,
-        this.create(request, asOf).finally(() => this.founding.delete(name)),
+        this.createAgent(request, asOf).finally(() => this.creating.delete(name)),
       );
     }
-    await this.founding.get(name);
+    await this.creating.get(name);
     const view = views.get(name);
     const leader = view && (await this.isOfType(view, type)) && groups.named(name)?.leader;
     if (leader) return started(leader);
     // Named as leader and not leading: this waits a little for a successor, or says why none comes.
-    if (view?.leader === this.runtime.id)
-      await this.runtime.locator.locate(name, view.epoch, LONGEST_WAIT_MS);
+    if (view?.leader === this.parts.id)
+      await this.parts.locator.locate(name, view.epoch, LONGEST_WAIT_MS);
     throw new DarxError('UNAVAILABLE', `Agent "${name}" has no leader yet.`);
   }
 
@@ -82,25 +98,25 @@ export class AgentStarter {
    * Makes a group for an agent that is not in one. Resolves with whether the name was free, and had
    * been since the revision `asOf`.
    */
-  async found(
+  async createGroup(
     agent: Agent,
     type: string,
     goal: Goal,
     asOf = Infinity,
     dormant = false,
   ): Promise<boolean> {
-    const { id, env, groups, views, peers, placement } = this.runtime;
+    const { id, env, groups, views, peers, placement } = this.parts;
     const { name } = agent;
     const refusal = placement.refusalOf(type, goal);
     if (refusal) throw refusal;
-    await this.met();
+    await this.peersKnown();
     const gid = randomId(env.random);
     const chunks = snapshotOf(agent);
-    const group = groups.found(gid, agent, type, chunks);
+    const group = groups.create(gid, agent, type, chunks);
     const [backups, reservation, synced] = await Promise.all([
-      installBackups(this.runtime, { gid, name, type, chunks }, goal.replicas),
+      installBackups(this.parts, { gid, name, type, chunks }, goal.replicas),
       views.reserve(name, asOf).catch(() => undefined),
-      this.runtime.disk.synced(),
+      this.parts.disk.synced(),
     ]);
     const members = [{ server: id, rid: group.replicant.rid }, ...backups].map(
       ({ server, rid }, i) => ({
@@ -140,27 +156,27 @@ export class AgentStarter {
 
   /** Throws unless enough servers can hold a replicant. */
   async checkRoom(name: string, type: string, minInSync: number): Promise<void> {
-    const { placement, views } = this.runtime;
-    await this.met();
+    const { placement, views } = this.parts;
+    await this.peersKnown();
     const hosts = placement.hosts(type).length;
     if (hosts >= minInSync) return;
     const text = `Agent "${name}" needs ${minInSync} replicants in sync, and ${hosts} servers can hold one. Start more, or lower minInSync.`;
     throw new DarxError(views.servers.size < minInSync ? 'INVALID_ARGUMENT' : 'UNAVAILABLE', text);
   }
 
-  private async create(request: StartRequest, asOf: number): Promise<void> {
-    const { runtime } = this;
+  private async createAgent(request: StartRequest, asOf: number): Promise<void> {
+    const { parts } = this;
     const { name, args, replicas, minInSync, strategy } = request;
-    const type = runtime.types.get(request.type);
-    if (!type || !runtime.placement.welcomes(runtime.id, type.name)) {
-      throw new DarxError('UNAVAILABLE', `Server ${runtime.id} takes no new ${request.type}.`);
+    const type = parts.types.get(request.type);
+    if (!type || !parts.placement.welcomes(parts.id, type.name)) {
+      throw new DarxError('UNAVAILABLE', `Server ${parts.id} takes no new ${request.type}.`);
     }
     // This says so soon if the name service is out of reach, where a swap would wait for it.
-    if (await runtime.views.fetch(name)) return;
+    if (await parts.views.fetch(name)) return;
     await this.checkRoom(name, type.name, minInSync);
     const adaptive = strategy === 'adaptive';
-    await this.found(
-      newAgent(() => Agent.create(runtime, name, type, args), type.name),
+    await this.createGroup(
+      newAgent(() => Agent.create(parts, name, type, args), type.name),
       type.name,
       {
         replicas,
@@ -181,7 +197,7 @@ export class AgentStarter {
 
   /** False if the view turns out to be gone. */
   private async isOfType({ name, type }: View, wanted: string): Promise<boolean> {
-    const actual = type === wanted ? type : (await this.runtime.views.fetch(name))?.type;
+    const actual = type === wanted ? type : (await this.parts.views.fetch(name))?.type;
     if (actual === wanted || actual === undefined) return actual === wanted;
     throw new DarxError(
       'CONFLICT',
@@ -190,10 +206,10 @@ export class AgentStarter {
   }
 
   /** Waits for the links to servers that have just joined, which should get their share. */
-  private async met(): Promise<void> {
-    const { views, peers, scope } = this.runtime;
+  private async peersKnown(): Promise<void> {
+    const { views, peers, scope } = this.parts;
     while ([...views.servers.keys()].some((id) => peers.state(id) === 'unknown')) {
-      await sleep(scope, MEETING_POLL_MS);
+      await sleep(scope, PEERS_POLL_MS);
     }
   }
 }

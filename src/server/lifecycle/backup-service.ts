@@ -1,9 +1,9 @@
 /**
  * One client's backups and restores. A backup is a snapshot that is handed out once it is known to
- * be committed. A restore founds a new group on such a snapshot, as a start does on a new agent.
- * The group is dormant until the client wakes it, or it would send to agents that are yet to come.
+ * be committed. A restore creates a new group on such a snapshot, as a start does on a new agent.
+ * The group is dormant until the client activates it, or it would send to agents that are yet to come.
  */
-import type { Agent } from '../../agent/agent.js';
+import type { Agent, AgentServices } from '../../agent/agent.js';
 import { SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
 import { checkStartRequest, specOf } from '../../agent/api/start-options.js';
 import { messageOf } from '../../base/assert.js';
@@ -13,17 +13,26 @@ import { randomId } from '../../base/random.js';
 import type { BackupHead, BackupPage, ServerRequests } from '../../client/protocol.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import type { Goal } from '../../replication/view/view.js';
-import type { ServerRuntime } from '../runtime.js';
+import type { ViewCache } from '../names/view-cache.js';
+import type { Placer } from '../placement/placement.js';
+import type { AgentStarter } from './agent-starter.js';
 
 /** Small enough that an agent keeps serving while a page is made or taken in. */
 const CHUNKS_IN_A_PAGE = 4;
 const MOST_TRANSFERS = 256;
 
+export interface BackupParts extends AgentServices {
+  readonly id: string;
+  readonly views: ViewCache;
+  readonly placement: Placer;
+  readonly starter: Pick<AgentStarter, 'checkRoom' | 'createGroup'>;
+}
+
 export class BackupService {
   private readonly outgoing = new Map<number, SnapshotReader>();
   private readonly incoming = new Map<number, { head: BackupHead; builder: SnapshotBuilder }>();
 
-  constructor(private readonly runtime: ServerRuntime) {}
+  constructor(private readonly parts: BackupParts) {}
 
   /** `confirm` resolves once all that the leader holds at the time of its call is committed. */
   async begin(
@@ -44,7 +53,7 @@ export class BackupService {
     if (!reader) throw unknownTransfer();
     const chunks: Uint8Array[] = [];
     while (chunks.length < CHUNKS_IN_A_PAGE) {
-      const chunk = reader.next(this.runtime.env.limits.chunkBytes);
+      const chunk = reader.next(this.parts.env.limits.chunkBytes);
       if (!chunk) {
         this.abandon(transfer);
         return { head: null, chunks, last: true };
@@ -57,7 +66,7 @@ export class BackupService {
   async restore({ transfer, id, page }: ServerRequests['restore'][0]): Promise<boolean> {
     if (page.head) {
       const { name, type } = page.head;
-      const builder = new SnapshotBuilder(this.runtime, checkName("An agent's name", name), type);
+      const builder = new SnapshotBuilder(this.parts, checkName("An agent's name", name), type);
       this.makeRoom(transfer);
       this.incoming.set(transfer, { head: page.head, builder });
     }
@@ -75,7 +84,7 @@ export class BackupService {
       throw new DarxError('INVALID_ARGUMENT', `That is no agent's snapshot: ${messageOf(error)}`);
     }
     this.abandon(transfer);
-    return this.found(agent, head.type, this.goalFor(head, checkName("A restore's id", id)));
+    return this.createGroup(agent, head.type, this.goalFor(head, checkName("A restore's id", id)));
   }
 
   abandon(transfer: number): void {
@@ -95,8 +104,8 @@ export class BackupService {
     throw new DarxError('LIMIT_EXCEEDED', text);
   }
 
-  private async found(agent: Agent, type: string, goal: Goal): Promise<boolean> {
-    const { id, views, starter, placement } = this.runtime;
+  private async createGroup(agent: Agent, type: string, goal: Goal): Promise<boolean> {
+    const { id, views, starter, placement } = this.parts;
     const { name, ledger } = agent;
     if (!(await views.fetch(name))) {
       if (!placement.welcomes(id, type) || placement.versionAt(id, type) < ledger.version) {
@@ -104,7 +113,7 @@ export class BackupService {
         throw new DarxError('UNAVAILABLE', text);
       }
       await starter.checkRoom(name, type, goal.minInSync);
-      if (await starter.found(agent, type, goal, Infinity, true)) return true;
+      if (await starter.createGroup(agent, type, goal, Infinity, true)) return true;
     }
     // If the answer to an earlier try was lost, the agent that has the name is this very one.
     return views.get(name)?.goal.change === goal.change;
@@ -112,7 +121,8 @@ export class BackupService {
 
   /** Choices of servers carry over only where this cluster has a server of that id. */
   private goalFor({ name, type, goal }: BackupHead, change: string): Goal {
-    const known = (server: string | null): boolean => this.runtime.views.servers.has(server!);
+    const known = (server: string | null): boolean =>
+      server !== null && this.parts.views.servers.has(server);
     const { replicas } = checkStartRequest({ ...goal, name, type, args: NONE, minInSync: 1 });
     return {
       ...goal,
@@ -134,11 +144,7 @@ export class BackupService {
 const NONE = new Uint8Array(0);
 
 /** Throws unless some server, up or not, can lead state of this version. */
-export function checkCode(
-  { views, placement }: ServerRuntime,
-  type: string,
-  version: number,
-): void {
+export function checkCode({ views, placement }: BackupParts, type: string, version: number): void {
   const versions = [...views.servers.keys()].map((id) => placement.versionAt(id, type));
   const newest = Math.max(0, ...versions);
   if (newest >= version) return;
@@ -152,7 +158,7 @@ export function checkCode(
 }
 
 /** Lets a restored agent run. Resolves with whether it was dormant. */
-export async function wake({ views, env }: ServerRuntime, name: string): Promise<boolean> {
+export async function activate({ views, env }: BackupParts, name: string): Promise<boolean> {
   const view = await views.fetch(name);
   if (!view?.dormant) return false;
   const next = { ...view, dormant: false, nonce: randomId(env.random, 12) };

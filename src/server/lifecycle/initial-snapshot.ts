@@ -1,8 +1,19 @@
 /** The first replicants of a new agent, which get its snapshot in one request. */
-import type { Agent } from '../../agent/agent.js';
+import type { Agent, AgentServices } from '../../agent/agent.js';
 import { SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
+import { invariant } from '../../base/assert.js';
+import type { Env } from '../../base/env.js';
 import { within } from '../../base/scope.js';
-import type { ServerRuntime } from '../runtime.js';
+import type { Peers } from '../../membership/peers.js';
+import type { GroupTable } from '../group-table.js';
+import type { Placer } from '../placement/placement.js';
+
+export interface InstallParts {
+  readonly id: string;
+  readonly env: Env;
+  readonly peers: Pick<Peers, 'link'>;
+  readonly placement: Placer;
+}
 
 export interface InitialSnapshot {
   gid: string;
@@ -17,17 +28,19 @@ const LARGEST_INSTALLED_BYTES = 32 * 1024 * 1024;
 export function snapshotOf(agent: Agent): Uint8Array[] {
   const reader = new SnapshotReader(agent);
   const chunks: Uint8Array[] = [];
-  for (let chunk; (chunk = reader.next(agent.services.env.limits.chunkBytes));) chunks.push(chunk);
+  const { chunkBytes } = agent.services.env.limits;
+  for (let chunk = reader.next(chunkBytes); chunk; chunk = reader.next(chunkBytes))
+    chunks.push(chunk);
   return chunks;
 }
 
 /** Resolves with the backups that hold it, which are fewer than wanted if too few servers answer. */
 export async function installBackups(
-  runtime: ServerRuntime,
+  parts: InstallParts,
   snapshot: InitialSnapshot,
   replicas: number,
 ): Promise<{ server: string; rid: string }[]> {
-  const { id, placement, peers, env } = runtime;
+  const { id, placement, peers, env } = parts;
   const { name, type, chunks } = snapshot;
   const bytes = sizeOf(chunks);
   if (bytes > LARGEST_INSTALLED_BYTES) return [];
@@ -36,15 +49,18 @@ export async function installBackups(
   while (backups.length + 1 < replicas) {
     const having = [id, ...backups.map(({ server }) => server)];
     const chosen: string[] = [];
-    for (let next; having.length + chosen.length < replicas; chosen.push(next)) {
-      next = placement.choose({ name, type }, [...having, ...chosen], failed);
+    while (having.length + chosen.length < replicas) {
+      const next = placement.choose({ name, type }, [...having, ...chosen], failed);
       if (next === undefined) break;
       placement.plan(next, 'replicants');
+      chosen.push(next);
     }
     if (chosen.length === 0) break;
 
     const asked = chosen.map((server) => {
-      const answer = peers.link(server)!.request<string>('install', snapshot, bytes);
+      const link = peers.link(server);
+      invariant(link, 'a server that placement chooses is up');
+      const answer = link.request<string>('install', snapshot, bytes);
       return within(env.clock, env.limits.lagMs, answer).catch(() => undefined);
     });
     (await Promise.all(asked)).forEach((rid, i) =>
@@ -56,13 +72,14 @@ export async function installBackups(
 
 /** Resolves with the id of the new replicant. */
 export async function install(
-  runtime: ServerRuntime,
+  parts: AgentServices & { readonly groups: GroupTable },
   { gid, name, type, chunks }: InitialSnapshot,
 ): Promise<string> {
-  const builder = new SnapshotBuilder(runtime, name, type);
+  const builder = new SnapshotBuilder(parts, name, type);
   for (const chunk of chunks) builder.add(chunk);
-  const { replicant } = runtime.groups.found(gid, builder.finish(), type, chunks);
-  replicant.agent!.notify('backup');
+  const agent = builder.finish();
+  const { replicant } = parts.groups.create(gid, agent, type, chunks);
+  agent.notify('backup');
   await replicant.synced();
   return replicant.rid;
 }

@@ -52,7 +52,9 @@ export class DeadlockDetector {
     const callers = new Set(waitingCalls(leader).map(callerOf));
     const seen = new Set([name]);
     const paths = [[name]];
-    for (let path; seen.size < MOST_ASKED && (path = paths.shift());) {
+    // The loop also visits the paths that it appends.
+    for (const path of paths) {
+      if (seen.size >= MOST_ASKED) break;
       const last = path.at(-1)!;
       const awaited =
         last === name

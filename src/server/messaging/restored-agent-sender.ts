@@ -1,8 +1,8 @@
 /**
- * A restored agent's way to other agents. It is a new sender, since receivers may have seen serials
- * of its former life beyond the backup's, and would take its new messages for retries. But what it
- * inherited in flight goes out under the former life's id, so that a receiver which has it knows it.
- * The two are separate streams, so to keep their order the later waits for the earlier.
+ * Sends a restored agent's messages. New ones go under a new sender id: receivers may have seen
+ * serials of the former incarnation beyond the backup's, and would take them for retries. Those that
+ * were in flight at the backup keep the former id, so that a receiver recognises the ones it has.
+ * The two ids are separate streams, so to keep their order the later waits for the earlier.
  */
 import type { Message, Reply } from '../../agent/ledger/entry.js';
 import type { AgentSender, Delivery } from '../../agent/executor/leader-services.js';
@@ -17,7 +17,7 @@ interface Lane {
 }
 
 export class RestoredAgentSender implements AgentSender {
-  private readonly posts = new Map<string, AgentSender>();
+  private readonly senders = new Map<string, AgentSender>();
   private readonly lanes = new Map<string, Lane>();
 
   constructor(
@@ -34,18 +34,18 @@ export class RestoredAgentSender implements AgentSender {
   ): Delivery {
     const author = this.forebearOf(message[0]) ?? this.gid;
     const lane = this.lanes.get(target) ?? { author, unanswered: 0, held: new Queue() };
-    let posted: Delivery | undefined;
+    let delivery: Delivery | undefined;
     let over = false;
     const end = (): void => {
       if (over) return;
       over = true;
-      if (posted) lane.unanswered--;
+      if (delivery) lane.unanswered--;
       this.advance(target, lane);
     };
     const go = (): void => {
       if (over) return;
       lane.unanswered++;
-      posted = this.postOf(author).submit(target, message, options, (reply) => {
+      delivery = this.senderOf(author).submit(target, message, options, (reply) => {
         end();
         done(reply);
       });
@@ -55,32 +55,33 @@ export class RestoredAgentSender implements AgentSender {
     this.advance(target, lane);
     return {
       release() {
-        posted?.release();
+        delivery?.release();
         end();
       },
     };
   }
 
   start(request: StartRequest): Promise<void> {
-    return this.postOf(this.gid).start(request);
+    return this.senderOf(this.gid).start(request);
   }
 
   close(): void {
     for (const { held } of this.lanes.values()) held.replace([]);
-    for (const post of this.posts.values()) post.close();
+    for (const sender of this.senders.values()) sender.close();
   }
 
   private advance(target: string, lane: Lane): void {
-    for (let next; (next = lane.held.at(0));) {
+    for (let next = lane.held.at(0); next; next = lane.held.at(0)) {
       if (lane.unanswered > 0 && next.author !== lane.author) return;
       lane.author = next.author;
-      lane.held.shift()!.go();
+      lane.held.shift();
+      next.go();
     }
     if (lane.unanswered === 0) this.lanes.delete(target);
   }
 
-  private postOf(author: string): AgentSender {
-    if (!this.posts.has(author)) this.posts.set(author, this.open(author));
-    return this.posts.get(author)!;
+  private senderOf(author: string): AgentSender {
+    if (!this.senders.has(author)) this.senders.set(author, this.open(author));
+    return this.senders.get(author)!;
   }
 }

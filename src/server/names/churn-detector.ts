@@ -1,6 +1,6 @@
 import type { Clock } from '../../base/clock.js';
 
-/** This many changes within this time make a rush, which lasts as long again. */
+/** This many changes within this time count as churn, which is taken to last as long again. */
 const CHANGES = 100;
 const WITHIN_MS = 1000;
 

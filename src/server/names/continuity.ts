@@ -9,6 +9,7 @@
  * saw before the mark, so such a view is missing only if it was removed. A tombstone is therefore
  * needed only until all servers have a later mark.
  */
+import { invariant } from '../../base/assert.js';
 import type { Env } from '../../base/env.js';
 import { pack, unpack } from '../../base/pack.js';
 import { randomId } from '../../base/random.js';
@@ -86,8 +87,8 @@ export class Continuity {
 
   /** The service that was loaded is the one to follow from here on. */
   accept(): void {
-    const [gid, tombstone] = [...this.tombstones].at(-1) ?? [];
-    const lastEnded = gid === undefined ? null : { gid, revision: tombstone!.revision };
+    const ended = [...this.tombstones].map(([gid, { revision }]) => ({ gid, revision }));
+    const lastEnded = ended.at(-1) ?? null;
     this.remember({ vouched: this.vouched, lastEnded });
   }
 
@@ -97,14 +98,17 @@ export class Continuity {
     if (!value || key === GAP_KEY) return;
     if (key.startsWith(TOMBSTONE_PREFIX)) {
       this.remember({ lastEnded: { gid: key.slice(TOMBSTONE_PREFIX.length), revision } });
-    } else if (key === MARK_PREFIX + this.parts.id && this.ownMark!.writer === this.memory.writer) {
+    } else if (key === MARK_PREFIX + this.parts.id) {
+      const { ownMark } = this;
+      invariant(ownMark, 'a mark that the watch brings is kept');
+      if (ownMark.writer !== this.memory.writer) return;
       // The swap's answer would not do: it may come from an old copy that is not yet found out.
-      this.remember({ count: this.ownMark!.count, vouched: revision });
+      this.remember({ count: ownMark.count, vouched: revision });
       this.prune().catch(() => {});
     }
   }
 
-  /** Has a mark follow the change of this revision. */
+  /** Schedules a mark that covers the change of this revision. */
   noteChange(revision: number): void {
     this.changedAt = Math.max(this.changedAt, revision);
     if (this.due) return;
@@ -120,7 +124,7 @@ export class Continuity {
   async mark(): Promise<void> {
     const { id, names, store } = this.parts;
     const { writer, vouched } = this.memory;
-    // Others remove tombstones on this word, so a crash must not take it back.
+    // Others remove tombstones on the strength of this mark, so a crash must not take it back.
     await new Promise<void>((resolve) => store.afterSync(resolve));
     if (this.copy.mismatch) return;
     const { count = 0, revision = 0, vouched: before = 0 } = this.ownMark ?? {};
@@ -129,7 +133,7 @@ export class Continuity {
   }
 
   /** To be awaited before the view is removed. */
-  entomb({ gid, name, revision }: View): Promise<void> {
+  writeTombstone({ gid, name, revision }: View): Promise<void> {
     return this.writeAfter(revision, TOMBSTONE_PREFIX + gid, Buffer.from(name));
   }
 

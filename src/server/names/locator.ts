@@ -1,10 +1,12 @@
 /** Tells clients where an agent's leader is, or why it has none. */
 import { DarxError } from '../../base/errors.js';
-import { within } from '../../base/scope.js';
+import { within, type Scope } from '../../base/scope.js';
 import { suggest } from '../../base/suggest.js';
 import type { Route } from '../../client/protocol.js';
+import type { Peers } from '../../membership/peers.js';
 import type { View } from '../../replication/view/view.js';
-import type { ServerRuntime } from '../runtime.js';
+import type { Diagnostics } from '../recovery/diagnostics.js';
+import type { ViewCache } from './view-cache.js';
 
 /** A client that waits this long has tried several times, and is owed a closer look. */
 export const LONGEST_WAIT_MS = 500;
@@ -16,14 +18,21 @@ const TOUCH_MS = 2000;
 /** With more agents than this, looking for the nearest name would cost too much. */
 const MOST_SUGGESTED_FROM = 10_000;
 
+export interface LocatorParts {
+  readonly scope: Scope;
+  readonly views: ViewCache;
+  readonly peers: Pick<Peers, 'state'>;
+  readonly diagnostics: Pick<Diagnostics, 'diagnose'>;
+}
+
 export class Locator {
   private touch: Promise<boolean> | undefined;
 
-  constructor(private readonly runtime: ServerRuntime) {}
+  constructor(private readonly parts: LocatorParts) {}
 
-  /** `known` is the life of the agent that the asker has dealt with, if that matters to it. */
+  /** `known` is the incarnation of the agent that the asker has dealt with, if that matters to it. */
   async locate(name: string, after: number, waitMs: number, known?: string): Promise<Route> {
-    const { views, peers, scope } = this.runtime;
+    const { views, peers, scope } = this.parts;
     const began = scope.monotonic();
     for (;;) {
       const cached = views.get(name);
@@ -41,7 +50,7 @@ export class Locator {
       if (leftMs >= 1) await views.nextChange(name, leftMs);
       else {
         const trouble =
-          waitMs >= LONGEST_WAIT_MS ? await this.runtime.diagnostics.diagnose(view) : undefined;
+          waitMs >= LONGEST_WAIT_MS ? await this.parts.diagnostics.diagnose(view) : undefined;
         // Callers give up on such a verdict, and a view that is behind lists members that have left.
         const final = trouble && trouble.code !== 'UNAVAILABLE';
         const current = final ? await this.fetch(name) : views.get(name);
@@ -55,7 +64,7 @@ export class Locator {
 
   /** Whether this server would hear of a new view. One read, of any agent, serves all who ask. */
   inTouch(name: string): Promise<boolean> {
-    const { views, scope } = this.runtime;
+    const { views, scope } = this.parts;
     if (this.touch) return this.touch;
     scope.after(TOUCH_MS, () => (this.touch = undefined));
     const read = views.fetch(name).then(
@@ -67,7 +76,7 @@ export class Locator {
 
   /** Asks the name service itself. Rejects with UNKNOWN_AGENT if there is no such agent. */
   async fetch(name: string): Promise<View> {
-    const { views } = this.runtime;
+    const { views } = this.parts;
     const view = await views.fetch(name);
     if (view) return view;
     const hint = views.views.size <= MOST_SUGGESTED_FROM ? suggest(name, views.views.keys()) : '';

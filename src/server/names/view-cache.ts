@@ -49,8 +49,6 @@ export class ViewCache implements Views, NameWatcher {
   mismatch: string | undefined;
   /** Resolves once there is a first copy, or it is known that there will be none. */
   readonly loaded: Promise<void>;
-  /** What this server saw before it started. The first copy must not be older. */
-  remembered: View[] = [];
   readonly names: NameService;
   readonly cluster: string;
   readonly continuity: Continuity;
@@ -60,8 +58,9 @@ export class ViewCache implements Views, NameWatcher {
   /** The revisions at which names were last freed. Up to `blindUntil` any name may have been. */
   private readonly ended = new Map<string, number>();
   private blindUntil = 0;
+  private remembered: View[] = [];
   private clusterRecord: NameRecord | undefined;
-  private readonly gauge: ChurnDetector;
+  private readonly churn: ChurnDetector;
   private onLoaded!: () => void;
 
   constructor(
@@ -72,12 +71,17 @@ export class ViewCache implements Views, NameWatcher {
     ({ env: this.env, names: this.names, cluster: this.cluster } = parts);
     this.continuity = new Continuity(parts, this);
     this.scope = new Scope(env.clock);
-    this.gauge = new ChurnDetector(env.clock);
+    this.churn = new ChurnDetector(env.clock);
     this.loaded = new Promise((resolve) => (this.onLoaded = resolve));
   }
 
   get churning(): boolean {
-    return this.gauge.on;
+    return this.churn.on;
+  }
+
+  /** Takes what this server saw before it started. The first copy must not be older. */
+  remember(views: View[]): void {
+    this.remembered = views;
   }
 
   get(name: string): View | undefined {
@@ -112,19 +116,22 @@ export class ViewCache implements Views, NameWatcher {
   }
 
   /**
-   * The first step of a start: marks a free name, and resolves with the mark's revision. Resolves
+   * The first step of a start: reserves a free name, and resolves with that revision. Resolves
    * with nothing if the name is taken, or an agent of that name may have ended since the revision
    * `asOf`.
    *
    * A start can be held up on its way, here or to the name service, and arrive after another server
    * has answered it and the agent has ended. A name that is free again looks like one that was never
-   * taken, so a view replaces only a mark: once any start has used that, the others fail.
+   * taken, so a view replaces only a reservation: once any start has used that, the others fail.
    */
   async reserve(name: string, asOf: number): Promise<number | undefined> {
     const stale = (): boolean => asOf < Math.max(this.blindUntil, this.ended.get(name) ?? 0);
     if (stale()) return undefined;
     const { record } = await this.swapOnce(name, 0, RESERVED);
-    if (!record || !isReservation(record.value)) return void this.learn(name, record);
+    if (!record || !isReservation(record.value)) {
+      this.learn(name, record);
+      return undefined;
+    }
     if (this.revision < record.revision) await this.nextChange(name, WATCH_LAG_MS);
     return this.revision < record.revision || stale() ? undefined : record.revision;
   }
@@ -155,22 +162,22 @@ export class ViewCache implements Views, NameWatcher {
   nextChange(name: string, ms: number): Promise<void> {
     return new Promise((resolve) => {
       const waiters = this.waiters.get(name) ?? new Set();
-      const wake = (): void => {
+      const notify = (): void => {
         timer.cancel();
-        waiters.delete(wake);
+        waiters.delete(notify);
         if (waiters.size === 0) this.waiters.delete(name);
         resolve();
       };
-      const timer = this.scope.after(ms, wake);
-      this.waiters.set(name, waiters.add(wake));
+      const timer = this.scope.after(ms, notify);
+      this.waiters.set(name, waiters.add(notify));
     });
   }
 
   reset(records: NameRecord[], revision: number): void {
     const cluster = records.find(({ key }) => key === CLUSTER_KEY);
-    if (!this.isOurs(cluster)) return void this.noteMismatch();
+    if (!this.isOurs(cluster)) return this.noteMismatch();
     if (!this.continuity.load(records) || this.isOlder(records, revision))
-      return void this.noteMismatch(cluster);
+      return this.noteMismatch(cluster);
     this.mismatch = undefined;
     this.remembered = [];
     const keys = new Set(records.map(({ key }) => key));
@@ -192,11 +199,11 @@ export class ViewCache implements Views, NameWatcher {
   }
 
   change(key: string, value: Uint8Array | undefined, revision: number): void {
-    if (key === CLUSTER_KEY && !this.isOurs(value && { value })) void this.noteMismatch();
+    if (key === CLUSTER_KEY && !this.isOurs(value && { value })) this.noteMismatch();
     if (this.mismatch || this.scope.closed) return;
     const old = key.startsWith(AGENT_PREFIX) && this.views.get(key.slice(AGENT_PREFIX.length));
     const fate = old && !value && old.revision < revision && this.continuity.fateOfRemoved(old.gid);
-    if (fate === 'forgotten') return void this.noteMismatch(this.clusterRecord);
+    if (fate === 'forgotten') return this.noteMismatch(this.clusterRecord);
     this.revision = Math.max(this.revision, revision);
     this.continuity.change(key, value, revision);
     this.apply(key, value, revision, fate ? fate === 'ended' : undefined);
@@ -245,16 +252,18 @@ export class ViewCache implements Views, NameWatcher {
   }
 
   /**
-   * Whole groups carry on under the views that we have, and nothing is discarded. An old copy of the
+   * Groups with all their replicants carry on under the views that we have, and nothing is discarded. An old copy of the
    * name service is marked as such: servers that know less would act on its views.
    */
-  private async noteMismatch(stale?: NameRecord): Promise<void> {
+  private noteMismatch(stale?: NameRecord): void {
     if (!this.mismatch) this.env.log.error(LOST_NAMES);
     this.mismatch = LOST_NAMES;
+    if (!stale) return this.onLoaded();
     // If this fails the link has broken, and the next one begins with a reset.
-    if (stale)
-      await this.names.swap(CLUSTER_KEY, stale.revision, Buffer.from(STALE)).catch(() => {});
-    this.onLoaded();
+    void this.names
+      .swap(CLUSTER_KEY, stale.revision, Buffer.from(STALE))
+      .catch(() => {})
+      .then(this.onLoaded);
   }
 
   private async swapOnce(name: string, expected: number, value: Uint8Array): Promise<SwapResult> {
@@ -270,7 +279,7 @@ export class ViewCache implements Views, NameWatcher {
   ): Promise<SwapResult | undefined> {
     if (this.mismatch) return undefined;
     try {
-      if ('ending' in to) await this.continuity.entomb(to.ending);
+      if ('ending' in to) await this.continuity.writeTombstone(to.ending);
       const value = 'ending' in to ? undefined : to;
       const result = await this.names.swap(AGENT_PREFIX + name, expected, value);
       // A name service that has lost its data has not outranked anyone.
@@ -312,10 +321,10 @@ export class ViewCache implements Views, NameWatcher {
     const view = value && !isReservation(value) ? decodeView(value, revision) : undefined;
     if (view) this.views.set(name, view);
     else this.views.delete(name);
-    if (view && old) this.gauge.count();
+    if (view && old) this.churn.count();
     if (old && old.gid !== view?.gid) ended ??= this.continuity.fateOf(old) === 'ended';
     if (view || old) this.events.view(view, old, ended ?? false);
-    for (const wake of this.waiters.get(name) ?? []) wake();
+    for (const notify of this.waiters.get(name) ?? []) notify();
   }
 
   private setServer(id: string, value: Uint8Array | undefined): void {

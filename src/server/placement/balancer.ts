@@ -1,14 +1,14 @@
 /**
  * Moves leaders and backups, a few each round, so that a server that is new or back takes its
- * share. It runs beside the manager. Only a change of servers or views wakes it, and its first look
+ * share. It runs beside the manager. Only a change of servers or views starts it, and its first look
  * costs one step for each server, so a cluster at rest pays nothing for it.
  */
 import type { Clock, Timer } from '../../base/clock.js';
 import { backoffMs } from '../../base/scope.js';
 import type { View } from '../../replication/view/view.js';
 import type { ServerRecord } from '../names/name-keys.js';
-import type { Load } from './placement.js';
-import type { ServerRuntime } from '../runtime.js';
+import type { ViewCache } from '../names/view-cache.js';
+import type { Load, Placer } from './placement.js';
 import { MovePlanner, type Aim } from './move-planner.js';
 import { instruct, type AskServer, type Move } from '../adaptation/protocol.js';
 
@@ -28,6 +28,11 @@ const VIEWS_PER_ROUND = 2000;
 /** A larger state goes on moving, and the next round does not wait for it. */
 const MOVE_MS = 30_000;
 
+export interface BalancerParts {
+  readonly views: ViewCache;
+  readonly placement: Placer;
+}
+
 /** One look at every view, which may take many rounds. */
 interface Pass {
   views: Iterator<View, undefined>;
@@ -45,14 +50,14 @@ export class Balancer {
   /** Agents that could not move, say in a long turn. They wait until the others have. */
   private readonly refused = new Set<string>();
   private pass: Pass | undefined;
-  private zonesInDoubt = false;
+  private zonesUnchecked = false;
   private fruitless = 0;
   private timer: Timer | undefined;
   private running = false;
   private due = false;
 
   constructor(
-    private readonly runtime: ServerRuntime,
+    private readonly parts: BalancerParts,
     private readonly clock: Clock,
     /** The views of the adaptive agents, by gid. */
     private readonly adaptive: ReadonlyMap<string, View>,
@@ -63,7 +68,7 @@ export class Balancer {
     const up = new Set(this.up().map(({ id }) => id));
     for (const id of this.upSince.keys()) if (!up.has(id)) this.upSince.delete(id);
     for (const id of up) if (!this.upSince.has(id)) this.upSince.set(id, this.clock.monotonic());
-    this.zonesInDoubt = true;
+    this.zonesUnchecked = true;
     this.hurry();
   }
 
@@ -103,7 +108,7 @@ export class Balancer {
     this.takeAim(up, settled);
     if (aims.size === 0) return waiting;
     const pass = (this.pass ??= this.newPass());
-    const moves = this.plan(pass, new MovePlanner(this.runtime.placement, up, settled, aims));
+    const moves = this.plan(pass, new MovePlanner(this.parts.placement, up, settled, aims));
     pass.found ||= moves.length > 0;
     pass.partial ||= waiting;
     if (!this.pass && !pass.found) return this.conclude(pass);
@@ -114,9 +119,9 @@ export class Balancer {
   }
 
   private newPass(): Pass {
-    const { aims, adaptive, runtime } = this;
+    const { aims, adaptive, parts } = this;
     const narrow = aims.size === 1 && aims.has('failures');
-    const views = (narrow ? adaptive : runtime.views.views).values();
+    const views = (narrow ? adaptive : parts.views.views).values();
     return { views, narrow, found: false, partial: false };
   }
 
@@ -127,18 +132,18 @@ export class Balancer {
     if (partial) return true;
     if (retry || !narrow) this.fruitless++;
     if (!retry) this.aims.clear();
-    this.zonesInDoubt = false;
+    this.zonesUnchecked = false;
     return retry;
   }
 
   private takeAim(up: ServerRecord[], settled: ServerRecord[]): void {
-    const { placement, views } = this.runtime;
+    const { placement, views } = this.parts;
     if (settled.length === 0) return;
     if (this.adaptive.size > 0 && up.some(({ id }) => placement.failuresOf(id) > 0)) {
       this.aims.add('failures');
     }
     if (views.views.size < FEWEST_AGENTS) return;
-    if (this.zonesInDoubt && up.some(({ zone }) => zone !== up[0]!.zone)) this.aims.add('zones');
+    if (this.zonesUnchecked && up.some(({ zone }) => zone !== up[0]!.zone)) this.aims.add('zones');
     for (const what of ['leaders', 'replicants'] satisfies (keyof Load)[]) {
       const loadOf = ({ id }: ServerRecord): number => placement.loadOf(id)[what];
       const gap = Math.max(...up.map(loadOf)) - Math.min(...settled.map(loadOf));
@@ -162,7 +167,7 @@ export class Balancer {
   }
 
   private up(): ServerRecord[] {
-    const { views, placement } = this.runtime;
+    const { views, placement } = this.parts;
     return [...views.servers.values()].filter(({ id }) => placement.isOpen(id));
   }
 }

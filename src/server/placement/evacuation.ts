@@ -1,9 +1,15 @@
-import { sleep, within } from '../../base/scope.js';
+import { invariant } from '../../base/assert.js';
+import { sleep, within, type Scope } from '../../base/scope.js';
+import type { Peers } from '../../membership/peers.js';
+import type { GroupServices } from '../../replication/group-services.js';
 import type { Group } from '../../replication/group.js';
 import { handOver, isReady, successors } from '../../replication/takeover/handover.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import type { View } from '../../replication/view/view.js';
-import type { ServerRuntime } from '../runtime.js';
+import type { Store } from '../../storage/store.js';
+import type { GroupTable } from '../group-table.js';
+import type { ViewCache } from '../names/view-cache.js';
+import type { Placer } from './placement.js';
 
 /** Handovers under way at a time, so that each agent's pause stays short. */
 const AT_A_TIME = 64;
@@ -13,6 +19,17 @@ const SUCCESSOR_WAIT_MS = 1000;
 /** How long a server that is told to stop tries to hand its agents over. */
 const STOP_MS = 20_000;
 
+export interface EvacuationParts {
+  readonly id: string;
+  readonly scope: Scope;
+  readonly store: Pick<Store, 'durable'>;
+  readonly views: Pick<ViewCache, 'nextChange'>;
+  readonly peers: Pick<Peers, 'allLinks'>;
+  readonly placement: Placer;
+  readonly groups: GroupTable;
+  readonly services: GroupServices;
+}
+
 /** Hands this server's leaders to others, while it drains, before it stops, or where it is banned. */
 export class Evacuation {
   private running: Promise<void> | undefined;
@@ -21,33 +38,34 @@ export class Evacuation {
   /** Leaders whose successors do not reach the name service. A stop does not wait for them. */
   private readonly stranded = new WeakSet<Leader>();
 
-  constructor(private readonly runtime: ServerRuntime) {}
+  constructor(private readonly parts: EvacuationParts) {}
 
   /** A view names this server as leader. */
   noteLead({ name, goal }: View): void {
     this.review();
-    if (goal.banned.includes(this.runtime.id) && !this.leaving.has(name)) void this.leave(name);
+    if (goal.banned.includes(this.parts.id) && !this.leaving.has(name)) void this.leave(name);
   }
 
   review(): void {
-    const { placement, id } = this.runtime;
+    const { placement, id } = this.parts;
     if (this.running || !(placement.isDraining(id) || placement.isStopping(id))) return;
     this.running = this.run().finally(() => (this.running = undefined));
   }
 
   /** Resolves once no leader is left that could move. */
   async beforeStop(): Promise<void> {
-    const { placement, peers, groups, scope, id } = this.runtime;
-    placement.stopping.add(id);
+    const { placement, peers, groups, scope, id } = this.parts;
+    placement.noteStopping(id);
     for (const link of peers.allLinks()) link.send(['stopping']);
     groups.reviewAll();
     this.review();
-    await within(scope, STOP_MS, this.running!);
+    invariant(this.running, 'a server that is stopping evacuates');
+    await within(scope, STOP_MS, this.running);
   }
 
   /** A replicant that is on its way out still takes over if need be, and must then hand over. */
   private async leave(name: string): Promise<void> {
-    const { groups, scope, id } = this.runtime;
+    const { groups, scope, id } = this.parts;
     this.leaving.add(name);
     for (;;) {
       await sleep(scope, BANNED_ROUND_MS);
@@ -59,7 +77,7 @@ export class Evacuation {
   }
 
   private async run(): Promise<void> {
-    const { placement, groups, scope, id } = this.runtime;
+    const { placement, groups, scope, id } = this.parts;
     for (
       let pauseMs = 0;
       placement.isDraining(id) || placement.isStopping(id);
@@ -69,7 +87,7 @@ export class Evacuation {
       const queue = [...groups.all()].filter((group) => this.canMove(group));
       if (queue.length === 0) return;
       const worker = async (): Promise<void> => {
-        for (let group; (group = queue.pop());) await this.move(group);
+        for (let group = queue.pop(); group; group = queue.pop()) await this.move(group);
       };
       await Promise.all(Array.from({ length: AT_A_TIME }, worker));
     }
@@ -77,48 +95,53 @@ export class Evacuation {
 
   /** Whether it leads or is about to, and a successor is there or is being built. */
   private canMove({ role }: Group): boolean {
-    const { placement, id } = this.runtime;
+    const { placement, id } = this.parts;
     if (role.kind !== 'leader') return role.kind === 'recovering';
     const { tracker, agent } = role.leader;
     if (!placement.isStopping(id)) return true;
     if (this.stranded.has(role.leader)) return false;
     const { type, members } = tracker.view;
-    const needsHeir = !this.runtime.store.durable && placement.hosts(type).length > 0;
-    const heirs = members.filter(
+    const needsSuccessor = !this.parts.store.durable && placement.hosts(type).length > 0;
+    const candidates = members.filter(
       ({ server }) =>
         placement.welcomes(server, type) &&
         !tracker.feeds.get(server)?.failure &&
         placement.versionAt(server, type) >= agent.ledger.version,
     );
-    return heirs.length > 0 || tracker.joiners.length > 0 || (needsHeir && members.length === 1);
+    return (
+      candidates.length > 0 ||
+      tracker.joiners.length > 0 ||
+      (needsSuccessor && members.length === 1)
+    );
   }
 
   private async move(group: Group): Promise<void> {
-    const { runtime } = this;
+    const { parts } = this;
     const { leader } = group;
     const { name } = group.replicant;
     if (!leader) return;
-    const heirs = successors(runtime, leader);
-    if (heirs.length === 0) return;
-    const heir = await this.firstReady(leader, heirs);
-    if (heir === undefined) {
-      if (runtime.placement.isStopping(runtime.id)) this.stranded.add(leader);
-      else await sleep(runtime.scope, SUCCESSOR_WAIT_MS);
+    const candidates = successors(parts.services, leader);
+    if (candidates.length === 0) return;
+    const successor = await this.firstReady(leader, candidates);
+    if (successor === undefined) {
+      if (parts.placement.isStopping(parts.id)) this.stranded.add(leader);
+      else await sleep(parts.scope, SUCCESSOR_WAIT_MS);
       return;
     }
-    await handOver(runtime, leader, heir).catch(() => {});
-    if (!group.leader && group.view?.leader === runtime.id) {
-      await runtime.views.nextChange(name, SUCCESSOR_WAIT_MS);
+    await handOver(parts.services, leader, successor).catch(() => {});
+    if (!group.leader && group.view?.leader === parts.id) {
+      await parts.views.nextChange(name, SUCCESSOR_WAIT_MS);
     }
   }
 
-  private async firstReady(leader: Leader, heirs: string[]): Promise<string | undefined> {
-    const { runtime } = this;
-    const heir = runtime.placement.chooseLeader(leader.agent.name, heirs);
-    if (heir === undefined || (await isReady(runtime, leader, heir))) return heir;
+  private async firstReady(leader: Leader, candidates: string[]): Promise<string | undefined> {
+    const { parts } = this;
+    const successor = parts.placement.chooseLeader(leader.agent.name, candidates);
+    if (successor === undefined || (await isReady(parts.services, leader, successor)))
+      return successor;
     return this.firstReady(
       leader,
-      heirs.filter((other) => other !== heir),
+      candidates.filter((other) => other !== successor),
     );
   }
 }

@@ -59,8 +59,10 @@ export class MovePlanner {
     if (members.length < view.members.length || members.length > view.goal.replicas) return;
     const leader = this.places.get(view.leader);
     if (!leader) return;
-    const whole = members.length === view.goal.replicas;
-    return this.leadMove(view, leader) ?? (whole ? this.backupMove(view, members) : undefined);
+    const fullyReplicated = members.length === view.goal.replicas;
+    return (
+      this.leadMove(view, leader) ?? (fullyReplicated ? this.backupMove(view, members) : undefined)
+    );
   }
 
   private leadMove(view: View, from: Place): Move | undefined {
@@ -69,13 +71,15 @@ export class MovePlanner {
     if (goal.leaderPin !== null || (alone && isPinned(view, from))) return;
     const backups = members.filter(({ server }) => server !== view.leader);
     const current = backups.filter(({ strategy }) => !isPeriodic(strategy));
-    const heirs = current.length > 0 ? current : backups;
+    const successors = current.length > 0 ? current : backups;
     // Newer code would migrate the state, after which the other members could not lead.
     const version = this.placer.versionAt(view.leader, type);
     const fit = this.targets.filter(
       (to) =>
         to.quota.leaders > 0 &&
-        (alone ? this.mayJoin(view, from, to) : heirs.some(({ server }) => server === idOf(to))) &&
+        (alone
+          ? this.mayJoin(view, from, to)
+          : successors.some(({ server }) => server === idOf(to))) &&
         this.placer.versionAt(idOf(to), type) === version,
     );
     for (const to of fit.sort((a, b) => a.leaders - b.leaders)) {

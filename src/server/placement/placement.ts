@@ -8,6 +8,7 @@ import { DarxError } from '../../base/errors.js';
 import type { Peers } from '../../membership/peers.js';
 import type { Placement } from '../../replication/group-services.js';
 import { subclassesIn, type Goal, type View } from '../../replication/view/view.js';
+import type { FailureCounts } from '../adaptation/protocol.js';
 import type { ViewCache } from '../names/view-cache.js';
 import type { ServerRecord } from '../names/name-keys.js';
 
@@ -34,20 +35,43 @@ export function isCritical({ goal }: Partial<View>): boolean {
 
 export class Placer implements Placement {
   /** Servers that have said that they are shutting down. */
-  readonly stopping = new Set<string>();
+  private readonly stopping = new Set<string>();
   /** Servers that have said that their disk hangs. */
-  readonly hungDisks = new Set<string>();
+  private readonly hungDisks = new Set<string>();
   /** How often each server has failed of late, as the replication manager last said. */
-  failures = new Map<string, number>();
+  private failures = new Map<string, number>();
   private readonly total: Load = { leaders: 0, replicants: 0 };
   private readonly loads = new Map<string, Load>();
   private planned: Map<string, Load> | undefined;
 
   constructor(
     private readonly clock: Clock,
-    private readonly directory: ViewCache,
+    private readonly views: ViewCache,
     private readonly peers: Peers,
   ) {}
+
+  noteStopping(server: string): void {
+    this.stopping.add(server);
+  }
+
+  noteDisk(server: string, hung: boolean): void {
+    if (hung) this.hungDisks.add(server);
+    else this.hungDisks.delete(server);
+  }
+
+  /** Drops what a server has said of itself. It says it again on its next link. */
+  forgetNotices(server: string): void {
+    this.stopping.delete(server);
+    this.hungDisks.delete(server);
+  }
+
+  get failureCounts(): FailureCounts {
+    return [...this.failures];
+  }
+
+  noteFailures(counts: FailureCounts): void {
+    this.failures = new Map(counts);
+  }
 
   loadOf(server: string): Load {
     return tally(this.loads, server);
@@ -80,12 +104,12 @@ export class Placer implements Placement {
   }
 
   isCrowded(server: string, what: keyof Load): boolean {
-    const open = [...this.directory.servers.keys()].filter((id) => this.isOpen(id)).length;
+    const open = [...this.views.servers.keys()].filter((id) => this.isOpen(id)).length;
     return this.loadOf(server)[what] > (CROWDED.times * this.total[what]) / open + CROWDED.plus;
   }
 
   isDraining(server: string): boolean {
-    return this.directory.servers.get(server)?.draining ?? false;
+    return this.views.servers.get(server)?.draining ?? false;
   }
 
   isStopping(server: string): boolean {
@@ -93,15 +117,15 @@ export class Placer implements Placement {
   }
 
   versionAt(server: string, type: string): number {
-    return this.directory.servers.get(server)?.types.find(([name]) => name === type)?.[1] ?? 0;
+    return this.views.servers.get(server)?.types.find(([name]) => name === type)?.[1] ?? 0;
   }
 
   zoneOf(server: string): string | undefined {
-    return this.directory.servers.get(server)?.zone ?? undefined;
+    return this.views.servers.get(server)?.zone ?? undefined;
   }
 
   lacks(server: string, subclasses: readonly string[]): string[] {
-    const known = this.directory.servers.get(server)?.strategies;
+    const known = this.views.servers.get(server)?.strategies;
     return subclasses.filter((name) => !known?.includes(name));
   }
 
@@ -111,7 +135,7 @@ export class Placer implements Placement {
    */
   refusalOf(type: string, goal: Goal): DarxError | undefined {
     for (const name of subclassesIn(goal)) {
-      const lacking = [...this.directory.servers.values()]
+      const lacking = [...this.views.servers.values()]
         .filter(({ id, strategies }) => !strategies || this.versionAt(id, type) > 0)
         .filter(({ strategies }) => !strategies?.includes(name))
         .map(({ id }) => id);
@@ -124,7 +148,7 @@ export class Placer implements Placement {
 
   /** The servers that would take a replicant of this type now. */
   hosts(type: string): ServerRecord[] {
-    return [...this.directory.servers.values()].filter(({ id }) => this.welcomes(id, type));
+    return [...this.views.servers.values()].filter(({ id }) => this.welcomes(id, type));
   }
 
   choose(
@@ -134,7 +158,7 @@ export class Placer implements Placement {
   ): string | undefined {
     const { name, type } = view;
     let free: string[] = [];
-    for (const id of this.directory.servers.keys()) {
+    for (const id of this.views.servers.keys()) {
       if (!having.includes(id) && !not.includes(id) && this.welcomes(id, type)) free.push(id);
     }
     if (free.length <= 1) return free[0];
@@ -174,7 +198,7 @@ export class Placer implements Placement {
 
   /** How many of `others` share the server's zone. */
   private neighbours(server: string, others: readonly string[]): number {
-    const { servers } = this.directory;
+    const { servers } = this.views;
     const zone = servers.get(server)?.zone;
     return zone ? others.filter((other) => servers.get(other)?.zone === zone).length : 0;
   }

@@ -5,7 +5,9 @@ import { DarxError } from '../../base/errors.js';
 import { FIXED_LIMITS } from '../../base/limits.js';
 import { suggest } from '../../base/suggest.js';
 import type { Change } from '../../client/protocol.js';
-import type { Group } from '../../replication/group.js';
+import type { Peers } from '../../membership/peers.js';
+import type { GroupServices } from '../../replication/group-services.js';
+import type { Leader } from '../../replication/leader/leader.js';
 import { handOver, isReady, objectionTo, successors } from '../../replication/takeover/handover.js';
 import {
   isPeriodic,
@@ -16,30 +18,38 @@ import {
   type View,
 } from '../../replication/view/view.js';
 import { moved } from '../clients/read-barrier.js';
-import type { ServerRuntime } from '../runtime.js';
+import type { ViewCache } from '../names/view-cache.js';
+import type { Placer } from './placement.js';
+
+export interface PolicyChangeParts {
+  readonly id: string;
+  readonly views: ViewCache;
+  readonly peers: Pick<Peers, 'state'>;
+  readonly placement: Placer;
+  readonly services: GroupServices;
+}
 
 /** Resolves once the view shows the change. After a handover it rejects, to be asked of the successor. */
 export async function changePolicy(
-  runtime: ServerRuntime,
-  group: Group,
+  parts: PolicyChangeParts,
+  leader: Leader,
   id: string,
   change: Change,
 ): Promise<void> {
-  const leader = group.leader!;
   const { reconfiguration, tracker } = leader;
   const server = 'server' in change ? change.server : null;
-  if (server !== null) checkKnown(runtime, server);
+  if (server !== null) checkKnown(parts.views, server);
   if (reconfiguration.goal.change !== id) {
-    const goal = new Planner(runtime, tracker.view, reconfiguration.goal).after(change);
-    const refusal = runtime.placement.refusalOf(tracker.view.type, goal);
+    const goal = new Planner(parts, tracker.view, reconfiguration.goal).after(change);
+    const refusal = parts.placement.refusalOf(tracker.view.type, goal);
     if (refusal) throw refusal;
-    const heir = heirFor(runtime, group, change);
-    if (heir !== undefined) {
-      if (!(await isReady(runtime, leader, heir))) {
-        const text = `${heir} cannot take agent "${leader.agent.name}" over: it does not reach the name service.`;
+    const successor = successorFor(parts, leader, change);
+    if (successor !== undefined) {
+      if (!(await isReady(parts.services, leader, successor))) {
+        const text = `${successor} cannot take agent "${leader.agent.name}" over: it does not reach the name service.`;
         throw new DarxError('UNAVAILABLE', text);
       }
-      await handOver(runtime, leader, heir);
+      await handOver(parts.services, leader, successor);
       throw moved();
     }
     reconfiguration.aimAt({ ...goal, change: id });
@@ -47,41 +57,44 @@ export async function changePolicy(
   await reconfiguration.until((view) => {
     // A later change has taken this one's place.
     if (view.goal.change !== id) return true;
-    if (isReached(runtime, view, change)) return true;
-    if (change.kind !== 'add' || runtime.placement.welcomes(change.server, view.type)) return false;
+    if (isReached(parts, view, change)) return true;
+    if (change.kind !== 'add' || parts.placement.welcomes(change.server, view.type)) return false;
     const text = `Server ${change.server} is out of reach. It gets its replicant of "${view.name}" when it is back.`;
     throw new DarxError('UNAVAILABLE', text);
   });
 }
 
-export function checkKnown({ views }: ServerRuntime, server: string): void {
+export function checkKnown(views: ViewCache, server: string): void {
   if (views.servers.has(server)) return;
   const ids = [...views.servers.keys()];
   const hint = suggest(server, ids) || ` There are: ${ids.join(', ')}.`;
   throw new DarxError('UNKNOWN_SERVER', `There is no server "${server}".${hint}`);
 }
 
-function heirFor(runtime: ServerRuntime, group: Group, change: Change): string | undefined {
-  const leader = group.leader!;
+function successorFor(
+  parts: PolicyChangeParts,
+  leader: Leader,
+  change: Change,
+): string | undefined {
   const { name } = leader.agent;
-  if (change.kind === 'lead' && change.server !== runtime.id) {
-    const objection = objectionTo(runtime, leader, change.server);
+  if (change.kind === 'lead' && change.server !== parts.id) {
+    const objection = objectionTo(parts.services, leader, change.server);
     if (!objection) return change.server;
     throw new DarxError(
       objection.passing ? 'UNAVAILABLE' : 'CONFLICT',
       `${change.server} cannot lead "${name}": ${objection.why}.`,
     );
   }
-  if (change.kind !== 'remove' || change.server !== runtime.id) return undefined;
-  const heir = runtime.placement.chooseLeader(name, successors(runtime, leader));
-  if (heir !== undefined) return heir;
+  if (change.kind !== 'remove' || change.server !== parts.id) return undefined;
+  const successor = parts.placement.chooseLeader(name, successors(parts.services, leader));
+  if (successor !== undefined) return successor;
   throw new DarxError(
     'CONFLICT',
-    `No other replicant of "${name}" can take over from ${runtime.id} now.`,
+    `No other replicant of "${name}" can take over from ${parts.id} now.`,
   );
 }
 
-function isReached({ placement, peers }: ServerRuntime, view: View, change: Change): boolean {
+function isReached({ placement, peers }: PolicyChangeParts, view: View, change: Change): boolean {
   const { members, goal, leader, type } = view;
   if (change.kind === 'add') return memberAt(view, change.server) !== undefined;
   if (change.kind === 'remove') return memberAt(view, change.server) === undefined;
@@ -97,7 +110,7 @@ function isReached({ placement, peers }: ServerRuntime, view: View, change: Chan
 
 class Planner {
   constructor(
-    private readonly runtime: ServerRuntime,
+    private readonly parts: PolicyChangeParts,
     private readonly view: View,
     private readonly goal: Goal,
   ) {}
@@ -115,14 +128,16 @@ class Planner {
     const adaptive = change.kind === 'strategy' && change.strategy === 'adaptive';
     return {
       ...next,
-      ...{ adaptive, criticality: null, declared: false },
+      adaptive,
+      criticality: null,
+      declared: false,
       reason: adaptive ? 'Adaptive, and not assessed yet.' : 'Set by hand.',
     };
   }
 
   private changed(change: Change): Partial<Goal> {
     const { view, goal } = this;
-    const { placement, views } = this.runtime;
+    const { placement, views } = this.parts;
     const server = ('server' in change && change.server) || '';
     const pins = goal.pins.filter(([pinned]) => pinned !== server);
     const banned = goal.banned.filter((other) => other !== server);

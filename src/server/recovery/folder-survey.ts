@@ -31,7 +31,10 @@ export function surveyStore(env: Env, store: Store): Survey {
   return {
     ...identity,
     copies: replicants.map(({ gid, storage: { meta }, agent, view = null }) => ({
-      ...{ gid, rid: meta.rid, promised: meta.promised, view },
+      gid,
+      rid: meta.rid,
+      promised: meta.promised,
+      view,
       position: agent ? [agent.ledger.epoch, agent.ledger.index] : null,
     })),
     damaged: [...damaged].map(([gid, { name = null }]) => ({ gid, name })),

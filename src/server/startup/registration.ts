@@ -1,5 +1,5 @@
 /** A server's entry into a cluster, and changes to servers' records. */
-import { hasCode, messageOf } from '../../base/assert.js';
+import { hasCode, messageOf, invariant } from '../../base/assert.js';
 import type { Env } from '../../base/env.js';
 import { DarxError } from '../../base/errors.js';
 import { pack, unpack } from '../../base/pack.js';
@@ -51,11 +51,12 @@ export async function clusterOf(
   if (!record && (identity || replicants.length > 0))
     throw refuse(`is from a cluster. ${LOST_NAMES}`);
   record ??= (await names.swap(CLUSTER_KEY, 0, Buffer.from(randomId(env.random)))).record;
-  const cluster = Buffer.from(record!.value).toString();
+  invariant(record, 'a swap that creates a key finds or leaves a record');
+  const cluster = Buffer.from(record.value).toString();
   if (cluster === STALE) throw new DarxError('CONFLICT', LOST_NAMES);
   if (identity && identity.cluster !== cluster) {
-    const heir = await names.get(HEIR_PREFIX + id);
-    if (heir && Buffer.from(heir.value).toString() === identity.run) return cluster;
+    const lastRun = await names.get(HEIR_PREFIX + id);
+    if (lastRun && Buffer.from(lastRun.value).toString() === identity.run) return cluster;
     throw refuse(
       familyOf(identity.cluster) === familyOf(cluster)
         ? 'does not match this name service: one of them is from before `darx rebuild-names`. Check --names, or use an empty folder.'
