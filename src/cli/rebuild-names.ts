@@ -11,7 +11,7 @@ import { systemRandom } from '../base/random.js';
 import { openNameService } from '../naming/open.js';
 import { publish, publishToStore } from '../server/recovery/publish-names.js';
 import { rebuild, type Rebuilt } from '../server/recovery/rebuild-names.js';
-import { surveyStore, type Survey } from '../server/recovery/folder-survey.js';
+import { surveyStore, type FolderSummary } from '../server/recovery/folder-survey.js';
 import { openDiskStore } from '../storage/disk-store.js';
 import type { Store } from '../storage/store.js';
 import { grpcNetwork } from '../transport/grpc-network.js';
@@ -24,8 +24,8 @@ const env = { clock: systemClock, random: systemRandom(), limits: DEFAULT_LIMITS
 const openingOf = (json: string): string => `darx survey 1 ${digest(Buffer.from(json))}\n`;
 
 /** Each path is a server's data folder, or a file of `saveSurveys`. */
-export async function readSurveys(paths: string[]): Promise<Survey[]> {
-  const surveys: Survey[] = [];
+export async function readSurveys(paths: string[]): Promise<FolderSummary[]> {
+  const surveys: FolderSummary[] = [];
   for (const path of paths) {
     if (statSync(path, { throwIfNoEntry: false })?.isFile()) surveys.push(...loadSurveys(path));
     else if (!existsSync(join(path, 'format'))) throw usageError(`${path} is no data folder.`);
@@ -34,7 +34,7 @@ export async function readSurveys(paths: string[]): Promise<Survey[]> {
   return surveys;
 }
 
-export function saveSurveys(file: string, surveys: Survey[]): void {
+export function saveSurveys(file: string, surveys: FolderSummary[]): void {
   const json = JSON.stringify(surveys);
   try {
     writeFileSync(file, openingOf(json) + json);
@@ -43,7 +43,7 @@ export function saveSurveys(file: string, surveys: Survey[]): void {
   }
 }
 
-export function plan(surveys: Survey[]): Rebuilt {
+export function plan(surveys: FolderSummary[]): Rebuilt {
   return rebuild(surveys, env.random);
 }
 
@@ -57,10 +57,10 @@ export async function writeToService(url: string, values: Values, rebuilt: Rebui
   await publish(names, rebuilt).finally(() => names.close());
 }
 
-function loadSurveys(file: string): Survey[] {
+function loadSurveys(file: string): FolderSummary[] {
   const text = readFileSync(file, 'utf8');
   const json = text.slice(text.indexOf('\n') + 1);
-  if (text === openingOf(json) + json) return JSON.parse(json) as Survey[];
+  if (text === openingOf(json) + json) return JSON.parse(json) as FolderSummary[];
   const why = `${file} is damaged, or is no survey of this darx. Make it again with --survey.`;
   throw new DarxError('STORAGE_DAMAGED', why);
 }

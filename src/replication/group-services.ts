@@ -11,6 +11,9 @@ import type { PolicyOwner } from './strategy/policy.js';
 import type { TestHooks } from './test-hooks.js';
 import type { View } from './view/view.js';
 
+/** How a swap of a view has ended. It is lost if another swap came first. */
+export type ViewSwap = { kind: 'stored'; view: View } | { kind: 'removed' } | { kind: 'lost' };
+
 export interface Views {
   /**
    * Whether views are changing by the hundred, as after the loss of a server with many agents. What
@@ -20,11 +23,10 @@ export interface Views {
   /** The latest that this server has seen. */
   get(name: string): View | undefined;
   /**
-   * Replaces or removes a view, and tries until the outcome is known. Resolves with the stored
-   * view, with null after a removal, and with undefined if another swap came first. It may also
-   * give up with undefined once `wanted` is false, and then the swap may yet happen.
+   * Replaces a view, or removes it if `to` is null, and tries until the outcome is known. It may
+   * also give up with `lost` once `wanted` is false, and then the swap may yet happen.
    */
-  swap(from: View, to: View | null, wanted: () => boolean): Promise<View | null | undefined>;
+  swap(from: View, to: View | null, wanted: () => boolean): Promise<ViewSwap>;
 }
 
 export interface Placement {

@@ -224,13 +224,17 @@ export class Server {
       resetReplicantIds(storedData, env.random);
       const text = `${whereIs(store)} is an older copy: ${this.id} has run on a later one. Its replicants count again once their peers have brought them up to date.`;
       metrics.note('damage', undefined, text);
-    } else if (mark) return [mark[0], mark[1] + 1];
+    } else if (mark) {
+      const [disk, starts] = mark;
+      return [disk, starts + 1];
+    }
     return [randomId(env.random, 12), 1];
   }
 
   private record(old: ServerRecord | undefined, disk: DiskMark): ServerRecord {
     const { id, address, types, store, metrics } = this.runtime;
-    const others = old?.disks?.filter(([other]) => other !== disk[0]) ?? [];
+    const [diskId] = disk;
+    const others = old?.disks?.filter(([other]) => other !== diskId) ?? [];
     return {
       id,
       address,

@@ -51,12 +51,12 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
     {
       file: TAKEOVER,
-      find: 'const view = await services.views.swap(',
+      find: 'const swap = await services.views.swap(',
       put: `if (!next.members.some(({ server }) => server === services.id)) {
         const own = { server: services.id, rid: replicant.rid, number: ++next.lastNumber };
         next.members = [...next.members, { ...own, strategy: from.goal.strategy }];
       }
-      const view = await services.views.swap(`,
+      const swap = await services.views.swap(`,
     },
   ],
   'reply cache left out of snapshots': [
@@ -138,7 +138,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     { file: WATCHDOG, find: 'needsView ||', put: '' },
   ],
   'watchers stay on a deposed leader': [
-    { file: 'src/server/clients/client-session.ts', find: 'watcher.doubt();', put: '{}' },
+    { file: 'src/server/clients/client-session.ts', find: 'watcher.redirect();', put: '{}' },
   ],
   'a read ignores its timeout': [
     {

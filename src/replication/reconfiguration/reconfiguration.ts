@@ -169,11 +169,11 @@ export class Reconfiguration {
     invariant(!this.swapping, 'views change one at a time');
     invariant(!next || memberAt(next, services.id), 'a leader is a member of its own view');
     this.swapping = true;
-    const stored = await services.views.swap(old, next, () => !leader.stopped);
-    if (leader.stopped || stored === null) return;
-    if (!stored) return leader.stepDown();
+    const swap = await services.views.swap(old, next, () => !leader.stopped);
+    if (leader.stopped || swap.kind === 'removed') return;
+    if (swap.kind === 'lost') return leader.stepDown();
     this.swapping = false;
-    const view = revised(next!, { revision: stored.revision });
+    const view = revised(next!, { revision: swap.view.revision });
     // Only now may commits stop waiting for a member that has left: until the view changed it
     // could still take over, and it would lack whatever we had committed without it.
     tracker.arrange(

@@ -74,8 +74,9 @@ export class Takeover {
     }
     const deadline = this.scope.monotonic() + SWAP_PATIENCE_MS;
     const wanted = (): boolean => this.isWanted() && this.scope.monotonic() < deadline;
-    const view = await services.views.swap(from, next, wanted);
-    if (!view || this.scope.closed) return undefined;
+    const swap = await services.views.swap(from, next, wanted);
+    if (swap.kind !== 'stored' || this.scope.closed) return undefined;
+    const { view } = swap;
     replicant.promise(epoch);
     this.unfollow();
     services.testHooks?.at?.('mid-takeover', view.name);

@@ -96,7 +96,12 @@ function describe(
   const critical = criticality >= ACTIVE_CRITICALITY[now === 'passive' ? 0 : 1];
   const strategy = busy && replicas >= QUORUM_REPLICAS ? 'quorum' : critical ? 'active' : 'passive';
   return Object.freeze({
-    ...{ name, type, criticality, messagesPerSecond, replicas: goal.replicas, strategy: now },
+    name,
+    type,
+    criticality,
+    messagesPerSecond,
+    replicas: goal.replicas,
+    strategy: now,
     declared: typeof reading?.declared === 'number',
     dependants: reading?.dependants.length ?? 0,
     proposed: Object.freeze({ replicas, strategy }),

@@ -73,7 +73,9 @@ export class Manager {
     const spare = (budget ?? Infinity) - replicasOf(this.agents.values());
     const rooms = new Map<string, number>();
     const verdicts = assess(this.settings, {
-      ...{ views, readings, servers: answered.size },
+      views,
+      readings,
+      servers: answered.size,
       budget: budget && spare + replicasOf(views),
       room: (type) => rooms.get(type) ?? rooms.set(type, placement.hosts(type).length).get(type)!,
     });

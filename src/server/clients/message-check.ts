@@ -5,12 +5,12 @@ const LARGEST_CONTROL_BYTES = 1024;
 
 export function isMessage(value: unknown): value is Message {
   if (!Array.isArray(value) || value.length !== 6) return false;
-  const [serial, stamp, kind, handler, args, extras] = value as Message;
+  const [serial, sentAt, kind, handler, args, extras] = value as Message;
   return (
     Number.isSafeInteger(serial) &&
     serial > 0 &&
-    Number.isFinite(stamp) &&
-    Math.abs(stamp) < 2 ** 52 &&
+    Number.isFinite(sentAt) &&
+    Math.abs(sentAt) < 2 ** 52 &&
     (kind === CALL || kind === SEND || kind === CONTROL) &&
     typeof handler === 'string' &&
     args instanceof Uint8Array &&

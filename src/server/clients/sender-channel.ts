@@ -1,5 +1,4 @@
-import type { Message, Reply } from '../../agent/ledger/entry.js';
-import { sizeOfReply } from '../../agent/ledger/entry.js';
+import { Msg, sizeOfReply, type Message, type Reply } from '../../agent/ledger/entry.js';
 import type { Caller } from '../../agent/ledger/mailbox.js';
 import type { Scope } from '../../base/scope.js';
 import type { Closure, ServerNotice } from '../../client/protocol.js';
@@ -73,16 +72,19 @@ export class SenderChannel implements Caller, LeaderListener {
     }
     for (const message of messages) {
       if (this.refused || this.closed) return;
-      if (message[5] !== null) message[5] = knownExtras(message[5]);
+      const extras = message[Msg.extras];
+      if (extras !== null) message[Msg.extras] = knownExtras(extras);
       const refusal = leader.executor.admit(this, ack, message);
-      if (message[5]?.chain && leader.agent.ledger.mailbox.length > 1) {
+      if (message[Msg.extras]?.chain && leader.agent.ledger.mailbox.length > 1) {
         void this.parts.deadlocks.watch(leader);
       }
-      if (!refusal) this.seen = Math.max(this.seen, message[0]);
+      if (!refusal) this.seen = Math.max(this.seen, message[Msg.serial]);
       else {
         this.refused = true;
         const { watermark } = leader.agent.ledger.replyCacheOf(this.sender);
-        leader.afterCommit(() => this.close(refusal, refusal === 'full' ? message[0] : watermark));
+        leader.afterCommit(() =>
+          this.close(refusal, refusal === 'full' ? message[Msg.serial] : watermark),
+        );
       }
     }
   }

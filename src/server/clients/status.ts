@@ -1,4 +1,5 @@
 /** What clients are told about agents and servers. */
+import { Msg } from '../../agent/ledger/entry.js';
 import { timerName } from '../../agent/turn/agent-context.js';
 import { invariant } from '../../base/assert.js';
 import type { ServerStatus, TaskDetails, TaskStatus, TaskSummary } from '../../client/status.js';
@@ -96,7 +97,7 @@ export function detailsOf({ agent }: Leader): TaskDetails {
     mailbox: mailbox
       .all()
       .slice(0, LISTED)
-      .map(({ message, attempts }) => ({ handler: message[3], attempts })),
+      .map(({ message, attempts }) => ({ handler: message[Msg.handler], attempts })),
     timers: [...timers]
       .sort(([, [, , dueAt]], [, [, , otherDueAt]]) => dueAt - otherDueAt)
       .slice(0, LISTED)

@@ -162,7 +162,7 @@ export async function activate({ views, env }: BackupParts, name: string): Promi
   const view = await views.fetch(name);
   if (!view?.dormant) return false;
   const next = { ...view, dormant: false, nonce: randomId(env.random, 12) };
-  if (await views.swap(view, next, () => false)) return true;
+  if ((await views.swap(view, next, () => false)).kind === 'stored') return true;
   throw new DarxError('UNAVAILABLE', `Cannot change the view of agent "${name}".`);
 }
 

@@ -4,6 +4,7 @@
  * leads back to it, it refuses the waiting call. The chain of callers that a call carries proves no
  * cycle, since any of them may have stopped waiting.
  */
+import { Msg } from '../../agent/ledger/entry.js';
 import type { MailboxItem } from '../../agent/ledger/mailbox.js';
 import { hasCode } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
@@ -79,7 +80,7 @@ export class DeadlockDetector {
       .catch((error: unknown) => (hasCode(error, 'UNSUPPORTED') ? undefined : ([] as number[])));
     if (leader.stopped || agent.turn !== turn || !awaitedBy(leader).includes(cycle[1]!)) return;
     const calls = waitingCalls(leader).filter((mail) => callerOf(mail) === caller);
-    const awaited = calls.filter(({ message }) => serials?.includes(message[0]) ?? true);
+    const awaited = calls.filter(({ message }) => serials?.includes(message[Msg.serial]) ?? true);
     const makeWay = stuck && awaited.length === 0 && Boolean(serials?.length);
     for (const mail of makeWay ? calls : awaited) {
       const names = comesBack(mail, agent.name) ? [...cycle, agent.name] : [caller, ...cycle];
@@ -104,7 +105,7 @@ export function awaitedCallsOf({ agent }: Leader): number[] {
 
 /** Whether the call stems from a call by the agent that it is for. */
 function comesBack({ message }: MailboxItem, name: string): boolean {
-  return message[5]?.chain?.includes(name) ?? false;
+  return message[Msg.extras]?.chain?.includes(name) ?? false;
 }
 
 function waitingCalls({ agent }: Leader): MailboxItem[] {
@@ -112,5 +113,5 @@ function waitingCalls({ agent }: Leader): MailboxItem[] {
 }
 
 function callerOf({ message }: MailboxItem): string | undefined {
-  return message[5]?.chain?.at(-1);
+  return message[Msg.extras]?.chain?.at(-1);
 }

@@ -4,7 +4,7 @@
  * were in flight at the backup keep the former id, so that a receiver recognises the ones it has.
  * The two ids are separate streams, so to keep their order the later waits for the earlier.
  */
-import type { Message, Reply } from '../../agent/ledger/entry.js';
+import { Msg, type Message, type Reply } from '../../agent/ledger/entry.js';
 import type { AgentSender, Delivery } from '../../agent/executor/leader-services.js';
 import type { StartRequest } from '../../agent/api/start-options.js';
 import { Queue } from '../../base/queue.js';
@@ -32,7 +32,7 @@ export class RestoredAgentSender implements AgentSender {
     options: Parameters<AgentSender['submit']>[2],
     done: (reply: Reply) => void,
   ): Delivery {
-    const author = this.forebearOf(message[0]) ?? this.gid;
+    const author = this.forebearOf(message[Msg.serial]) ?? this.gid;
     const lane = this.lanes.get(target) ?? { author, unanswered: 0, held: new Queue() };
     let delivery: Delivery | undefined;
     let over = false;

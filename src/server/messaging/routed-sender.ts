@@ -49,11 +49,12 @@ export class RoutedSender implements AgentSender {
   }
 
   /**
-   * A deposed leader cannot tell what its successor has delivered, and under a new stamp that would
-   * run again. The commit proves that there is no successor yet, and gives any later one the stamp.
+   * A deposed leader cannot tell what its successor has delivered, and with a new `sentAt` that would
+   * run again. The commit proves that there is no successor yet, and tells any later one the new time.
    */
   private readonly commitRestamp = (restamp: Restamp, then: () => void): void => {
-    this.log.append([Op.Barrier, restamp], 8 * restamp[1].length);
+    const [, serials] = restamp;
+    this.log.append([Op.Barrier, restamp], 8 * serials.length);
     this.log.afterCommit(then);
   };
 }

@@ -13,7 +13,7 @@
 export const CLUSTER_KEY = 'cluster';
 export const SERVER_PREFIX = 'server/';
 export const AGENT_PREFIX = 'agent/';
-export const HEIR_PREFIX = 'heir/';
+export const LAST_RUN_PREFIX = 'heir/';
 export const MARK_PREFIX = 'mark/';
 export const TOMBSTONE_PREFIX = 'ended/';
 export const GAP_KEY = 'gap';

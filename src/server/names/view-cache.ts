@@ -10,7 +10,7 @@ import type {
   NameWatcher,
   SwapResult,
 } from '../../naming/name-service.js';
-import type { Views } from '../../replication/group-services.js';
+import type { Views, ViewSwap } from '../../replication/group-services.js';
 import { decodeView, encodeView } from '../../replication/view/view-format.js';
 import type { View } from '../../replication/view/view.js';
 import { Continuity, type ContinuityParts } from './continuity.js';
@@ -99,20 +99,20 @@ export class ViewCache implements Views, NameWatcher {
     return this.learn(name, record);
   }
 
-  async swap(from: View, to: View | null, wanted: () => boolean): Promise<View | null | undefined> {
+  async swap(from: View, to: View | null, wanted: () => boolean): Promise<ViewSwap> {
     const { name, revision } = from;
     for (let attempt = 0; !this.scope.closed; attempt++) {
       const result = await this.trySwap(name, revision, to ? encodeView(to) : { ending: from });
       if (result) {
         const stored = this.learn(name, result.record);
         // If the answer to an earlier try was lost, this one fails on our own view.
-        if (!to) return stored ? undefined : null;
-        return stored?.nonce === to.nonce ? stored : undefined;
+        if (!to) return { kind: stored ? 'lost' : 'removed' };
+        return stored?.nonce === to.nonce ? { kind: 'stored', view: stored } : { kind: 'lost' };
       }
       await sleep(this.scope, backoffMs(attempt, 25, 500));
       if (!wanted()) break;
     }
-    return undefined;
+    return { kind: 'lost' };
   }
 
   /**
@@ -252,8 +252,8 @@ export class ViewCache implements Views, NameWatcher {
   }
 
   /**
-   * Groups with all their replicants carry on under the views that we have, and nothing is discarded. An old copy of the
-   * name service is marked as such: servers that know less would act on its views.
+   * Groups with all their replicants carry on under the views that we have, and nothing is discarded.
+   * An old copy of the name service is marked as such: servers that know less would act on its views.
    */
   private noteMismatch(stale?: NameRecord): void {
     if (!this.mismatch) this.env.log.error(LOST_NAMES);

@@ -15,13 +15,13 @@ export interface Copy {
   view: View | null;
 }
 
-export interface Survey extends Identity {
+export interface FolderSummary extends Identity {
   copies: Copy[];
   /** The agents whose copies here are damaged, by name if that can be read. */
   damaged: { gid: string; name: string | null }[];
 }
 
-export function surveyStore(env: Env, store: Store): Survey {
+export function surveyStore(env: Env, store: Store): FolderSummary {
   const services = { env, types: new Map(), agentLog: undefined };
   const { identity, replicants, damaged } = loadStoredData(services, store);
   if (!identity) {

@@ -63,6 +63,6 @@ export async function forceDelete(parts: RecoveryParts, name: string): Promise<v
   const view = await views.fetch(name);
   if (!view) return;
   const lost = (await parts.diagnostics.diagnose(view))?.code === 'AGENT_LOST';
-  if (lost && (await views.swap(view, null, () => false)) === null) return;
+  if (lost && (await views.swap(view, null, () => false)).kind === 'removed') return;
   throw new DarxError('UNAVAILABLE', `Agent "${name}" may not be lost after all.`);
 }

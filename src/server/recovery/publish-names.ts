@@ -3,7 +3,12 @@ import { DarxError } from '../../base/errors.js';
 import type { NameRecord, NameService } from '../../naming/name-service.js';
 import { NameTable } from '../../naming/name-table.js';
 import type { Store } from '../../storage/store.js';
-import { AGENT_PREFIX, CLUSTER_KEY, HEIR_PREFIX, TOMBSTONE_PREFIX } from '../names/name-keys.js';
+import {
+  AGENT_PREFIX,
+  CLUSTER_KEY,
+  LAST_RUN_PREFIX,
+  TOMBSTONE_PREFIX,
+} from '../names/name-keys.js';
 import type { Rebuilt } from './rebuild-names.js';
 
 /** It can be repeated after a failure, since the cluster's id is written last. */
@@ -35,7 +40,7 @@ export async function publishToStore(store: Store, { records }: Rebuilt): Promis
 }
 
 function isRebuilt(key: string): boolean {
-  return [AGENT_PREFIX, HEIR_PREFIX, TOMBSTONE_PREFIX].some((prefix) => key.startsWith(prefix));
+  return [AGENT_PREFIX, LAST_RUN_PREFIX, TOMBSTONE_PREFIX].some((prefix) => key.startsWith(prefix));
 }
 
 function occupied(): DarxError {

@@ -12,9 +12,9 @@ import { DarxError } from '../../base/errors.js';
 import { randomId, type Random } from '../../base/random.js';
 import { encodeView } from '../../replication/view/view-format.js';
 import { comparePositions, type View } from '../../replication/view/view.js';
-import { AGENT_PREFIX, CLUSTER_KEY, HEIR_PREFIX } from '../names/name-keys.js';
+import { AGENT_PREFIX, CLUSTER_KEY, LAST_RUN_PREFIX } from '../names/name-keys.js';
 import { familyOf } from '../startup/registration.js';
-import type { Copy, Survey } from './folder-survey.js';
+import type { Copy, FolderSummary } from './folder-survey.js';
 
 export interface Rebuilt {
   servers: string[];
@@ -27,13 +27,13 @@ export interface Rebuilt {
 
 type Held = Copy & { server: string; cluster: string };
 
-export function rebuild(surveys: Survey[], random: Random): Rebuilt {
+export function rebuild(surveys: FolderSummary[], random: Random): Rebuilt {
   const family = sharedFamily(surveys);
   const result: Rebuilt = { servers: [], agents: [], doubts: [], records: [] };
   const byGid = new Map<string, Held[]>();
   for (const { id: server, cluster, run, copies } of surveys) {
     result.servers.push(server);
-    result.records.push([HEIR_PREFIX + server, Buffer.from(run)]);
+    result.records.push([LAST_RUN_PREFIX + server, Buffer.from(run)]);
     for (const copy of copies)
       byGid.set(copy.gid, [...(byGid.get(copy.gid) ?? []), { ...copy, server, cluster }]);
   }
@@ -67,8 +67,8 @@ const SECOND_LIFE =
   'two agents have that name: one goes on, and the copies of the other stay in their folders';
 
 /** Throws unless they are of different servers of one cluster. */
-function sharedFamily(surveys: Survey[]): string {
-  const familyIn = ({ cluster }: Survey): string => familyOf(cluster);
+function sharedFamily(surveys: FolderSummary[]): string {
+  const familyIn = ({ cluster }: FolderSummary): string => familyOf(cluster);
   const first = surveys[0]!;
   const stranger = surveys.find((survey) => familyIn(survey) !== familyIn(first));
   if (stranger) {
@@ -81,7 +81,7 @@ function sharedFamily(surveys: Survey[]): string {
 }
 
 /** By name. A copy that never saw a view is of a start that did not happen. */
-function latestViews(surveys: Survey[]): Map<string, View> {
+function latestViews(surveys: FolderSummary[]): Map<string, View> {
   const latest = new Map<string, View>();
   for (const { view } of surveys.flatMap(({ copies }) => copies)) {
     if (!view) continue;
@@ -93,7 +93,7 @@ function latestViews(surveys: Survey[]): Map<string, View> {
 }
 
 /** By name, the groups whose members all have their copies. Those of one that ended do not. */
-function intactLives(byGid: Map<string, Held[]>, surveys: Survey[]): Map<string, string[]> {
+function intactLives(byGid: Map<string, Held[]>, surveys: FolderSummary[]): Map<string, string[]> {
   const lives = new Map<string, string[]>();
   for (const [gid, copies] of byGid) {
     const views = copies.flatMap(({ view }) => view ?? []);
@@ -105,7 +105,11 @@ function intactLives(byGid: Map<string, Held[]>, surveys: Survey[]): Map<string,
 }
 
 /** Any member that is not accounted for may have gone on alone. */
-function doubtAbout({ gid, members }: View, whole: Held[], surveys: Survey[]): string | undefined {
+function doubtAbout(
+  { gid, members }: View,
+  whole: Held[],
+  surveys: FolderSummary[],
+): string | undefined {
   const reasons = members.flatMap(({ server, rid }) => {
     const survey = surveys.find(({ id }) => id === server);
     if (whole.some((copy) => copy.rid === rid)) return [];

@@ -12,7 +12,7 @@ import { whereIs, type StoredData } from './stored-data.js';
 import {
   AGENT_PREFIX,
   CLUSTER_KEY,
-  HEIR_PREFIX,
+  LAST_RUN_PREFIX,
   isReservation,
   LOST_NAMES,
   SERVER_PREFIX,
@@ -55,7 +55,7 @@ export async function clusterOf(
   const cluster = Buffer.from(record.value).toString();
   if (cluster === STALE) throw new DarxError('CONFLICT', LOST_NAMES);
   if (identity && identity.cluster !== cluster) {
-    const lastRun = await names.get(HEIR_PREFIX + id);
+    const lastRun = await names.get(LAST_RUN_PREFIX + id);
     if (lastRun && Buffer.from(lastRun.value).toString() === identity.run) return cluster;
     throw refuse(
       familyOf(identity.cluster) === familyOf(cluster)

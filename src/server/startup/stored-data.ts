@@ -84,7 +84,7 @@ export function forgetRevisions({ replicants }: StoredData): void {
  */
 export function isOlderCopy({ identity }: StoredData, known: readonly DiskMark[]): boolean {
   const [disk, starts = 0] = identity?.disk ?? [];
-  return known.some((mark) => mark[0] === disk && mark[1] > starts);
+  return known.some(([id, counted]) => id === disk && counted > starts);
 }
 
 /** Makes the replicants new data, which no view lists. They catch up and join as any other would. */

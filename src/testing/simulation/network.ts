@@ -1,9 +1,16 @@
 import { DarxError } from '../../base/errors.js';
-import type { Access, Listener, Network, Pipe, PipeEvents } from '../../transport/network.js';
+import {
+  ConnectionRefused,
+  type Access,
+  type Listener,
+  type Network,
+  type Pipe,
+  type PipeEvents,
+} from '../../transport/network.js';
 import type { Traffic } from '../options.js';
 import type { Scheduler } from './scheduler.js';
 
-/** Arrivals fall on a grid, so that some come in one turn of the event loop, as real ones do. */
+/** Arrivals fall on a grid, so that some come in one tick of the event loop, as real ones do. */
 const TICKS_PER_MS = 4;
 
 interface Port {
@@ -36,7 +43,8 @@ export class SimulatedNetwork implements Network {
     far.other = near;
     near.send(() => {
       const port = this.ports.get(address);
-      if (!port) return far.close(`Nothing listens at ${address} (ECONNREFUSED).`);
+      if (!port)
+        return far.close(new ConnectionRefused(`Nothing listens at ${address} (ECONNREFUSED).`));
       far.siblings = port.accepted.add(far);
       port.accept(far, access);
     });
@@ -89,10 +97,10 @@ class End implements Pipe {
     this.send(() => other.closed || other.events?.frame(frame));
   }
 
-  close(why = 'The other end closed the connection.'): void {
+  close(error = new DarxError('UNAVAILABLE', 'The other end closed the connection.')): void {
     if (!this.end()) return;
     const { other } = this;
-    this.send(() => other.end() && other.events?.closed(new DarxError('UNAVAILABLE', why)));
+    this.send(() => other.end() && other.events?.closed(error));
   }
 
   send(arrive: () => void): void {
