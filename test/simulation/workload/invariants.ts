@@ -17,6 +17,8 @@ export class Invariants implements Witness {
   private readonly groups = new Map<string, Map<number, { first: number; last: number }>>();
   /** The latest view that any server has stored, by the group's id. */
   private readonly views = new Map<string, View>();
+  /** The latest view that a server has asked for, which it stores only after the swap. */
+  private readonly proposals = new Map<string, View>();
   /** Each server's `meta` row of each group. */
   private readonly metas = new Map<string, Uint8Array>();
   /** The groups whose view a server has asked to remove. */
@@ -54,6 +56,7 @@ export class Invariants implements Witness {
     }
     const view =
       value && key.startsWith(AGENT_PREFIX) && !isReservation(value) && decodeView(value, 0);
+    if (view) this.proposals.set(view.gid, view);
     const committed = view && this.groups.get(view.gid)?.get(view.epoch)?.last;
     if (committed && !this.lossy) void this.checkCovered(view, committed);
   }
@@ -80,7 +83,8 @@ export class Invariants implements Witness {
     const copies = await this.cluster.replicantsOf(view.name);
     const holders = this.cluster.servers.filter((server) => {
       const copy = copies[server];
-      return copy ? copy.index >= committed || copy.epoch > epoch : memberAt(view, server);
+      if (copy) return copy.index >= committed || copy.epoch > epoch;
+      return memberAt(view, server) ?? memberAt(this.proposals.get(view.gid) ?? view, server);
     });
     assert.ok(
       holders.length >= view.goal.minInSync || view.epoch > epoch,

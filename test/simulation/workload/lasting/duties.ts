@@ -74,13 +74,13 @@ export class Duties {
     let name = `novice-${stage.token()}`;
     this.vigil.keep({
       what: 'a start',
+      // Each start leaves an agent that costs time for the rest of the run.
+      pauseMs: 2500,
       possible: () => this.oracle.canStart(),
       endsWithinMs: patienceMs + 20_000,
       async attempt() {
         await stage.cluster.client.startTask(Beacon, name);
         name = `novice-${stage.token()}`;
-        // Each start leaves an agent that later faults have to move.
-        await stage.cluster.sleep(1000 * stage.leisure);
       },
     });
   }

@@ -23,6 +23,8 @@ export interface Duty {
   attempt(timeoutMs: number): Promise<unknown>;
   /** For an operation that takes no timeout, the longest that it may take. */
   endsWithinMs?: number;
+  /** The longest pause between attempts, at first. */
+  pauseMs?: number;
   /** In place of {@link SERVE_MS}. */
   serveMs?(): number | undefined;
 }
@@ -48,7 +50,7 @@ export class Vigil {
   keep(duty: Duty): void {
     const watch = { duty, owedSince: Infinity, dueAt: Infinity, triedAt: -1, failure: undefined };
     this.watches.push(watch);
-    this.stage.repeat(700, () => this.attempt(watch));
+    this.stage.repeat(duty.pauseMs ?? 700, () => this.attempt(watch));
   }
 
   /** The faults have changed, so darx gets its time anew. */
