@@ -41,6 +41,8 @@ export class Agent implements StateOwner {
   private shell: Bound | undefined;
   /** What `onRoleChange` was last told. */
   private role: ReplicantRole | undefined;
+  /** Whether the state may change outside a turn, as it does at creation and in a migration. */
+  private rewriting = false;
 
   constructor(
     readonly services: AgentServices,
@@ -106,16 +108,15 @@ export class Agent implements StateOwner {
   notify(role: ReplicantRole): void {
     if (!this.type?.hooks.has('onRoleChange') || role === this.role) return;
     this.role = role;
-    const report = (error: unknown): void =>
-      void this.services.env.log.error(`onRoleChange of "${this.name}" threw: ${messageOf(error)}`);
+    const report = (error: unknown): void => {
+      this.services.env.log.error(`onRoleChange of "${this.name}" threw: ${messageOf(error)}`);
+    };
     try {
       Promise.resolve(this.instance.onRoleChange(role)).catch(report);
     } catch (error) {
       report(error);
     }
   }
-
-  private rewriting = false;
 
   private rewrite(makeState: () => unknown): Uint8Array | undefined {
     this.state.begin();

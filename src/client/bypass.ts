@@ -6,7 +6,8 @@
  */
 import { backoffMs, sleep } from '../base/scope.js';
 import type { Sender } from './sender.js';
-import type { Outgoing, Stream } from './stream.js';
+import type { Outgoing } from './outgoing.js';
+import type { Stream } from './stream.js';
 
 const FIRST_LOOK_MS = 2;
 const LONGEST_PAUSE_MS = 500;

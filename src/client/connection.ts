@@ -1,24 +1,24 @@
 import type { Reply } from '../agent/ledger/entry.js';
 import type { Env } from '../base/env.js';
 import type { DarxError } from '../base/errors.js';
-import { Link } from '../transport/link.js';
+import { Link, NOTICE_OP } from '../transport/link.js';
 import type { Pipe } from '../transport/network.js';
-import type { ClientNotice, Closure, ServerNotice } from './protocol.js';
+import { ReplyField, type ClientNotice, type Closure, type ServerNotice } from './protocol.js';
 
-export interface PortOwner {
+export interface ChannelOwner {
   replied(serial: number, reply: Reply): void;
-  portClosed(seen: number, why: Closure, detail: string | number): void;
+  channelClosed(seen: number, why: Closure, detail: string | number): void;
   /** The connection is gone, and with it all knowledge of what the server took. */
-  portBroken(error: DarxError): void;
+  channelBroken(error: DarxError): void;
 }
 
-/** A client's link to one server, shared by the ports to all agents that it leads. */
+/** A client's link to one server, shared by the channels to all agents that it leads. */
 export class Connection {
   readonly link: Link;
   /** Resolves with the error if the link closes before the server is heard from. */
   readonly opened: Promise<DarxError | 'open'>;
-  private readonly ports = new Map<number, PortOwner>();
-  private lastPort = 0;
+  private readonly channels = new Map<number, ChannelOwner>();
+  private lastChannel = 0;
 
   constructor(
     env: Env,
@@ -34,8 +34,8 @@ export class Connection {
       closed: (error) => {
         settle(error);
         closed(error);
-        for (const owner of this.ports.values()) owner.portBroken(error);
-        this.ports.clear();
+        for (const owner of this.channels.values()) owner.channelBroken(error);
+        this.channels.clear();
       },
     });
   }
@@ -48,23 +48,33 @@ export class Connection {
     this.link.send(notice, bytes);
   }
 
-  openPort(owner: PortOwner, gid: string, sender: string): number {
-    this.ports.set(++this.lastPort, owner);
-    this.send(['open', this.lastPort, gid, sender]);
-    return this.lastPort;
+  openChannel(owner: ChannelOwner, gid: string, sender: string): number {
+    this.channels.set(++this.lastChannel, owner);
+    this.send(['open', this.lastChannel, gid, sender]);
+    return this.lastChannel;
   }
 
-  closePort(port: number, ack: number): void {
-    this.ports.delete(port);
-    this.send(['close', port, ack]);
+  closeChannel(channel: number, ack: number): void {
+    this.channels.delete(channel);
+    this.send(['close', channel, ack]);
   }
 
   private receive(notice: ServerNotice, learn: (addresses: string[]) => void): void {
-    if (notice[0] === 'reply') return this.ports.get(notice[1])?.replied(notice[2], notice[3]);
-    if (notice[0] === 'addresses') return learn(notice[1]);
-    if (notice[0] !== 'closed') return;
-    const owner = this.ports.get(notice[1]);
-    this.ports.delete(notice[1]);
-    owner?.portClosed(notice[2], notice[3], notice[4]);
+    switch (notice[NOTICE_OP]) {
+      case 'reply': {
+        const owner = this.channels.get(notice[ReplyField.channel]);
+        return owner?.replied(notice[ReplyField.serial], notice[ReplyField.reply]);
+      }
+      case 'addresses': {
+        const [, addresses] = notice;
+        return learn(addresses);
+      }
+      case 'closed': {
+        const [, channel, seen, why, detail] = notice;
+        const owner = this.channels.get(channel);
+        this.channels.delete(channel);
+        return owner?.channelClosed(seen, why, detail);
+      }
+    }
   }
 }

@@ -1,5 +1,12 @@
 import type { CallOptions } from '../agent/api/calls.js';
-import { CONTROL, isFailure, type Extras, type Kind, type Message } from '../agent/ledger/entry.js';
+import {
+  CONTROL,
+  errorOf,
+  isFailure,
+  type Extras,
+  type Kind,
+  type Message,
+} from '../agent/ledger/entry.js';
 import { activeTrace } from '../agent/turn/tracing.js';
 import { checkSize, invalid } from '../base/check.js';
 import { decodeError, decodeValue, encodeValue } from '../base/codec.js';
@@ -44,7 +51,7 @@ export class Messenger {
         if (abort) signal.removeEventListener('abort', abort);
         if (result === null) resolve(undefined);
         else if (result instanceof DarxError) reject(result);
-        else if (isFailure(result)) reject(decodeError(result[0]));
+        else if (isFailure(result)) reject(decodeError(errorOf(result)));
         else resolve(decodeValue(result));
       });
       if (signal?.aborted) abort!();
@@ -84,7 +91,7 @@ export class Messenger {
       trace || key !== undefined
         ? { ...(trace && { trace }), ...(key !== undefined && { key }) }
         : null;
-    const stamp = Math.max(scope.now(), this.main.watermark + 1);
-    return [++this.lastSerial, stamp, kind, handler, args, extras];
+    const sentAt = Math.max(scope.now(), this.main.watermark + 1);
+    return [++this.lastSerial, sentAt, kind, handler, args, extras];
   }
 }

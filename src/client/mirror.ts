@@ -120,7 +120,8 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
     await perform(router, what, this.#limits, async (operation) => {
       const confirm = async (): Promise<Position> => {
         const { position } = await router.askLeader(this.name, 'confirm', {}, operation);
-        this.#watch.learnOf(position[0]);
+        const [epoch] = position;
+        this.#watch.learnOf(epoch);
         operation.waitsFor('The changes are on their way.');
         return position;
       };

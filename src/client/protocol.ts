@@ -3,14 +3,15 @@
  * the same server or another. Agents reach each other in the same way, as clients.
  */
 import type { StoredDeadLetter, Message, Reply } from '../agent/ledger/entry.js';
-import type { Refusal } from '../agent/executor/executor.js';
-import type { StartRequest, StrategySpec } from '../agent/api/start-options.js';
+import type { Refusal } from '../agent/executor/admission.js';
+import type { StartRequest } from '../agent/api/start-options.js';
+import type { StrategySpec } from '../agent/api/strategy-spec.js';
 import type { Goal, Position } from '../replication/view/view.js';
 import type { ServerStats, ServerStatus, TaskDetails, TaskStatus, TaskSummary } from './status.js';
 
 export interface Placed {
   address: string;
-  /** The name service's revision at the time. It exposes a start that arrives after its agent ended. */
+  /** The name service's revision at the time. It reveals a start that arrives after its agent ended. */
   asOf: number;
 }
 
@@ -54,7 +55,7 @@ export interface BackupPage {
 export interface ServerRequests {
   /**
    * Waits up to `waitMs` for a reachable leader of an epoch beyond `after`. Given a `gid`, it leads
-   * to another life of the agent only on the word of the name service itself.
+   * to another incarnation of the agent only on the word of the name service itself.
    */
   locate: [{ name: string; after: number; waitMs: number; gid?: string }, Route];
   /** The address of the server to ask to `start` this agent. */
@@ -76,7 +77,7 @@ export interface ServerRequests {
   backupMore: [{ transfer: number }, BackupPage];
   /** Refused unless some server can lead state of this version. */
   hasCode: [{ type: string; version: number }, void];
-  /** Takes a page. After the last, gives whether the restore `id` has founded the agent. */
+  /** Takes a page. After the last, gives whether the restore `id` has created the agent. */
   restore: [{ transfer: number; id: string; page: BackupPage }, boolean];
   /** Lets a restored agent run. Gives whether it was waiting for that. */
   wake: [{ name: string }, boolean];
@@ -103,14 +104,14 @@ export interface LeaderRequests {
 }
 
 /**
- * A port carries one sender's messages to one leader, in order. Once a message is refused the port
+ * A channel carries one sender's messages to one leader, in order. Once a message is refused the channel
  * closes, so that no later one overtakes it.
  */
 export type ClientNotice =
-  | [op: 'open', port: number, gid: string, sender: string]
+  | [op: 'open', channel: number, gid: string, sender: string]
   /** The sender has every reply up to the serial `ack`. */
-  | [op: 'submit', port: number, ack: number, messages: Message[]]
-  | [op: 'close', port: number, ack: number]
+  | [op: 'submit', channel: number, ack: number, messages: Message[]]
+  | [op: 'close', channel: number, ack: number]
   | [op: 'abandon', transfer: number]
   | [op: 'unwatch', watch: number];
 
@@ -118,7 +119,8 @@ export type ClientNotice =
 export type Closure = Refusal | 'moved' | 'blocked';
 
 export type ServerNotice =
-  | [op: 'reply', port: number, serial: number, reply: Reply]
-  /** No message beyond the serial `seen` was taken through this port. */
-  | [op: 'closed', port: number, seen: number, why: Closure, detail: string | number]
+  | [op: 'reply', channel: number, serial: number, reply: Reply]
+  /** No message beyond the serial `seen` was taken through this channel. */
+  | [op: 'closed', channel: number, seen: number, why: Closure, detail: string | number]
   | [op: 'addresses', addresses: string[]];
+export const ReplyField = { channel: 1, serial: 2, reply: 3 } as const;

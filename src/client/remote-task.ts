@@ -7,7 +7,7 @@ import {
   type UntypedTask,
 } from '../agent/api/calls.js';
 import { CALL, CONTROL, SEND, type Control } from '../agent/ledger/entry.js';
-import { specOf, type StrategyName, type StrategySpec } from '../agent/api/start-options.js';
+import { specOf, type StrategyName, type StrategySpec } from '../agent/api/strategy-spec.js';
 import type { StateOf } from '../agent/api/task-shell.js';
 import { hasCode, messageOf } from '../base/assert.js';
 import { checkCount, checkName, checkNumber } from '../base/check.js';

@@ -24,7 +24,7 @@ export interface Search {
   attempt: number;
   /** The epoch of the leader that failed us, or 0. */
   after: number;
-  /** Set by one who would take a route to another life of the agent for the end of this one. */
+  /** The incarnation that is sought, where a route to another would be taken as proof of its end. */
   gid?: string | undefined;
   /** A leader that has just failed us. It may be deposed and not know, so another server is asked. */
   doubted?: Connection | undefined;

@@ -1,8 +1,9 @@
 import type { Message, Reply } from '../agent/ledger/entry.js';
 import type { Timer } from '../base/clock.js';
 import type { DarxError } from '../base/errors.js';
+import { Outgoing } from './outgoing.js';
 import type { Router } from './router.js';
-import { Outgoing, Stream, type StreamSource } from './stream.js';
+import { Stream, type StreamSource } from './stream.js';
 
 const SWEEP_MS = 1000;
 /** A stream unused for this long is closed, which lets its agent drop the last replies. */

@@ -1,44 +1,28 @@
 /**
  * One sender's messages to one agent. They stay here until they are answered. Whenever the way to
- * the leader breaks, a new port is opened and all that are unanswered go again, in order: the
+ * the leader breaks, a new channel is opened and all that are unanswered go again, in order: the
  * agent's reply cache knows those that it has had.
  */
 import {
   CONTROL,
+  Msg,
   interrupt,
   type Message,
   type Reply,
   type Restamp,
 } from '../agent/ledger/entry.js';
-import { hasCode } from '../base/assert.js';
-import type { Timer } from '../base/clock.js';
-import { DarxError, type ErrorCode } from '../base/errors.js';
+import { hasCode, invariant } from '../base/assert.js';
+import type { DarxError, ErrorCode } from '../base/errors.js';
 import { Queue } from '../base/queue.js';
-import type { Connection, PortOwner } from './connection.js';
+import type { Connection, ChannelOwner } from './connection.js';
+import { LeaderSearch } from './leader-search.js';
+import type { Outgoing } from './outgoing.js';
 import type { Closure } from './protocol.js';
-import { SETTLED_MS, type Router, type Search } from './router.js';
+import { SETTLED_MS, type Router } from './router.js';
 import { Window } from './window.js';
 
+/** So many finished messages may lie in the queue before they are cleared out. */
 const SLACK = 64;
-
-export class Outgoing {
-  /** Whether a server may have taken it through a port that has since closed. */
-  maybe = false;
-  inFlight = false;
-  done = false;
-  /** Whether it has gone another way. It keeps its place, so that no later one passes it. */
-  diverted = false;
-  /** Whether it keeps its place, but may not leave yet. */
-  gated = false;
-  /** Its own deadline, if it has one. */
-  timer: Timer | undefined;
-
-  constructor(
-    readonly message: Message,
-    readonly since: number,
-    readonly settle: (result: Reply | DarxError) => void,
-  ) {}
-}
 
 export interface StreamSource {
   readonly router: Router;
@@ -48,17 +32,17 @@ export interface StreamSource {
    * has committed it.
    */
   readonly isAgent: boolean;
-  /** Later stamps must lie beyond this. */
+  /** The `sentAt` of later messages must lie beyond this. */
   watermark: number;
-  /** Calls back once the messages may leave under their new stamp. */
+  /** Calls back once the messages may leave under their new `sentAt`. */
   readonly commitRestamp: (restamp: Restamp, then: () => void) => void;
 }
 
-export class Stream implements PortOwner {
+export class Stream implements ChannelOwner {
   /** When a message was last added. */
   usedAt = 0;
   private readonly waiting = new Queue<Outgoing>();
-  /** Sent through the present port. */
+  /** Sent through the present channel. */
   private readonly window = new Window<Outgoing>();
   /** The serials whose replies an agent has yet to release. */
   private held: Set<number> | undefined;
@@ -68,15 +52,14 @@ export class Stream implements PortOwner {
   private bytes = 0;
 
   private lastSerial = 0;
-  private port: { connection: Connection; id: number; gid: string; openedAt: number } | undefined;
-  /** The life of the agent that last may have taken a message. */
+  private channel:
+    { connection: Connection; id: number; gid: string; openedAt: number } | undefined;
+  /** The incarnation of the agent that last may have taken a message. */
   private gid: string | undefined;
-  private search: Search = { attempt: 0, after: 0 };
+  private readonly search = new LeaderSearch();
   private searching = false;
   private flushDue = false;
   private restamping = false;
-  /** Since when, and why, there has been no leader to talk to. */
-  private trouble: { since: number; reason: string } | undefined;
 
   constructor(
     private readonly source: StreamSource,
@@ -108,28 +91,24 @@ export class Stream implements PortOwner {
     const { queuedMessages, queuedBytes } = this.source.router.env.limits;
     this.usedAt = item.since;
     this.count++;
-    this.bytes += item.message[4].length;
+    this.bytes += item.message[Msg.args].length;
     // Controls have room of their own, since it may take one to get the others moving.
     const overflows =
-      item.message[2] === CONTROL
+      item.message[Msg.kind] === CONTROL
         ? (this.controls ??= new Set()).add(item).size > queuedMessages
         : this.count > queuedMessages || this.bytes > queuedBytes;
     if (overflows && !this.source.isAgent) {
       const text = `Too many messages wait to go to agent "${this.name}". Await some before sending more.`;
       return this.fail(item, 'LIMIT_EXCEEDED', text);
     }
-    this.lastSerial = Math.max(this.lastSerial, item.message[0]);
+    this.lastSerial = Math.max(this.lastSerial, item.message[Msg.serial]);
     this.waiting.push(item);
     this.flushSoon();
   }
 
   /** Ends a message with an error that says whether it may have been handled. */
   fail(item: Outgoing, code: ErrorCode, text: string, cause?: unknown): void {
-    if (item.done) return;
-    const unsure = item.maybe || item.inFlight || item.diverted;
-    const outcome = unsure ? 'unknown' : 'not-handled';
-    const fate = unsure ? 'The message may have been handled.' : 'The message was not handled.';
-    this.finish(item, new DarxError(code, `${text} ${fate}`, { outcome, cause }));
+    if (!item.done) this.finish(item, item.error(code, text, cause));
   }
 
   /** Leaves it to the caller to deliver a control, and to pass its result to the returned function. */
@@ -153,19 +132,23 @@ export class Stream implements PortOwner {
   }
 
   timeOut(item: Outgoing, ms: number): void {
-    const why = this.trouble
-      ? ` ${this.trouble.reason}`
-      : this.port
+    const why = this.search.trouble
+      ? ` ${this.search.trouble.reason}`
+      : this.channel
         ? ''
         : ' No server has answered yet.';
-    this.fail(item, 'TIMEOUT', `No answer from ${this.name}.${item.message[3]} in ${ms} ms.${why}`);
+    this.fail(
+      item,
+      'TIMEOUT',
+      `No answer from ${this.name}.${item.message[Msg.handler]} in ${ms} ms.${why}`,
+    );
   }
 
   failAll(code: ErrorCode, text: string): void {
     for (const item of this.unanswered()) this.fail(item, code, text);
   }
 
-  /** Applies the default deadline, for which a timer to each message would be too dear. */
+  /** Applies the default deadline, for which a timer for each message would cost too much. */
   sweep(now: number): void {
     const { callTimeoutMs } = this.source.router.env.limits;
     if (this.source.isAgent || now - (this.window.first?.since ?? now) < callTimeoutMs) return;
@@ -177,28 +160,28 @@ export class Stream implements PortOwner {
 
   release(item: Outgoing): void {
     if (!item.done) this.forget(item);
-    this.held?.delete(item.message[0]);
+    this.held?.delete(item.message[Msg.serial]);
   }
 
   close(): void {
-    this.port?.connection.closePort(this.port.id, this.ack());
-    this.port = undefined;
+    this.channel?.connection.closeChannel(this.channel.id, this.ack());
+    this.channel = undefined;
   }
 
   replied(serial: number, reply: Reply): void {
     const item = this.window.find(serial);
-    if (this.trouble) this.calm();
+    if (this.search.trouble) this.search.reset();
     if (item) this.finish(item, reply);
   }
 
-  portBroken(error: DarxError): void {
+  channelBroken(error: DarxError): void {
     for (const { message } of this.window.all()) interrupt(message);
     this.reopen(Infinity, `The connection to the leader of "${this.name}" broke: ${error.message}`);
   }
 
-  portClosed(seen: number, why: Closure, detail: string | number): void {
+  channelClosed(seen: number, why: Closure, detail: string | number): void {
     const { name, source } = this;
-    const refused = this.window.all().filter(({ message }) => message[0] > seen);
+    const refused = this.window.all().filter(({ message }) => message[Msg.serial] > seen);
     const reason = why === 'blocked' ? String(detail) : `Agent "${name}" has no leader yet.`;
     this.reopen(seen, reason);
     if (why === 'expired') {
@@ -207,20 +190,15 @@ export class Stream implements PortOwner {
       const text = `The mailbox of agent "${name}" is full. Send more slowly, or resume it if it is suspended.`;
       // A control that was merely behind the refused message may still find room.
       for (const item of refused) {
-        if (item.message[0] === detail || item.message[2] !== CONTROL)
+        if (item.message[Msg.serial] === detail || item.message[Msg.kind] !== CONTROL)
           this.fail(item, 'MAILBOX_FULL', text);
       }
     } else if (why === 'gone' && source.isAgent) {
-      // An agent that ends waits for its last sends, so these must not wait for it in turn.
+      // An agent that ends waits for its last sends, so these must not wait for it.
       for (const item of refused) this.fail(item, 'UNKNOWN_AGENT', `Agent "${name}" has ended.`);
     } else if (why !== 'full') return;
-    if (why !== 'full' || !source.isAgent) this.calm();
+    if (why !== 'full' || !source.isAgent) this.search.reset();
     this.search.after = 0;
-  }
-
-  private calm(): void {
-    this.trouble = undefined;
-    this.search.attempt = 0;
   }
 
   private unanswered(): Outgoing[] {
@@ -231,7 +209,7 @@ export class Stream implements PortOwner {
     item.done = true;
     item.timer?.cancel();
     this.count--;
-    this.bytes -= item.message[4].length;
+    this.bytes -= item.message[Msg.args].length;
     this.window.remove(item);
     this.controls?.delete(item);
     // Behind a message that waits for long, those that have timed out would pile up.
@@ -243,49 +221,49 @@ export class Stream implements PortOwner {
 
   private finish(item: Outgoing, result: Reply | DarxError): void {
     this.forget(item);
-    if (this.source.isAgent) (this.held ??= new Set()).add(item.message[0]);
+    if (this.source.isAgent) (this.held ??= new Set()).add(item.message[Msg.serial]);
     item.settle(result);
   }
 
-  /** The agent has forgotten this sender. What it cannot have had may go again, newly stamped. */
+  /** The agent has forgotten this sender. What it cannot have had may go again, with a new `sentAt`. */
   private restamp(watermark: number): void {
     this.source.watermark = Math.max(this.source.watermark, watermark);
     const text = `Agent "${this.name}" has forgotten this sender, so it cannot take a retry.`;
     const fresh: Message[] = [];
-    let stamp = Math.max(watermark + 1, this.source.router.scope.now());
+    let sentAt = Math.max(watermark + 1, this.source.router.scope.now());
     for (const item of this.unanswered()) {
       if (!item.maybe) {
         fresh.push(item.message);
-        stamp = Math.max(stamp, item.message[1]);
-      } else if (item.message[1] <= watermark) this.fail(item, 'SENDER_EXPIRED', text);
+        sentAt = Math.max(sentAt, item.message[Msg.sentAt]);
+      } else if (item.message[Msg.sentAt] <= watermark) this.fail(item, 'SENDER_EXPIRED', text);
     }
     if (fresh.length === 0) return;
-    // All get one stamp: once the first is taken, the agent does not check those of the others.
-    for (const message of fresh) message[1] = stamp;
+    // All get one time: once the first is taken, the agent does not check those of the others.
+    for (const message of fresh) message[Msg.sentAt] = sentAt;
     this.restamping = true;
-    this.source.commitRestamp([stamp, fresh.map(([serial]) => serial)], () => {
+    this.source.commitRestamp([sentAt, fresh.map(([serial]) => serial)], () => {
       this.restamping = false;
       this.flushSoon();
     });
   }
 
-  /** The port is gone. It took nothing beyond the serial `seen`. */
+  /** The channel is gone. It took nothing beyond the serial `seen`. */
   private reopen(seen: number, reason: string): void {
     const now = this.source.router.scope.monotonic();
-    if (now - this.port!.openedAt >= SETTLED_MS) this.calm();
-    if (seen > 0) this.gid = this.port!.gid;
-    this.port = undefined;
-    for (const item of this.window.all()) item.maybe ||= item.message[0] <= seen;
+    invariant(this.channel, 'only an open channel closes');
+    if (now - this.channel.openedAt >= SETTLED_MS) this.search.reset();
+    if (seen > 0) this.gid = this.channel.gid;
+    this.channel = undefined;
+    for (const item of this.window.all()) item.maybe ||= item.message[Msg.serial] <= seen;
     this.waiting.replace(this.unanswered());
     this.window.clear();
-    if (this.count === 0) return this.calm();
-    this.trouble = { since: this.trouble?.since ?? now, reason };
-    this.search.attempt++;
+    if (this.count === 0) return this.search.reset();
+    this.search.failed(now, reason);
     this.flushSoon();
   }
 
   private ack(): number {
-    let least = (this.window.first ?? this.waiting.at(0))?.message[0] ?? Infinity;
+    let least = (this.window.first ?? this.waiting.at(0))?.message[Msg.serial] ?? Infinity;
     if (this.held) for (const serial of this.held) least = Math.min(least, serial);
     return Math.min(least - 1, this.lastSerial);
   }
@@ -300,7 +278,10 @@ export class Stream implements PortOwner {
     this.flushDue = false;
     while (this.waiting.at(0)?.done) this.waiting.shift();
     if (this.waiting.length === 0 || this.waiting.at(0)!.gated) return;
-    if (!this.port) return void this.connect();
+    if (!this.channel) {
+      void this.connect();
+      return;
+    }
     if (this.restamping) return;
     const { windowMessages, windowBytes } = this.source.router.env.limits;
     const messages: Message[] = [];
@@ -316,7 +297,7 @@ export class Stream implements PortOwner {
     }
     if (messages.length === 0) return;
     const bytes = window.bytes - before + 32 * messages.length;
-    this.port.connection.send(['submit', this.port.id, this.ack(), messages], bytes);
+    this.channel.connection.send(['submit', this.channel.id, this.ack(), messages], bytes);
   };
 
   private mustWait(item: Outgoing): boolean {
@@ -325,7 +306,7 @@ export class Stream implements PortOwner {
     // Until it has resumed, an agent lets a control pass the messages that it holds.
     for (const earlier of this.controls) {
       if (earlier === item) break;
-      if (earlier.message[3] === 'resume') return true;
+      if (earlier.message[Msg.handler] === 'resume') return true;
     }
     return false;
   }
@@ -334,19 +315,19 @@ export class Stream implements PortOwner {
     const { router, id } = this.source;
     if (this.searching) return;
     this.searching = true;
-    let began = this.lastTry;
-    while (this.count > 0 && !this.port && !router.scope.closed) {
+    let began = this.search.lastTry;
+    while (this.count > 0 && !this.channel && !router.scope.closed) {
       await router.pause(this.search.attempt - 1, began);
-      began = this.lastTry = router.scope.monotonic();
-      this.loseHope(began);
+      began = this.search.lastTry = router.scope.monotonic();
+      this.failOverdue(began);
       try {
         const atStake = this.unanswered().some(({ maybe }) => maybe);
         this.search.gid = atStake ? this.gid : undefined;
         const [{ gid }, connection] = await router.leader(this.name, this.search);
         if (!connection.isOpen) continue;
-        if (gid !== (this.gid ?? gid)) this.outlived();
+        if (gid !== (this.gid ?? gid)) this.failForOldIncarnation();
         const openedAt = router.scope.monotonic();
-        this.port = { connection, id: connection.openPort(this, gid, id), gid, openedAt };
+        this.channel = { connection, id: connection.openChannel(this, gid, id), gid, openedAt };
       } catch (error) {
         const { code, message } = error as DarxError;
         // A message that came later may be meant for an agent that has been started since.
@@ -355,20 +336,17 @@ export class Stream implements PortOwner {
           hasCode(error, 'UNAVAILABLE') ||
           (this.source.isAgent && !hasCode(error, 'UNKNOWN_AGENT', 'AGENT_LOST'))
         ) {
-          this.trouble = { since: this.trouble?.since ?? began, reason: message };
-          this.search.attempt++;
+          this.search.failed(began, message);
         } else for (const item of asked) this.fail(item, code ?? 'INTERNAL', message);
       }
     }
     this.searching = false;
-    if (this.port) this.flush();
-    else this.calm();
+    if (this.channel) this.flush();
+    else this.search.reset();
   }
 
-  private lastTry = 0;
-
-  private loseHope(now: number): void {
-    const { trouble } = this;
+  private failOverdue(now: number): void {
+    const { trouble } = this.search;
     const { unavailableMs } = this.source.router.env.limits;
     if (this.source.isAgent || !trouble || now - trouble.since < unavailableMs) return;
     for (const item of this.unanswered()) {
@@ -378,7 +356,7 @@ export class Stream implements PortOwner {
   }
 
   /** The name belongs to a new agent, which must not get what the old one may have had. */
-  private outlived(): void {
+  private failForOldIncarnation(): void {
     for (const item of this.unanswered()) {
       if (item.maybe) this.fail(item, 'UNKNOWN_AGENT', `Agent "${this.name}" has been terminated.`);
     }

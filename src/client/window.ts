@@ -1,4 +1,4 @@
-import type { Message } from '../agent/ledger/entry.js';
+import { Msg, type Message } from '../agent/ledger/entry.js';
 import { Queue } from '../base/queue.js';
 
 /** So many answered messages may lie between the others before they are cleared out. */
@@ -10,7 +10,7 @@ interface Item {
   inFlight: boolean;
 }
 
-/** The unanswered messages that went through one port. Most are answered in order. */
+/** The unanswered messages that went through one channel. Most are answered in order. */
 export class Window<T extends Item> {
   size = 0;
   bytes = 0;
@@ -25,8 +25,9 @@ export class Window<T extends Item> {
   }
 
   find(serial: number): T | undefined {
-    for (let i = 0, item; (item = this.items.at(i)); i++) {
-      if (item.inFlight && item.message[0] === serial) return item;
+    for (let i = 0; i < this.items.length; i++) {
+      const item = this.items.at(i)!;
+      if (item.inFlight && item.message[Msg.serial] === serial) return item;
     }
     return undefined;
   }
@@ -34,7 +35,7 @@ export class Window<T extends Item> {
   add(item: T): void {
     item.inFlight = true;
     this.size++;
-    this.bytes += item.message[4].length;
+    this.bytes += item.message[Msg.args].length;
     this.items.push(item);
   }
 
@@ -42,7 +43,7 @@ export class Window<T extends Item> {
     if (!item.inFlight) return;
     item.inFlight = false;
     this.size--;
-    this.bytes -= item.message[4].length;
+    this.bytes -= item.message[Msg.args].length;
     while (this.items.at(0)?.inFlight === false) this.items.shift();
     if (this.items.length > 2 * this.size + SLACK) this.items.replace(this.all());
   }

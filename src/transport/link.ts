@@ -1,5 +1,5 @@
 /**
- * A link carries notices and requests over a pipe. All that one turn of the event loop sends goes
+ * A link carries notices and requests over a pipe. All that one tick of the event loop sends goes
  * in one frame, because gRPC costs by the frame. A pipe can die without a word, so a link keeps its
  * own heartbeat and closes itself when the other end is silent for too long.
  */
@@ -14,6 +14,7 @@ import type { Pipe } from './network.js';
 
 /** An operation's name, then its arguments. */
 export type Notice = readonly [op: string, ...args: unknown[]];
+export const NOTICE_OP = 0;
 
 export interface LinkEvents {
   /** The first sign of life from the other end. */
@@ -41,7 +42,7 @@ const PING_AFTER_MS = 2000;
 const SLOWEST_BYTES_PER_MS = 16;
 
 function isNotice(value: unknown): value is Notice {
-  return Array.isArray(value) && typeof value[0] === 'string';
+  return Array.isArray(value) && typeof value[NOTICE_OP] === 'string';
 }
 
 /** The bytes within an answer, which are all that can make it large. */
@@ -58,17 +59,17 @@ export class Link {
   private batch: Notice[] = [];
   private batchBytes = 0;
   private flushDue = false;
-  /** So much is unread that nothing more is written. The next tick closes the link. */
+  /** So much is unread that nothing more is written. The next check closes the link. */
   private overrun = false;
   private readonly asked = new Map<number, Asked>();
   private lastRequest = 0;
   private readonly deadline: AdaptiveDeadline;
   private readonly beatMs: number;
   private timer: Timer;
-  private tickDueAt: number;
+  private checkDueAt: number;
   private heardAt: number;
   private wroteAt: number;
-  private excusedUntil = 0;
+  private graceUntil = 0;
   /** Ticks, and not time, since the first write after the last notice came: a stall costs one. */
   private unheardTicks: number | undefined;
   /** What has been written and may still be on its way. */
@@ -88,8 +89,8 @@ export class Link {
         ? new AdaptiveDeadline(clientSilenceMs, clientSilenceMs, clientSilenceMs)
         : new AdaptiveDeadline(heartbeatMs, suspectMinMs, suspectMaxMs);
     this.heardAt = this.wroteAt = env.clock.monotonic();
-    this.tickDueAt = this.heardAt + heartbeatMs;
-    this.timer = env.clock.after(heartbeatMs, this.tick);
+    this.checkDueAt = this.heardAt + heartbeatMs;
+    this.timer = env.clock.after(heartbeatMs, this.check);
     pipe.events = {
       frame: (bytes) => this.receive(bytes),
       progress: () => this.hear(),
@@ -124,7 +125,7 @@ export class Link {
     this.send(['busy', ms]);
   }
 
-  /** Writes the frame now, and not at the end of this turn of the event loop. */
+  /** Writes the frame now, and not at the end of this tick of the event loop. */
   readonly flush = (): void => {
     this.flushDue = false;
     if (this.closed || this.batch.length === 0) return;
@@ -155,31 +156,31 @@ export class Link {
     this.events.closed?.(error, this);
   }
 
-  private readonly tick = (): void => {
+  private readonly check = (): void => {
     const { clock, limits } = this.env;
     const now = clock.monotonic();
     // Time that this process spent stalled is not held against the other end.
-    this.heardAt = Math.min(now, this.heardAt + Math.max(0, now - this.tickDueAt));
+    this.heardAt = Math.min(now, this.heardAt + Math.max(0, now - this.checkDueAt));
     const silentMs = now - this.heardAt;
     const bearableMs = this.opened ? this.deadline.ms : limits.suspectMaxMs;
-    if (silentMs > bearableMs && now > this.excusedUntil) {
+    if (silentMs > bearableMs && now > this.graceUntil) {
       return this.close(new DarxError('TIMEOUT', `No answer for ${Math.round(silentMs)} ms.`));
     }
     if (this.overrun || this.pipe.backlog > FIXED_LIMITS.frameBytes) {
       return this.close(new DarxError('UNAVAILABLE', 'The other end does not read.'));
     }
-    if (this.kind === 'to-server' && now > this.excusedUntil && this.isUnheard()) {
+    if (this.kind === 'to-server' && now > this.graceUntil && this.isUnheard()) {
       return this.close(new DarxError('TIMEOUT', 'The server does not hear this client.'));
     }
     if (now - this.wroteAt >= this.beatMs) {
       this.wroteAt = now;
       this.pipe.write(HEARTBEAT);
     }
-    // A deadline that falls between two ticks gets one of its own.
+    // A deadline that falls between two checks gets one of its own.
     const leftMs = silentMs > bearableMs ? Infinity : bearableMs - silentMs + 1;
     const ms = Math.min(limits.heartbeatMs, leftMs);
-    this.tickDueAt = now + ms;
-    this.timer = clock.after(ms, this.tick);
+    this.checkDueAt = now + ms;
+    this.timer = clock.after(ms, this.check);
   };
 
   /**
@@ -205,7 +206,7 @@ export class Link {
 
   private hear(): void {
     const now = this.env.clock.monotonic();
-    if (this.opened && now > this.excusedUntil) this.deadline.observe(now - this.heardAt);
+    if (this.opened && now > this.graceUntil) this.deadline.observe(now - this.heardAt);
     this.heardAt = now;
     if (this.opened || this.closed) return;
     this.opened = true;
@@ -235,19 +236,26 @@ export class Link {
   }
 
   private dispatch(notice: Notice): void {
-    switch (notice[0]) {
-      case 'ask':
-        if (!Number.isInteger(notice[1])) throw new Error('a request has no number');
-        return void this.answer(notice[1] as number, notice[2] as string, notice[3]);
-      case 'answer':
-        return this.take(notice[1])?.resolve(notice[2]);
-      case 'refusal':
-        return this.take(notice[1])?.reject(
-          new DarxError(notice[2] as ErrorCode, String(notice[3])),
-        );
-      case 'busy':
-        this.excusedUntil = this.heardAt + Math.min(Number(notice[1]) || 0, MOST_BUSY_MS);
+    switch (notice[NOTICE_OP]) {
+      case 'ask': {
+        const [, id, op, body] = notice;
+        if (!Number.isInteger(id)) throw new Error('a request has no number');
+        void this.answer(id as number, op as string, body);
         return;
+      }
+      case 'answer': {
+        const [, id, result] = notice;
+        return this.take(id)?.resolve(result);
+      }
+      case 'refusal': {
+        const [, id, code, text] = notice;
+        return this.take(id)?.reject(new DarxError(code as ErrorCode, String(text)));
+      }
+      case 'busy': {
+        const [, ms] = notice;
+        this.graceUntil = this.heardAt + Math.min(Number(ms) || 0, MOST_BUSY_MS);
+        return;
+      }
       default:
         if (!this.events.notice) throw new Error('no notice is expected here');
         this.events.notice(notice, this);

@@ -2,12 +2,13 @@
  * Runs an agent on its leader: takes messages in, and runs their turns one at a time. It never
  * waits for a commit before the next turn. Only what leaves the agent does.
  */
+import { invariant } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { Scope } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
-import { dispatch, failure, lacksRoomForKey, screen, seal } from '../turn/dispatch.js';
+import { dispatch, failure, lacksRoomForKey, screen, completeOutcome } from '../turn/dispatch.js';
 import {
-  CONTROL,
+  Msg,
   Op,
   SEND,
   isSuspect,
@@ -16,17 +17,15 @@ import {
   type Reply,
 } from '../ledger/entry.js';
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
-import { AGENT_SENDER, type Ledger } from '../ledger/ledger.js';
+import { isAgentSender, type Ledger } from '../ledger/ledger.js';
 import { isControl, type Caller, type MailboxItem } from '../ledger/mailbox.js';
+import { isMailboxFull, type Refusal } from './admission.js';
 import { OutcomeWriter, type Run } from './outcome-writer.js';
 import { StepRunner } from '../turn/step-runner.js';
-import { PoisonGuard, awaitsCall } from './poison-guard.js';
+import { PoisonGuard, setAside } from './poison-guard.js';
 import { Turn, type TurnHost, type TurnOutcome } from '../turn/turn.js';
 
-/** Why a message was not taken. Its sender's later ones must then not be taken either. */
-export type Refusal = 'expired' | 'full' | 'gone';
-
-/** A turn that blocks for longer is not replayed, or it would block every replicant in turn. */
+/** A turn that blocks for longer is not replayed, or it would block every replicant, one after another. */
 const LONGEST_REPLAYED_MS = 50;
 /** The span of one generation of key digests, on an agent that is busy. */
 const GENERATION_MS = 1000;
@@ -80,28 +79,44 @@ export class Executor implements TurnHost {
     this.pump();
   }
 
+  /** Takes a message in: answers a retry, runs it at once if nothing is ahead, or queues it. */
   admit(caller: Caller, ack: number, message: Message): Refusal | undefined {
     const { ledger } = this;
     const { sender } = caller;
-    const verdict = ledger.replyCacheOf(sender).classify(sender, message[0], message[1]);
-    if (verdict === 'retry') return void this.repeat(caller, message);
+    const verdict = ledger
+      .replyCacheOf(sender)
+      .classify(sender, message[Msg.serial], message[Msg.sentAt]);
+    if (verdict === 'retry') {
+      this.repeat(caller, message);
+      return undefined;
+    }
     if (verdict === 'expired') return 'expired';
     if (ledger.phase === 'ended') return 'gone';
     if (ledger.digests) {
       this.ageDigests();
       // An agent waits and tries again, where an error would make a dead letter of its send.
-      if (sender[0] === AGENT_SENDER && lacksRoomForKey(this.agent, message)) return 'full';
+      if (isAgentSender(sender) && lacksRoomForKey(this.agent, message)) return 'full';
     }
     try {
       screen(this.agent, message);
     } catch (error) {
       const { reply } = failure(error);
-      this.log.append([Op.Answer, null, reply, null, sender, ack, message[0], message[1]]);
-      return void this.reply(caller, message[0], reply);
+      this.log.append([
+        Op.Answer,
+        null,
+        reply,
+        null,
+        sender,
+        ack,
+        message[Msg.serial],
+        message[Msg.sentAt],
+      ]);
+      this.reply(caller, message[Msg.serial], reply);
+      return undefined;
     }
     if (ledger.mailbox.length === 0 && !ledger.suspended && this.mayRun() && !isSuspect(message)) {
       this.run(message, caller, ack);
-    } else if (this.isFull(message)) {
+    } else if (isMailboxFull(this.agent, message)) {
       return 'full';
     } else {
       this.accept(caller, ack, message);
@@ -110,29 +125,29 @@ export class Executor implements TurnHost {
     return undefined;
   }
 
-  /** A sender that falls silent has all its replies up to `ack`. */
+  /** Drops a sender's replies up to `ack`, when it has no next message to carry that number. */
   acknowledge(sender: string, ack: number): void {
     if (this.ledger.replyCacheOf(sender).holdsReplies(sender)) {
       this.log.append([Op.Ack, sender, ack]);
     }
   }
 
-  /** Takes a call that waits, not the first, out of the mailbox. */
-  reject(mail: MailboxItem, error: DarxError): void {
+  /** Fails a call that waits in the mailbox. It must not be the first, whose turn may have begun. */
+  reject(item: MailboxItem, error: DarxError): void {
     const { reply } = failure(error);
-    this.log.append([Op.Reject, mail.sender, mail.message[0], reply]);
-    for (const caller of mail.callers ?? []) this.reply(caller, mail.message[0], reply);
+    this.log.append([Op.Reject, item.sender, item.message[Msg.serial], reply]);
+    for (const caller of item.callers ?? []) this.reply(caller, item.message[Msg.serial], reply);
   }
 
   /** Starts turns for as long as it may. */
   pump(): void {
     const { ledger } = this;
-    for (let mail; (mail = ledger.mailbox.first);) {
-      if (ledger.suspended && ledger.phase !== 'ended' && !isControl(mail)) return;
-      if (this.poisonGuard.holds(mail)) return;
+    for (let item = ledger.mailbox.first; item; item = ledger.mailbox.first) {
+      if (ledger.suspended && ledger.phase !== 'ended' && !isControl(item)) return;
+      if (this.poisonGuard.holds(item)) return;
       if (!this.mayRun()) return this.pumpLater();
-      if (ledger.phase !== 'ended' && this.poisonGuard.fallsOn(mail)) this.runSuspect(mail);
-      else this.run(mail.message, undefined, 0);
+      if (ledger.phase !== 'ended' && this.poisonGuard.suspects(item)) this.runSuspect(item);
+      else this.run(item.message, undefined, 0);
     }
     if (ledger.phase === 'ended' && ledger.outbox.size === 0) this.services.ended();
   }
@@ -154,7 +169,7 @@ export class Executor implements TurnHost {
     this.agent.turn?.abandon();
     this.poisonGuard.relax();
     this.services.post.close();
-    for (const mail of this.ledger.mailbox.all()) mail.callers = undefined;
+    for (const item of this.ledger.mailbox.all()) item.callers = undefined;
   }
 
   private ageDigests(): void {
@@ -179,23 +194,12 @@ export class Executor implements TurnHost {
     else this.scope.defer(again);
   }
 
-  private isFull(message: Message): boolean {
-    const { mailboxMessages, mailboxBytes } = this.agent.services.env.limits;
-    const { length, bytes, controls } = this.ledger.mailbox;
-    // Controls have room of their own, since it may take one to get a full mailbox moving.
-    if (message[2] === CONTROL) return length >= 2 * mailboxMessages && controls >= mailboxMessages;
-    // A call that may close a cycle is found out only in the mailbox.
-    if (message[5]?.chain?.includes(this.agent.name))
-      return length >= 2 * mailboxMessages || bytes >= 2 * mailboxBytes;
-    return (
-      length >= mailboxMessages || (length > 0 && bytes + sizeOfMessage(message) > mailboxBytes)
-    );
-  }
-
   private accept(caller: Caller, ack: number, message: Message): void {
     this.log.append([Op.Accept, caller.sender, ack, message], sizeOfMessage(message));
-    if (message[2] === SEND) this.reply(caller, message[0], null);
-    else this.ledger.mailbox.find(caller.sender, message[0])!.callers = [caller];
+    if (message[Msg.kind] === SEND) return this.reply(caller, message[Msg.serial], null);
+    const item = this.ledger.mailbox.find(caller.sender, message[Msg.serial]);
+    invariant(item, 'an accepted message is in the mailbox');
+    item.callers = [caller];
   }
 
   private repeat(caller: Caller, [serial, , kind]: Message): void {
@@ -203,9 +207,9 @@ export class Executor implements TurnHost {
     this.services.counters.duplicates++;
     const reply = ledger.replyCacheOf(caller.sender).replyTo(caller.sender, serial);
     if (reply !== undefined || kind === SEND) return this.reply(caller, serial, reply ?? null);
-    const mail = ledger.mailbox.find(caller.sender, serial);
-    if (mail) {
-      mail.callers = [...(mail.callers ?? []).filter(({ closed }) => !closed), caller];
+    const item = ledger.mailbox.find(caller.sender, serial);
+    if (item) {
+      item.callers = [...(item.callers ?? []).filter(({ closed }) => !closed), caller];
       return;
     }
     const text = `Agent "${this.agent.name}" has had this message, but no longer has its reply.`;
@@ -220,22 +224,16 @@ export class Executor implements TurnHost {
     });
   }
 
-  private runSuspect(mail: MailboxItem): void {
-    const { poisonAttempts } = this.agent.services.env.limits;
-    // A turn that waits for another agent may only share a server with the culprit, which goes first.
-    const limit = awaitsCall(this.ledger.record) ? 2 * poisonAttempts : poisonAttempts;
-    if (this.poisonGuard.counts(mail) && mail.attempts + 1 >= limit) {
-      const again = this.ledger.timers.get(mail.timer)?.[4];
-      const fate = again ? 'its timer is stopped' : 'the message is set aside';
-      const text = `${limit} leaders of agent "${this.agent.name}" fell while ${mail.message[3]} ran, so ${fate}.`;
-      const outcome = failure(new DarxError('POISON_MESSAGE', text));
-      seal(this.agent, mail.message, outcome);
+  private runSuspect(item: MailboxItem): void {
+    const outcome = this.poisonGuard.counts(item) ? setAside(this.agent, item) : undefined;
+    if (outcome) {
+      completeOutcome(this.agent, item.message, outcome);
       return this.finish(outcome, undefined, true);
     }
     this.busy = true;
-    this.poisonGuard.attempt(mail, () => {
+    this.poisonGuard.attempt(item, () => {
       this.busy = false;
-      if (this.ledger.mailbox.first === mail) this.run(mail.message, undefined, 0);
+      if (this.ledger.mailbox.first === item) this.run(item.message, undefined, 0);
       this.pump();
     });
   }
@@ -256,11 +254,16 @@ export class Executor implements TurnHost {
       run = { turn, method, replayable: tookMs < LONGEST_REPLAYED_MS };
     } else outcome = method;
     if (!outcome) {
+      invariant(run, 'only a handler leaves its turn open');
       if (caller) this.accept(caller, ack, message);
-      return this.follow(run!);
+      return this.follow(run);
     }
     if (!caller) return this.finish(outcome, run);
-    this.reply(caller, message[0], this.outcomes.answer(caller.sender, ack, message, outcome, run));
+    this.reply(
+      caller,
+      message[Msg.serial],
+      this.outcomes.answer(caller.sender, ack, message, outcome, run),
+    );
   }
 
   /** Waits for an asynchronous handler. */
@@ -281,10 +284,10 @@ export class Executor implements TurnHost {
   }
 
   private finish(outcome: TurnOutcome, run: Run | undefined, poison = false): void {
-    const { message, callers } = this.ledger.mailbox.first!;
+    const { message, callers } = this.ledger.mailbox.current;
     const reply = this.outcomes.finish(outcome, run, poison);
     this.steps = undefined;
     this.poisonGuard.turnEnded();
-    for (const caller of callers ?? []) this.reply(caller, message[0], reply);
+    for (const caller of callers ?? []) this.reply(caller, message[Msg.serial], reply);
   }
 }

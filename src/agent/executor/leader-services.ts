@@ -43,12 +43,12 @@ export interface Counters {
 }
 
 export interface LeaderServices {
-  /** Tells this life of the agent from any other of the same name. */
+  /** Tells this incarnation of the agent from any other of the same name. */
   readonly gid: string;
   readonly post: AgentSender;
   readonly pacer: Pacer;
   readonly counters: Counters;
-  /** Asks all who watch this process to bear its silence, until the returned function is called. */
+  /** Asks peers and clients for a grace period, in which silence is no failure, until the returned function is called. */
   excuse(): () => void;
   at(point: 'before-handler' | 'after-handler' | 'before-reply'): void;
   deadLetter(text: string): void;

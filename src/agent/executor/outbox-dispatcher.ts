@@ -1,8 +1,11 @@
-import { messageOf } from '../../base/assert.js';
+import { invariant, messageOf } from '../../base/assert.js';
 import { decodeError } from '../../base/codec.js';
 import type { Agent } from '../agent.js';
 import {
+  Msg,
   Op,
+  OutboxField,
+  errorOf,
   isFailure,
   type StoredDeadLetter,
   type Message,
@@ -11,7 +14,7 @@ import {
 } from '../ledger/entry.js';
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 
-/** Empties the outbox, on the leader: each send leaves once committed, and is struck off once held. */
+/** Empties the outbox, on the leader: each send leaves once committed, and is removed once its receiver holds it. */
 export class OutboxDispatcher {
   constructor(
     private readonly agent: Agent,
@@ -41,11 +44,14 @@ export class OutboxDispatcher {
 
   private send(serial: number, repeated: boolean): void {
     const { outbox } = this.agent.ledger;
-    const [target, message] = outbox.get(serial)!;
-    const posted = this.services.post.submit(target, message, { repeated }, (reply: Reply) => {
-      const letter = isFailure(reply) ? this.letter(target, message, reply[0], false) : null;
-      this.log.append([Op.Sent, serial, letter], letter ? message[4].length : 0);
-      this.log.afterCommit(() => posted.release());
+    const item = outbox.get(serial);
+    invariant(item, 'a send stays in the outbox until it is answered');
+    const target = item[OutboxField.target];
+    const message = item[OutboxField.message];
+    const delivery = this.services.post.submit(target, message, { repeated }, (reply: Reply) => {
+      const letter = isFailure(reply) ? this.letter(target, message, errorOf(reply), false) : null;
+      this.log.append([Op.Sent, serial, letter], letter ? message[Msg.args].length : 0);
+      this.log.afterCommit(() => delivery.release());
       if (outbox.size === 0) this.emptied();
     });
   }

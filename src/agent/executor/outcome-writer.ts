@@ -4,12 +4,16 @@ import type { Scope } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
 import { TimerScheduler, nextDue } from './timer-scheduler.js';
 import { OutboxDispatcher } from './outbox-dispatcher.js';
-import { seal } from '../turn/dispatch.js';
+import { completeOutcome } from '../turn/dispatch.js';
 import {
   CONTROL,
+  Msg,
+  OP,
   Op,
+  OutcomeField,
   REPLAY,
   SEND,
+  errorOf,
   isFailure,
   sizeOfReply,
   type AnswerEntry,
@@ -35,7 +39,7 @@ export class OutcomeWriter {
   private readonly dispatcher: OutboxDispatcher;
   private scheduler: TimerScheduler | undefined;
   /** Handlers that an active replicant could not replay. */
-  private erratic: Set<string> | undefined;
+  private nondeterministic: Set<string> | undefined;
 
   constructor(
     private readonly agent: Agent,
@@ -51,10 +55,10 @@ export class OutcomeWriter {
     if (this.ledger.timers.size > 0) this.scheduler = this.startScheduler();
   }
 
-  /** From now on this handler's turns go to active replicants as changes. Says if that is news. */
+  /** Has this handler's turns go to active replicants as changes. False if they did already. */
   distrust(method: string): boolean {
-    const { size } = (this.erratic ??= new Set());
-    return this.erratic.add(method).size > size;
+    const { size } = (this.nondeterministic ??= new Set());
+    return this.nondeterministic.add(method).size > size;
   }
 
   /** Ends the turn of a message that never joined the mailbox, and returns what its sender is to be told. */
@@ -67,13 +71,17 @@ export class OutcomeWriter {
   ): Reply {
     const reply = this.settle(message, outcome, run, false);
     const { changes, outputs } = outcome;
-    this.write([Op.Answer, changes, reply, outputs, sender, ack, message[0], message[1]], run, 0);
+    this.write(
+      [Op.Answer, changes, reply, outputs, sender, ack, message[Msg.serial], message[Msg.sentAt]],
+      run,
+      0,
+    );
     return reply;
   }
 
   /** Ends the turn of the mailbox's first message, and returns what its sender is to be told. */
   finish(outcome: TurnOutcome, run: Run | undefined, poison: boolean): Reply {
-    const { message, timer } = this.ledger.mailbox.first!;
+    const { message, timer } = this.ledger.mailbox.current;
     const reply = this.settle(message, outcome, run, poison);
     const [, , dueAt = 0, everyMs = 0, suspect] = this.ledger.timers.get(timer) ?? [];
     // One poisoned tick may be bad luck, which must not end a periodic timer. Two in a row do.
@@ -104,24 +112,32 @@ export class OutcomeWriter {
         services.counters.failedTurns++;
         run.replayable = false;
       } else agent.state.commit();
-      seal(agent, message, outcome);
+      completeOutcome(agent, message, outcome);
       services.at('after-handler');
     }
     const { reply } = outcome;
-    const unheard = message[2] === SEND || (keepLetter && message[2] !== CONTROL);
+    const unawaited = message[Msg.kind] === SEND || (keepLetter && message[Msg.kind] !== CONTROL);
     // An agent's timers, which have no serial, end with it. What others sent must not vanish unseen.
-    const lapsed = this.ledger.phase === 'ended' && message[0] === 0;
-    if (unheard && isFailure(reply) && !lapsed) {
-      (outcome.outputs ??= {}).letter = this.dispatcher.letter(agent.name, message, reply[0], true);
+    const lapsed = this.ledger.phase === 'ended' && message[Msg.serial] === 0;
+    if (unawaited && isFailure(reply) && !lapsed) {
+      (outcome.outputs ??= {}).letter = this.dispatcher.letter(
+        agent.name,
+        message,
+        errorOf(reply),
+        true,
+      );
     }
-    return message[2] === SEND ? null : reply;
+    return message[Msg.kind] === SEND ? null : reply;
   }
 
   private write(entry: AnswerEntry | FinishEntry, run: Run | undefined, timer: number): void {
-    const [, changes, reply, outputs] = entry;
+    const changes = entry[OutcomeField.changes];
+    const reply = entry[OutcomeField.reply];
+    const outputs = entry[OutcomeField.outputs];
     const bytes = (changes?.length ?? 0) + sizeOfReply(reply) + (run?.turn.outputBytes ?? 0);
     if (outputs?.timers && !this.scope.closed) this.scheduler ??= this.startScheduler();
-    const replayed = run?.replayable && this.log.replayed && !this.erratic?.has(run.method);
+    const replayed =
+      run?.replayable && this.log.replayed && !this.nondeterministic?.has(run.method);
     this.log.append(entry, bytes, replayed ? replayOf(entry, run) : undefined);
     if (timer || outputs) this.scheduler?.update(timer, outputs?.cancels);
     if (outputs?.sends) this.dispatcher.dispatch(outputs.sends);
@@ -140,7 +156,8 @@ export class OutcomeWriter {
 
 function replayOf(entry: AnswerEntry | FinishEntry, { turn, method }: Run): Replay {
   const bare = entry.slice() as typeof entry;
-  bare[1] = null;
-  const args = entry[0] === Op.Answer ? turn.message[4] : null;
-  return [REPLAY, bare, entry[1] ? digest(entry[1]) : 0, turn.startedAt, turn.seed, method, args];
+  const changes = entry[OutcomeField.changes];
+  bare[OutcomeField.changes] = null;
+  const args = entry[OP] === Op.Answer ? turn.message[Msg.args] : null;
+  return [REPLAY, bare, changes ? digest(changes) : 0, turn.startedAt, turn.seed, method, args];
 }

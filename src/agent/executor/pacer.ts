@@ -8,7 +8,7 @@ export class Pacer {
 
   constructor(private readonly clock: Clock) {}
 
-  /** If so, further turns wait for the event loop's next round. */
+  /** If so, further turns wait for the event loop's next tick. */
   get exhausted(): boolean {
     return this.spentMs > SLICE_MS;
   }

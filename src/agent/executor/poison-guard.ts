@@ -1,7 +1,7 @@
 /**
  * A message that kills or blocks its leader would do the same to every successor. So a message
  * that was there when a leader fell runs only once the attempt is committed, and after a few it is
- * set aside. From the second attempt the others are told to bear the leader's silence, so that a
+ * set aside. From the second attempt the leader asks its peers for a grace period, so that a
  * handler that merely blocks for a while gets to finish.
  *
  * A leader that dies at once leaves no trace of the message, so whoever brings it again must. A
@@ -9,21 +9,26 @@
  * share a server), and a timer that outlived a leader runs only once its firing is committed.
  */
 import type { Clock } from '../../base/clock.js';
-import { Op } from '../ledger/entry.js';
+import { DarxError } from '../../base/errors.js';
+import type { Agent } from '../agent.js';
+import { Msg, Op, TimerField } from '../ledger/entry.js';
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 import type { TurnRecord } from '../ledger/ledger-image.js';
 import type { MailboxItem } from '../ledger/mailbox.js';
+import { failure } from '../turn/dispatch.js';
 import { CALL_LABEL } from '../turn/steps.js';
+import type { TurnOutcome } from '../turn/turn.js';
 
 /** How long after a takeover a suspect waits for the group to have a second replicant. */
 const HEAL_WAIT_MS = 3000;
 const HEAL_POLL_MS = 50;
 
 export class PoisonGuard {
-  private readonly patientUntil: number;
-  private grave = false;
+  private readonly healDeadline: number;
+  /** Whether the running attempt is a second or later one. */
+  private repeated = false;
   private heldTimers: Set<number> | undefined;
-  private endExcuse: (() => void) | undefined;
+  private endGrace: (() => void) | undefined;
 
   constructor(
     private readonly clock: Clock,
@@ -34,16 +39,16 @@ export class PoisonGuard {
     /** The first message, if the last leader left in good order. */
     private handedOver: MailboxItem | undefined,
   ) {
-    this.patientUntil = clock.monotonic() + HEAL_WAIT_MS;
+    this.healDeadline = clock.monotonic() + HEAL_WAIT_MS;
   }
 
-  fallsOn(mail: MailboxItem): boolean {
-    return this.inherited > 0 || mail.attempts > 0;
+  suspects(item: MailboxItem): boolean {
+    return this.inherited > 0 || item.attempts > 0;
   }
 
   /** Whether running it is a further attempt. One that a handover cut off merely goes on. */
-  counts(mail: MailboxItem): boolean {
-    return mail !== this.handedOver;
+  counts(item: MailboxItem): boolean {
+    return item !== this.handedOver;
   }
 
   /** Keeps a timer that has just fired from running until that is committed, then calls back. */
@@ -55,47 +60,63 @@ export class PoisonGuard {
     });
   }
 
-  holds(mail: MailboxItem): boolean {
-    return this.heldTimers?.has(mail.timer) ?? false;
+  holds(item: MailboxItem): boolean {
+    return this.heldTimers?.has(item.timer) ?? false;
   }
 
   /** Commits an attempt at the mailbox's first message, then calls back. */
-  attempt(mail: MailboxItem, then: () => void): void {
-    this.grave = mail.attempts > 0;
-    if (this.grave && this.log.exposed && this.clock.monotonic() < this.patientUntil) {
-      return void this.clock.after(HEAL_POLL_MS, () => this.attempt(mail, then));
+  attempt(item: MailboxItem, then: () => void): void {
+    this.repeated = item.attempts > 0;
+    if (this.repeated && this.log.exposed && this.clock.monotonic() < this.healDeadline) {
+      this.clock.after(HEAL_POLL_MS, () => this.attempt(item, then));
+      return;
     }
-    if (this.counts(mail)) this.log.append([Op.Attempt]);
-    if (this.grave) this.excuse();
+    if (this.counts(item)) this.log.append([Op.Attempt]);
+    if (this.repeated) this.beginGrace();
     this.log.afterCommit(then);
   }
 
-  /** The handler is about to go on after a step. Waiting for a commit lets the excuse get out. */
+  /** The handler is about to go on after a step. Waiting for a commit lets the request for grace get out. */
   beforeResuming(then: () => void): void {
-    if (!this.grave) return then();
-    this.excuse();
+    if (!this.repeated) return then();
+    this.beginGrace();
     this.log.afterCommit(then);
   }
 
-  /** The handler waits for a step, so silence would be real. */
+  /** Ends the grace period. No handler blocks the process, so silence would mean a real failure. */
   relax(): void {
-    this.endExcuse?.();
-    this.endExcuse = undefined;
+    this.endGrace?.();
+    this.endGrace = undefined;
   }
 
   turnEnded(): void {
     if (this.inherited > 0) this.inherited--;
     this.handedOver = undefined;
-    this.grave = false;
+    this.repeated = false;
     this.relax();
   }
 
-  private excuse(): void {
-    this.endExcuse ??= this.services.excuse();
+  private beginGrace(): void {
+    this.endGrace ??= this.services.excuse();
   }
 }
 
-export function awaitsCall(record: TurnRecord | null): boolean {
+/** The failure that ends a message's turn unrun, if it has used up its attempts. */
+export function setAside(
+  { name, ledger, services }: Agent,
+  item: MailboxItem,
+): TurnOutcome | undefined {
+  const { poisonAttempts } = services.env.limits;
+  // A turn that waits for another agent may only share a server with the culprit, which goes first.
+  const limit = awaitsCall(ledger.record) ? 2 * poisonAttempts : poisonAttempts;
+  if (item.attempts + 1 < limit) return undefined;
+  const again = ledger.timers.get(item.timer)?.[TimerField.suspect];
+  const fate = again ? 'its timer is stopped' : 'the message is set aside';
+  const text = `${limit} leaders of agent "${name}" fell while ${item.message[Msg.handler]} ran, so ${fate}.`;
+  return failure(new DarxError('POISON_MESSAGE', text));
+}
+
+function awaitsCall(record: TurnRecord | null): boolean {
   const finished = new Set(record?.results.map(([step]) => step));
   const steps = record?.steps ?? [];
   return steps.some(([label], step) => label.startsWith(CALL_LABEL) && !finished.has(step));

@@ -1,10 +1,11 @@
 /**
- * Rings for the ledger's timers, on the leader. A timer is due when the wall clock reaches its time,
+ * Fires the ledger's timers, on the leader. A timer is due when the wall clock reaches its time,
  * or when its whole delay has passed on the monotonic clock: a wall clock that has stepped back, or
  * that lags the last leader's, would hold it up for as long.
  */
 import type { Clock, Timer } from '../../base/clock.js';
 import { ClockWatch } from './clock-watch.js';
+import { TimerField } from '../ledger/entry.js';
 import type { Ledger } from '../ledger/ledger.js';
 
 /**
@@ -13,7 +14,7 @@ import type { Ledger } from '../ledger/ledger.js';
  */
 const toleranceMs = (delayMs: number): number => Math.max(1000, delayMs / 1000);
 
-interface Alarm {
+interface ArmedTimer {
   readonly id: number;
   readonly inherited: boolean;
   readonly dueAt: number;
@@ -24,7 +25,7 @@ interface Alarm {
 }
 
 export class TimerScheduler {
-  private readonly set = new Map<number, Alarm>();
+  private readonly armed = new Map<number, ArmedTimer>();
   private readonly watch: ClockWatch;
   private lastSeen: number;
   private closed = false;
@@ -33,13 +34,15 @@ export class TimerScheduler {
     private readonly clock: Clock,
     private readonly ledger: Ledger,
     /** `inherited` says that this tick was already set under an earlier leader. */
-    private readonly ring: (id: number, inherited: boolean) => void,
+    private readonly fire: (id: number, inherited: boolean) => void,
   ) {
     this.watch = ClockWatch.of(clock);
     this.lastSeen = ledger.lastTimer;
-    const rung = new Set(ledger.mailbox.all().map((mail) => mail.timer));
-    const byDueTime = [...ledger.timers].sort(([, a], [, b]) => a[2] - b[2]);
-    for (const [id] of byDueTime) if (!rung.has(id)) this.arm(id, true);
+    const fired = new Set(ledger.mailbox.all().map((item) => item.timer));
+    const byDueTime = [...ledger.timers].sort(
+      ([, a], [, b]) => a[TimerField.dueAt] - b[TimerField.dueAt],
+    );
+    for (const [id] of byDueTime) if (!fired.has(id)) this.arm(id, true);
   }
 
   /** Follows a turn that was begun by the timer `fired`, or by none if that is 0. */
@@ -51,7 +54,7 @@ export class TimerScheduler {
 
   close(): void {
     this.closed = true;
-    for (const id of this.set.keys()) this.disarm(id);
+    for (const id of this.armed.keys()) this.disarm(id);
   }
 
   private arm(id: number, inherited = false): void {
@@ -59,28 +62,28 @@ export class TimerScheduler {
     if (!timer || this.closed) return;
     const [, , dueAt, everyMs, , delayMs = everyMs || Infinity] = timer;
     const deadline = this.clock.monotonic() + Math.min(delayMs, dueAt - this.clock.now());
-    const alarm = { id, inherited, dueAt, delayMs, deadline };
-    this.set.set(id, alarm);
-    this.wait(alarm);
+    const armed = { id, inherited, dueAt, delayMs, deadline };
+    this.armed.set(id, armed);
+    this.wait(armed);
   }
 
   private disarm(id: number): void {
-    this.set.get(id)?.timeout?.cancel();
-    this.set.delete(id);
-    if (this.set.size === 0) this.watch.delete(this.stepped);
+    this.armed.get(id)?.timeout?.cancel();
+    this.armed.delete(id);
+    if (this.armed.size === 0) this.watch.delete(this.stepped);
   }
 
-  private wait(alarm: Alarm): void {
-    alarm.timeout?.cancel();
+  private wait(armed: ArmedTimer): void {
+    armed.timeout?.cancel();
     this.watch.add(this.stepped);
-    alarm.timeout = this.clock.after(Math.max(0, this.leftMs(alarm)), () => {
-      if (this.leftMs(alarm) > 0) return this.wait(alarm);
-      this.disarm(alarm.id);
-      this.ring(alarm.id, alarm.inherited);
+    armed.timeout = this.clock.after(Math.max(0, this.leftMs(armed)), () => {
+      if (this.leftMs(armed) > 0) return this.wait(armed);
+      this.disarm(armed.id);
+      this.fire(armed.id, armed.inherited);
     });
   }
 
-  private leftMs({ dueAt, delayMs, deadline }: Alarm): number {
+  private leftMs({ dueAt, delayMs, deadline }: ArmedTimer): number {
     const byWallClock = dueAt - this.clock.now();
     const byDelay = deadline - this.clock.monotonic();
     const tolerance = toleranceMs(Number.isFinite(delayMs) ? delayMs : 0);
@@ -88,7 +91,8 @@ export class TimerScheduler {
   }
 
   private readonly stepped = (): void => {
-    for (const alarm of [...this.set.values()].sort((a, b) => a.dueAt - b.dueAt)) this.wait(alarm);
+    for (const armed of [...this.armed.values()].sort((a, b) => a.dueAt - b.dueAt))
+      this.wait(armed);
   };
 }
 

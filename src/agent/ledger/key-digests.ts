@@ -22,6 +22,9 @@ interface Index {
 
 const slotOf = (word: number, slots: Uint32Array): number => (word >>> 1) % slots.length;
 
+/** Whether a key came before with the same handler and arguments, with others, or not at all. */
+export type KeyMatch = 'same' | 'different' | 'unknown';
+
 export class KeyDigests {
   /** The records in the order in which they came. Those from `first` up to `end` count. */
   private records: DataView;
@@ -44,8 +47,7 @@ export class KeyDigests {
     return this.end - this.first;
   }
 
-  /** Whether the key came with this fingerprint or another. Undefined if it is not here. */
-  matches(key: string, fingerprint: number): boolean | undefined {
+  compare(key: string, fingerprint: number): KeyMatch {
     const { records } = this;
     const { newest, older } = (this.index ??= this.buildIndex());
     const sought = hash('sha256', key, 'buffer');
@@ -55,9 +57,9 @@ export class KeyDigests {
     for (let link = newest[slotOf(head, newest)]!; link > this.first; link = older[link - 1]!) {
       const at = (link - 1) * RECORD_BYTES;
       if (records.getInt32(at) !== head || records.getInt32(at + 4) !== tail) continue;
-      return records.getUint32(at + FINGERPRINT_AT) === fingerprint >>> 0;
+      return records.getUint32(at + FINGERPRINT_AT) === fingerprint >>> 0 ? 'same' : 'different';
     }
-    return undefined;
+    return 'unknown';
   }
 
   add(key: string, fingerprint: number): void {
@@ -90,7 +92,8 @@ export class KeyDigests {
       generation.lastTurn = this.turns + waiting;
     }
     if (young > 0) generations.push({ size: young, ageMs: 0, lastTurn: 0 });
-    for (let oldest; (oldest = generations[0]) && oldest.ageMs >= keepMs;) {
+    for (let oldest = generations[0]; oldest; oldest = generations[0]) {
+      if (oldest.ageMs < keepMs) break;
       if (waiting > 0 && this.turns < oldest.lastTurn) break;
       this.first += generations.shift()!.size;
     }

@@ -7,10 +7,12 @@ import type { ReplyCacheImage } from './reply-cache.js';
 export interface TurnRecord {
   startedAt: number;
   seed: string;
-  steps: [label: string, serial: number, stamp: number][];
+  steps: [label: string, serial: number, sentAt: number][];
   /** In the order in which the handler got them. */
   results: [step: number, now: number, reply: Reply][];
 }
+
+export const StepField = { label: 0, serial: 1, sentAt: 2 } as const;
 
 /** The ledger's plain fields. */
 export interface LedgerHeader {
@@ -29,7 +31,7 @@ export interface LedgerHeader {
   lastTimer: number;
   lastEvent: number;
   lastLetter: number;
-  /** The earlier lives of a restored agent, oldest first, each with the last serial that it used. */
+  /** The earlier incarnations of a restored agent, oldest first, each with the last serial that it used. */
   forebears: [gid: string, lastSerial: number][] | null;
 }
 
@@ -58,6 +60,7 @@ export interface Generation {
 export type DigestsImage = [records: Uint8Array, generations: Generation[], turns: number];
 
 export type KeyedReply = [fingerprint: number, reply: Reply];
+export const KeyedField = { fingerprint: 0, reply: 1 } as const;
 
 export function copyHeader<Target extends object>(
   from: LedgerHeader,

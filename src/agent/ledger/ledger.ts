@@ -2,17 +2,32 @@
  * All that is replicated about an agent besides its `state`. It changes only by entries, so every
  * replicant that has applied the same entries can carry on where the leader stopped.
  */
+import { invariant } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import type { Limits } from '../../base/limits.js';
 import { BoundedMap } from './bounded-map.js';
 import {
+  AcceptField,
+  AckField,
+  AnswerField,
+  BarrierField,
   CONTROL,
+  LetterField,
+  MigrateField,
+  Msg,
+  OP,
   Op,
+  OutboxField,
+  OutcomeField,
   SEND,
+  SentField,
+  TimerField,
+  errorOf,
   interrupt,
   isFailure,
   isSuspect,
   sizeOfReply,
+  type AnswerEntry,
   type Entry,
   type StoredDeadLetter,
   type Message,
@@ -24,6 +39,7 @@ import {
 } from './entry.js';
 import { KeyDigests } from './key-digests.js';
 import {
+  StepField,
   copyHeader,
   type LedgerHeader,
   type KeyedReply,
@@ -34,12 +50,14 @@ import { ReplyCache } from './reply-cache.js';
 
 /** An agent's id as a sender starts with this. */
 export const AGENT_SENDER = '@';
+export const isAgentSender = (sender: string): boolean => sender[0] === AGENT_SENDER;
 /** A rollback skips this many serials for each epoch that it loses, and so passes any that were used. */
 const SERIALS_PER_EPOCH = 2 ** 32;
 
 const sizeOfEvent = (event: Uint8Array): number => event.length;
-const sizeOfLetter = (letter: StoredDeadLetter): number => letter[3].length + letter[4].length;
-const sizeOfKeyed = (keyed: KeyedReply): number => sizeOfReply(keyed[1]);
+const sizeOfLetter = (letter: StoredDeadLetter): number =>
+  letter[LetterField.args].length + letter[LetterField.error].length;
+const sizeOfKeyed = ([, reply]: KeyedReply): number => sizeOfReply(reply);
 
 export class Ledger implements LedgerHeader {
   epoch = 0;
@@ -80,8 +98,8 @@ export class Ledger implements LedgerHeader {
     this.agents = new ReplyCache(limits, image?.agents);
     if (!image) return;
     copyHeader(image, this);
-    for (const mail of image.mailbox) this.mailbox.add(...mail);
-    for (const posting of image.outbox) this.post(posting);
+    for (const item of image.mailbox) this.mailbox.add(...item);
+    for (const item of image.outbox) this.addToOutbox(item);
     for (const [id, timer] of image.timers) this.addTimer(id, timer);
     for (const [id, event] of image.events) this.events.add(id, event, Infinity, Infinity);
     for (const [id, letter] of image.letters) this.letters.add(id, letter, Infinity, Infinity);
@@ -94,18 +112,22 @@ export class Ledger implements LedgerHeader {
   }
 
   replyCacheOf(sender: string): ReplyCache {
-    return sender[0] === AGENT_SENDER ? this.agents : this.clients;
+    return isAgentSender(sender) ? this.agents : this.clients;
   }
 
-  /** The earlier life that made the send, call or effect with this serial, if one did. */
+  /** The earlier incarnation that made the send, call or effect with this serial, if one did. */
   forebearOf(serial: number): string | undefined {
-    return this.forebears?.find(([, last]) => serial <= last)?.[0];
+    for (const [gid, lastSerial] of this.forebears ?? []) if (serial <= lastSerial) return gid;
+    return undefined;
   }
 
-  /** Makes this the ledger of a new life, which inherits what the group `gid` had in flight. */
+  /** Makes this the ledger of a new incarnation, which inherits what the group `gid` had in flight. */
   descendFrom(gid: string): void {
     this.forebears = [...(this.forebears ?? []), [gid, this.lastSerial]];
-    const serials = [...this.outbox.keys(), ...(this.record?.steps.map((step) => step[1]) ?? [])];
+    const serials = [
+      ...this.outbox.keys(),
+      ...(this.record?.steps.map(([, serial]) => serial) ?? []),
+    ];
     const authors = new Set(serials.map((serial) => this.forebearOf(serial)));
     this.forebears = authors.size > 0 ? this.forebears.filter(([one]) => authors.has(one)) : null;
   }
@@ -128,94 +150,122 @@ export class Ledger implements LedgerHeader {
 
   apply(entry: Entry): void {
     this.index++;
-    switch (entry[0]) {
-      case Op.Answer: {
-        const sender = entry[4];
-        const sessions = this.replyCacheOf(sender);
-        sessions.take(sender, entry[5], entry[6], entry[7]);
-        sessions.remember(sender, entry[6], entry[2]);
-        if (entry[3]) this.absorb(entry[3]);
+    switch (entry[OP]) {
+      case Op.Answer:
+        return this.answer(entry);
+      case Op.Accept:
+        return this.accept(
+          entry[AcceptField.sender],
+          entry[AcceptField.ack],
+          entry[AcceptField.message],
+        );
+      case Op.Finish:
+        return this.finish(entry[OutcomeField.reply], entry[OutcomeField.outputs]);
+      case Op.Issue: {
+        const [, label, sentAt, startedAt, seed] = entry;
+        this.record ??= { startedAt, seed, steps: [], results: [] };
+        this.record.steps.push([label, ++this.lastSerial, sentAt]);
         return;
       }
-      case Op.Accept:
-        return this.accept(entry[1], entry[2], entry[3]);
-      case Op.Finish:
-        return this.finish(entry[2], entry[3]);
-      case Op.Issue:
-        this.record ??= { startedAt: entry[3], seed: entry[4], steps: [], results: [] };
-        this.record.steps.push([entry[1], ++this.lastSerial, entry[2]]);
-        return;
-      case Op.Result:
-        this.record!.results.push([entry[1], entry[2], entry[3]]);
+      case Op.Result: {
+        const [, step, now, reply] = entry;
+        invariant(this.record, 'a step is issued before it has a result');
+        this.record.results.push([step, now, reply]);
         // The turn gets further, so it is not what kills its leaders.
-        this.mailbox.first!.attempts = 0;
+        this.mailbox.current.attempts = 0;
         return;
+      }
       case Op.Attempt:
-        this.mailbox.first!.attempts++;
+        this.mailbox.current.attempts++;
         return;
       case Op.Fire: {
-        const [handler, args, , , suspect] = this.timers.get(entry[1])!;
-        return this.mailbox.add('', [0, 0, SEND, handler, args, null], entry[1], suspect ? 1 : 0);
+        const [, id] = entry;
+        const [handler, args, , , suspect] = this.timer(id);
+        return this.mailbox.add('', [0, 0, SEND, handler, args, null], id, suspect ? 1 : 0);
       }
       case Op.Sent:
-        this.outboxBytes -= this.outbox.get(entry[1])![1][4].length;
-        this.outbox.delete(entry[1]);
-        if (entry[2]) this.bury(entry[2]);
-        return;
-      case Op.Ack:
-        return this.replyCacheOf(entry[1]).acknowledge(entry[1], entry[2]);
+        return this.sent(entry[SentField.serial], entry[SentField.letter]);
+      case Op.Ack: {
+        const sender = entry[AckField.sender];
+        return this.replyCacheOf(sender).acknowledge(sender, entry[AckField.ack]);
+      }
       case Op.Reject: {
         const [, sender, serial, reply] = entry;
-        this.mailbox.remove((mail) => mail.sender === sender && mail.message[0] === serial);
+        this.mailbox.remove(
+          (item) => item.sender === sender && item.message[Msg.serial] === serial,
+        );
         return this.replyCacheOf(sender).remember(sender, serial, reply);
       }
       case Op.Migrate:
-        this.version = entry[2];
+        this.version = entry[MigrateField.version];
         return;
-      case Op.Epoch:
-        if (entry[2]) this.lastSerial += (entry[1] - this.epoch) * SERIALS_PER_EPOCH;
-        this.epoch = entry[1];
-        if (!entry[3]) this.interruptSends();
-        if (entry[2]) this.rollback = [this.epoch, this.index - 1, ...entry[2]];
+      case Op.Epoch: {
+        const [, epoch, rollback, planned] = entry;
+        if (rollback) this.lastSerial += (epoch - this.epoch) * SERIALS_PER_EPOCH;
+        this.epoch = epoch;
+        if (!planned) this.interruptSends();
+        if (rollback) this.rollback = [epoch, this.index - 1, ...rollback];
         return;
-      case Op.Barrier:
-        if (entry[1]) this.restamp(entry[1]);
-        if (entry[2]) this.ageDigests(entry[2]);
+      }
+      case Op.Barrier: {
+        const restamp = entry[BarrierField.restamp];
+        const elapsedMs = entry[BarrierField.elapsedMs];
+        if (restamp) this.restamp(restamp);
+        if (elapsedMs) this.ageDigests(elapsedMs);
         return;
+      }
       default:
         // Passing over it would let this replicant drift from the others unseen.
         throw new DarxError('INCOMPATIBLE', 'An entry is from a newer darx. Upgrade this server.');
     }
   }
 
+  private answer(entry: AnswerEntry): void {
+    const sender = entry[AnswerField.sender];
+    const serial = entry[AnswerField.serial];
+    const outputs = entry[OutcomeField.outputs];
+    const cache = this.replyCacheOf(sender);
+    cache.take(sender, entry[AnswerField.ack], serial, entry[AnswerField.sentAt]);
+    cache.remember(sender, serial, entry[OutcomeField.reply]);
+    if (outputs) this.absorb(outputs);
+  }
+
   private accept(sender: string, ack: number, message: Message): void {
-    this.replyCacheOf(sender).take(sender, ack, message[0], message[1]);
+    this.replyCacheOf(sender).take(sender, ack, message[Msg.serial], message[Msg.sentAt]);
     this.mailbox.add(sender, message, 0, isSuspect(message) ? 1 : 0);
-    if (this.suspended && message[2] === CONTROL) this.mailbox.promoteControls();
+    if (this.suspended && message[Msg.kind] === CONTROL) this.mailbox.promoteControls();
   }
 
   private finish(reply: Reply, outputs: Outputs | null): void {
     const { sender, message, timer } = this.mailbox.shift();
     this.record = null;
-    if (message[2] !== CONTROL) this.digests?.turnEnded();
-    if (sender) this.replyCacheOf(sender).remember(sender, message[0], reply);
+    if (message[Msg.kind] !== CONTROL) this.digests?.turnEnded();
+    if (sender) this.replyCacheOf(sender).remember(sender, message[Msg.serial], reply);
     if (timer) {
-      const [handler, args, , everyMs] = this.timers.get(timer)!;
+      const [handler, args, , everyMs] = this.timer(timer);
       const mark: [] | [true] = outputs?.suspect ? [true] : [];
       if (outputs?.again === undefined) this.deleteTimer(timer);
       else this.timers.set(timer, [handler, args, outputs.again, everyMs, ...mark]);
     }
     if (this.phase === 'starting') {
       this.phase = isFailure(reply) ? 'ended' : 'running';
-      if (isFailure(reply)) this.startError = reply[0];
+      if (isFailure(reply)) this.startError = errorOf(reply);
     }
     if (outputs) this.absorb(outputs);
+  }
+
+  private sent(serial: number, letter: StoredDeadLetter | null): void {
+    const item = this.outbox.get(serial);
+    invariant(item, 'a send leaves the outbox once');
+    this.outboxBytes -= item[OutboxField.message][Msg.args].length;
+    this.outbox.delete(serial);
+    if (letter) this.addDeadLetter(letter);
   }
 
   private absorb(outputs: Outputs): void {
     const { limits } = this;
     for (const [target, [serial, ...rest]] of outputs.sends ?? []) {
-      this.post([target, [serial || ++this.lastSerial, ...rest]]);
+      this.addToOutbox([target, [serial || ++this.lastSerial, ...rest]]);
     }
     for (const timer of outputs.timers ?? []) this.addTimer(++this.lastTimer, timer);
     if (outputs.cancels) {
@@ -235,7 +285,7 @@ export class Ledger implements LedgerHeader {
         (old, [fingerprint]) => (this.digests ??= new KeyDigests()).add(old, fingerprint),
       );
     }
-    if (outputs.letter) this.bury(outputs.letter);
+    if (outputs.letter) this.addDeadLetter(outputs.letter);
     if (outputs.forget) this.letters.delete(outputs.forget);
     this.criticality = outputs.criticality ?? this.criticality;
     this.suspended = outputs.suspended ?? this.suspended;
@@ -248,12 +298,14 @@ export class Ledger implements LedgerHeader {
     if (this.digests?.size === 0) this.digests = undefined;
   }
 
-  private restamp([stamp, serials]: Restamp): void {
+  private restamp([sentAt, serials]: Restamp): void {
     const chosen = new Set(serials);
-    for (const step of this.record?.steps ?? []) if (chosen.has(step[1])) step[2] = stamp;
+    for (const step of this.record?.steps ?? []) {
+      if (chosen.has(step[StepField.serial])) step[StepField.sentAt] = sentAt;
+    }
     for (const serial of serials) {
-      const message = this.outbox.get(serial)?.[1];
-      if (message) message[1] = stamp;
+      const message = this.outbox.get(serial)?.[OutboxField.message];
+      if (message) message[Msg.sentAt] = sentAt;
     }
   }
 
@@ -267,22 +319,29 @@ export class Ledger implements LedgerHeader {
     }
   }
 
+  private timer(id: number): TimerSpec {
+    const timer = this.timers.get(id);
+    invariant(timer, 'a timer exists from its firing to the end of its turn');
+    return timer;
+  }
+
   private addTimer(id: number, timer: TimerSpec): void {
     this.timers.set(id, timer);
-    this.timerBytes += timer[1].length;
+    this.timerBytes += timer[TimerField.args].length;
   }
 
   private deleteTimer(id: number): void {
-    this.timerBytes -= this.timers.get(id)?.[1].length ?? 0;
+    this.timerBytes -= this.timers.get(id)?.[TimerField.args].length ?? 0;
     this.timers.delete(id);
   }
 
-  private post(posting: OutboxItem): void {
-    this.outbox.set(posting[1][0], posting);
-    this.outboxBytes += posting[1][4].length;
+  private addToOutbox(item: OutboxItem): void {
+    const message = item[OutboxField.message];
+    this.outbox.set(message[Msg.serial], item);
+    this.outboxBytes += message[Msg.args].length;
   }
 
-  private bury(letter: StoredDeadLetter): void {
+  private addDeadLetter(letter: StoredDeadLetter): void {
     const { deadLetters, deadLetterBytes } = this.limits;
     this.letters.add(++this.lastLetter, letter, deadLetters, deadLetterBytes);
   }

@@ -1,5 +1,6 @@
+import { invariant } from '../../base/assert.js';
 import { Queue } from '../../base/queue.js';
-import { CONTROL, sizeOfMessage, type Message, type Reply } from './entry.js';
+import { CONTROL, Msg, sizeOfMessage, type Message, type Reply } from './entry.js';
 
 /** Where a sender's replies go. */
 export interface Caller {
@@ -22,8 +23,8 @@ export interface MailboxItem {
 
 export type MailboxItemImage = [sender: string, message: Message, timer: number, attempts: number];
 
-export function isControl(mail: MailboxItem): boolean {
-  return mail.message[2] === CONTROL;
+export function isControl(item: MailboxItem): boolean {
+  return item.message[Msg.kind] === CONTROL;
 }
 
 /** The messages that wait for their turn. The first stays until its turn has ended. */
@@ -31,7 +32,7 @@ export class Mailbox {
   bytes = 0;
   controls = 0;
   /** Whether it has taken a terminate, behind which nothing is ever handled. */
-  sealed = false;
+  terminating = false;
   private readonly queue = new Queue<MailboxItem>();
 
   get length(): number {
@@ -42,14 +43,21 @@ export class Mailbox {
     return this.queue.at(0);
   }
 
+  /** The message whose turn runs, or is about to. */
+  get current(): MailboxItem {
+    const item = this.queue.at(0);
+    invariant(item, 'a message stays in the mailbox until its turn has ended');
+    return item;
+  }
+
   all(): MailboxItem[] {
     return this.queue.toArray();
   }
 
   find(sender: string, serial: number): MailboxItem | undefined {
     for (let i = this.queue.length - 1; i >= 0; i--) {
-      const mail = this.queue.at(i)!;
-      if (mail.message[0] === serial && mail.sender === sender) return mail;
+      const item = this.queue.at(i)!;
+      if (item.message[Msg.serial] === serial && item.sender === sender) return item;
     }
     return undefined;
   }
@@ -57,30 +65,30 @@ export class Mailbox {
   add(sender: string, message: Message, timer: number, attempts: number): void {
     this.queue.push({ sender, message, timer, attempts, callers: undefined });
     this.bytes += sizeOfMessage(message);
-    const [, , kind, handler] = message;
-    if (kind !== CONTROL) return;
+    if (message[Msg.kind] !== CONTROL) return;
     this.controls++;
-    this.sealed ||= handler === 'terminate';
+    this.terminating ||= message[Msg.handler] === 'terminate';
   }
 
   shift(): MailboxItem {
-    const mail = this.queue.shift()!;
-    this.bytes -= sizeOfMessage(mail.message);
-    if (isControl(mail)) this.controls--;
-    return mail;
+    const item = this.current;
+    this.queue.shift();
+    this.bytes -= sizeOfMessage(item.message);
+    if (isControl(item)) this.controls--;
+    return item;
   }
 
-  remove(doomed: (mail: MailboxItem) => boolean): void {
-    const kept = this.all().filter((mail) => !doomed(mail));
+  remove(unwanted: (item: MailboxItem) => boolean): void {
+    const kept = this.all().filter((item) => !unwanted(item));
     this.queue.replace(kept);
     this.controls = kept.filter(isControl).length;
-    this.bytes = kept.reduce((sum, mail) => sum + sizeOfMessage(mail.message), 0);
+    this.bytes = kept.reduce((sum, item) => sum + sizeOfMessage(item.message), 0);
   }
 
   /** Lets controls pass the messages that a suspended agent holds. */
   promoteControls(): void {
     const all = this.all();
-    this.queue.replace([...all.filter(isControl), ...all.filter((mail) => !isControl(mail))]);
+    this.queue.replace([...all.filter(isControl), ...all.filter((item) => !isControl(item))]);
   }
 
   image(): MailboxItemImage[] {

@@ -20,7 +20,7 @@ import type {
   TaskContext,
   TaskReference,
 } from '../api/task-context.js';
-import { SEND, type Extras, type TimerSpec } from '../ledger/entry.js';
+import { Msg, SEND, TimerField, type Extras, type TimerSpec } from '../ledger/entry.js';
 import { startRequest, type StartOptions } from '../api/start-options.js';
 import { CALL_LABEL, type Work } from './steps.js';
 import type { TaskClass } from '../api/task-shell.js';
@@ -115,7 +115,7 @@ export class AgentContext implements TaskContext {
     if (!Number.isInteger(id) || timerName(id) !== name) return false;
     const timer = timers.get(id) ?? turn.outputs?.timers?.[id - lastTimer - 1];
     if (!timer || timer === this.#spentTimer() || turn.outputs?.cancels?.includes(id)) return false;
-    turn.timerBytes -= timer[1].length;
+    turn.timerBytes -= timer[TimerField.args].length;
     (turn.output(0).cancels ??= []).push(id);
     return true;
   }
@@ -136,7 +136,10 @@ export class AgentContext implements TaskContext {
   }
 
   #chain(turn: Turn): string[] {
-    return [...(turn.message[5]?.chain ?? []).filter((name) => name !== this.name), this.name];
+    return [
+      ...(turn.message[Msg.extras]?.chain ?? []).filter((name) => name !== this.name),
+      this.name,
+    ];
   }
 
   #encode(value: unknown, what: string): Uint8Array {
@@ -168,7 +171,8 @@ export class AgentContext implements TaskContext {
     }
     const args = this.#encode(values, `the arguments of the timer ${this.name}.${handler}`);
     // An agent that is past the limit may still put one timer in the place of another.
-    const growth = turn.timerBytes + args.length - (this.#spentTimer()?.[1].length ?? 0);
+    const growth =
+      turn.timerBytes + args.length - (this.#spentTimer()?.[TimerField.args].length ?? 0);
     const { timerBytes } = services.env.limits;
     if (growth > 0 && ledger.timerBytes + growth > timerBytes) {
       throw this.#exceeded(
@@ -186,7 +190,7 @@ export class AgentContext implements TaskContext {
   #spentTimer(): TimerSpec | undefined {
     const { timers, mailbox } = this.#agent.ledger;
     const timer = timers.get(mailbox.first?.timer ?? 0);
-    return timer?.[3] === 0 ? timer : undefined;
+    return timer?.[TimerField.everyMs] === 0 ? timer : undefined;
   }
 
   #arguments(target: string, handler: string, values: unknown[]): Uint8Array {

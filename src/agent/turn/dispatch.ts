@@ -7,12 +7,15 @@ import type { Agent } from '../agent.js';
 import {
   CONTROL,
   CONTROLS,
+  Msg,
   SEND,
   isFailure,
   type Control,
   type Message,
   type Outputs,
 } from '../ledger/entry.js';
+import type { KeyMatch } from '../ledger/key-digests.js';
+import { KeyedField } from '../ledger/ledger-image.js';
 import type { TurnOutcome } from './turn.js';
 import { validated } from './validation.js';
 
@@ -33,11 +36,13 @@ function done(outputs: Outputs | null): TurnOutcome {
 
 /** Throws if a message that has just arrived is to be refused. Puts in its validated arguments. */
 export function screen(agent: Agent, message: Message): void {
-  const [, , kind, handler, args] = message;
+  const kind = message[Msg.kind];
+  const handler = message[Msg.handler];
+  const args = message[Msg.args];
   const type = agent.type!;
   const { messageBytes } = agent.services.env.limits;
   // A call learns of the end from its reply, but a send would be acknowledged first.
-  if (kind === SEND && agent.ledger.mailbox.sealed) {
+  if (kind === SEND && agent.ledger.mailbox.terminating) {
     const text = `Agent "${agent.name}" is being terminated, and takes no more sends.`;
     throw new DarxError('UNKNOWN_AGENT', text, { outcome: 'not-handled' });
   }
@@ -47,8 +52,9 @@ export function screen(agent: Agent, message: Message): void {
   if (kind === CONTROL ? !CONTROLS.includes(handler as never) : !type.handlers.has(handler)) {
     throw type.unknownHandler(handler, `Agent "${agent.name}"`);
   }
-  if (kind !== CONTROL) message[4] = validated(type, handler, args);
-  if (message[5]?.key !== undefined) earlierOutcome(agent, message);
+  if (kind !== CONTROL) message[Msg.args] = validated(type, handler, args);
+  // This throws if the key was used for another message.
+  earlierOutcome(agent, message);
   if (lacksRoomForKey(agent, message)) {
     const text = `Agent "${agent.name}" has too many recent idempotency keys to take a new one. Try again later, raise the limit idempotencyDigests, or lower idempotencyMs.`;
     throw new DarxError('LIMIT_EXCEEDED', text, { outcome: 'not-handled' });
@@ -57,14 +63,15 @@ export function screen(agent: Agent, message: Message): void {
 
 /** The name of the handler or hook to run, or the outcome if no code need run. */
 export function dispatch(agent: Agent, message: Message): string | TurnOutcome {
-  const [, , kind, handler, , extras] = message;
+  const kind = message[Msg.kind];
+  const handler = message[Msg.handler];
   try {
     if (agent.ledger.phase === 'ended') {
       const text = `Agent "${agent.name}" ended before it came to this message.`;
       throw new DarxError('UNKNOWN_AGENT', text, { outcome: 'not-handled' });
     }
     if (kind === CONTROL) return control(agent, message);
-    const earlier = extras?.key === undefined ? undefined : earlierOutcome(agent, message);
+    const earlier = earlierOutcome(agent, message);
     if (earlier) return earlier;
     // The code may have changed since the message was screened.
     if (agent.type!.takesTimer(handler)) return handler;
@@ -75,8 +82,10 @@ export function dispatch(agent: Agent, message: Message): string | TurnOutcome {
 }
 
 /** Adds what follows from the kind of message to the outcome of the code that it ran. */
-export function seal(agent: Agent, message: Message, outcome: TurnOutcome): void {
-  const [, , kind, handler, , extras] = message;
+export function completeOutcome(agent: Agent, message: Message, outcome: TurnOutcome): void {
+  const kind = message[Msg.kind];
+  const handler = message[Msg.handler];
+  const extras = message[Msg.extras];
   const { reply } = outcome;
   if (kind !== CONTROL) {
     if (extras?.key === undefined) return;
@@ -92,16 +101,16 @@ export function seal(agent: Agent, message: Message, outcome: TurnOutcome): void
 
 function control(agent: Agent, message: Message): string | TurnOutcome {
   const { ledger, type, name } = agent;
-  const order = message[3] as Control;
+  const order = message[Msg.handler] as Control;
   if (order === (ledger.suspended ? 'suspend' : 'resume')) return done(null);
   const hook = HOOKS[order];
   if (hook) {
     if (type!.hooks.has(hook)) return hook;
     const outcome = done(null);
-    seal(agent, message, outcome);
+    completeOutcome(agent, message, outcome);
     return outcome;
   }
-  const [value] = decodeValue(message[4]) as [number];
+  const [value] = decodeValue(message[Msg.args]) as [number];
   if (order === 'criticality')
     return done({ criticality: checkNumber('Criticality', value, 0, 1) });
   const letter = ledger.letters.get(value);
@@ -113,42 +122,44 @@ function control(agent: Agent, message: Message): string | TurnOutcome {
   const [, target, handler, args, , taken] = letter;
   // As a timer that is due, since a second screening would apply the schema to its own output.
   if (taken) return done({ forget: value, timers: [[handler, args, 0, 0]] });
-  const stamp = agent.services.env.clock.now();
-  return done({ forget: value, sends: [[target, [0, stamp, SEND, handler, args, null]]] });
+  const sentAt = agent.services.env.clock.now();
+  return done({ forget: value, sends: [[target, [0, sentAt, SEND, handler, args, null]]] });
 }
 
 /** What became of the first message with this one's idempotency key. */
 function earlierOutcome({ ledger, name }: Agent, message: Message): TurnOutcome | undefined {
-  const key = message[5]!.key!;
+  const key = message[Msg.extras]?.key;
+  if (key === undefined) return undefined;
   const keyed = ledger.keys.get(key);
-  const same = keyed
-    ? keyed[0] === fingerprint(message)
-    : ledger.digests?.matches(key, fingerprint(message));
-  if (same === undefined) return undefined;
-  if (!same) {
+  let match: KeyMatch;
+  if (keyed) match = keyed[KeyedField.fingerprint] === fingerprint(message) ? 'same' : 'different';
+  else match = ledger.digests?.compare(key, fingerprint(message)) ?? 'unknown';
+  if (match === 'unknown') return undefined;
+  if (match === 'different') {
     throw new DarxError(
       'IDEMPOTENCY_CONFLICT',
       `Agent "${name}" has had the idempotency key "${key}" with another handler or other arguments. Use a new key.`,
       { outcome: 'not-handled' },
     );
   }
-  if (message[2] === SEND) return { reply: null, changes: null, outputs: null };
-  if (keyed) return { reply: keyed[1], changes: null, outputs: null };
-  // Either `outcome` would invite another try, and in the end one would run.
+  if (message[Msg.kind] === SEND) return { reply: null, changes: null, outputs: null };
+  if (keyed) return { reply: keyed[KeyedField.reply], changes: null, outputs: null };
+  // The error has no `outcome`: either value would invite retries,
+  // and one would run once the key is forgotten.
   const text = `Agent "${name}" has handled the message with the idempotency key "${key}", and has dropped its reply. Do not repeat it: ask the agent how things stand.`;
   return failure(new DarxError('ALREADY_HANDLED', text));
 }
 
 /** Whether the message has a new idempotency key, and the agent could keep it only by forgetting one. */
 export function lacksRoomForKey({ ledger, services }: Agent, message: Message): boolean {
-  const key = message[5]?.key;
+  const key = message[Msg.extras]?.key;
   const { digests, keys } = ledger;
   if (key === undefined || !digests || digests.size < services.env.limits.idempotencyDigests) {
     return false;
   }
-  return !keys.get(key) && digests.matches(key, fingerprint(message)) === undefined;
+  return !keys.get(key) && digests.compare(key, fingerprint(message)) === 'unknown';
 }
 
-function fingerprint([, , , handler, args]: Message): number {
-  return digest(args, digest(Buffer.from(handler)));
+function fingerprint(message: Message): number {
+  return digest(message[Msg.args], digest(Buffer.from(message[Msg.handler])));
 }

@@ -1,6 +1,13 @@
 import { digest } from '../../base/digest.js';
 import type { Agent } from '../agent.js';
-import { SEND, isFailure, type Entry, type Message, type Replay } from '../ledger/entry.js';
+import {
+  OutcomeField,
+  SEND,
+  isFailure,
+  type Entry,
+  type Message,
+  type Replay,
+} from '../ledger/entry.js';
 import { Turn, type TurnOutcome } from './turn.js';
 
 /** With every result at hand, a handler that takes longer waits for something that is not recorded. */
@@ -21,7 +28,7 @@ export function replay(
 ): Replayed | undefined {
   const { type, ledger } = agent;
   if (type?.version !== ledger.version || !type.has(method)) return 'unable';
-  const message: Message = args ? [0, 0, SEND, method, args, null] : ledger.mailbox.first!.message;
+  const message: Message = args ? [0, 0, SEND, method, args, null] : ledger.mailbox.current.message;
   const turn = new Turn(agent, message, undefined, ledger.record);
   turn.startedAt = startedAt;
   turn.seed = seed;
@@ -33,7 +40,7 @@ export function replay(
       return 'diverged';
     }
     agent.state.commit();
-    entry[1] = changes;
+    entry[OutcomeField.changes] = changes;
     ledger.apply(entry);
     return entry;
   };

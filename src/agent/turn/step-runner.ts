@@ -1,3 +1,4 @@
+import { invariant } from '../../base/assert.js';
 import { checkSize } from '../../base/check.js';
 import { encodeError, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
@@ -18,7 +19,7 @@ const SMALL_RESULT_BYTES = 256;
  * under a serial that any later leader finds there and uses again.
  */
 export class StepRunner implements StepDriver {
-  private readonly posted = new Map<Step, Delivery>();
+  private readonly deliveries = new Map<Step, Delivery>();
   private abort = new AbortController();
   private readonly scope: Scope;
   private recordedBytes = 0;
@@ -43,23 +44,24 @@ export class StepRunner implements StepDriver {
       const { startedAt, seed } = this.turn.fixInputs();
       this.log.append([Op.Issue, step.label, this.scope.now(), startedAt, seed]);
     }
-    const [, serial, stamp] = ledger.record!.steps[step.number]!;
+    const issued = ledger.record?.steps[step.number];
+    invariant(issued, 'a step is in the log before it starts');
+    const [, serial, sentAt] = issued;
     this.log.afterCommit(() => {
       if (this.scope.closed) return;
       const { work } = step;
       if (work.kind === 'call') {
         const { target, handler, args, timeoutMs } = work;
-        const interruptions = repeated ? ledger.mailbox.first!.attempts : 0;
+        const interruptions = repeated ? ledger.mailbox.current.attempts : 0;
         const extras = interruptions ? { ...work.extras, interruptions } : work.extras;
-        const { post } = this.services;
         const options = { repeated, timeoutMs };
-        const posted = post.submit(
+        const delivery = this.services.post.submit(
           target,
-          [serial, stamp, CALL, handler, args, extras],
+          [serial, sentAt, CALL, handler, args, extras],
           options,
           done,
         );
-        this.posted.set(step, posted);
+        this.deliveries.set(step, delivery);
       } else {
         outsideTurns(() => this.perform(work, step.label, serial)).then(done, (error: unknown) =>
           done([encodeError(error)]),
@@ -73,9 +75,9 @@ export class StepRunner implements StepDriver {
     const reply = this.bounded(step, result);
     this.recordedBytes += sizeOfReply(reply);
     this.log.append([Op.Result, step.number, now, reply], sizeOfReply(reply));
-    const posted = this.posted.get(step);
-    this.posted.delete(step);
-    if (posted) this.log.afterCommit(() => posted.release());
+    const delivery = this.deliveries.get(step);
+    this.deliveries.delete(step);
+    if (delivery) this.log.afterCommit(() => delivery.release());
     this.poisonGuard.beforeResuming(() => then(reply));
   }
 
@@ -86,8 +88,8 @@ export class StepRunner implements StepDriver {
   close(): void {
     this.scope.close();
     // Until the turn's end is committed, a new leader may resume it and need these replies.
-    const posted = [...this.posted.values()];
-    this.log.afterCommit(() => posted.forEach((one) => one.release()));
+    const deliveries = [...this.deliveries.values()];
+    this.log.afterCommit(() => deliveries.forEach((one) => one.release()));
     outsideTurns(() => this.abort.abort());
   }
 

@@ -1,15 +1,16 @@
 /**
  * The calls and effects of one turn. A handler that is run again must see their results in the
  * order in which it first saw them, or Promise.race could pick another winner. So results are
- * handed over one to a turn of the event loop, the recorded ones first: between two of them the
+ * handed over one to a tick of the event loop, the recorded ones first: between two of them the
  * handler runs as far as it can, the same way each time.
  */
+import { invariant } from '../../base/assert.js';
 import type { Clock } from '../../base/clock.js';
 import { decodeError, decodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import { Queue } from '../../base/queue.js';
 import type { EffectContext } from '../api/task-context.js';
-import { isFailure, type Extras, type Reply } from '../ledger/entry.js';
+import { errorOf, isFailure, type Extras, type Reply } from '../ledger/entry.js';
 import type { TurnRecord } from '../ledger/ledger-image.js';
 import type { StartRequest } from '../api/start-options.js';
 
@@ -117,7 +118,7 @@ export class Steps {
     let settle: Step['settle'];
     const result = new Awaitable((resolve, reject) => {
       settle = (reply) =>
-        isFailure(reply) ? reject(decodeError(reply[0])) : resolve(decodeValue(reply!));
+        isFailure(reply) ? reject(decodeError(errorOf(reply))) : resolve(decodeValue(reply!));
     });
     // A step may fail while the handler awaits another, which is no unhandled rejection.
     result.catch(() => {});
@@ -192,24 +193,33 @@ export class Steps {
     }
     this.launched = this.all.length;
     const next = this.recorded.at(0);
-    if (next && this.all[next[0]]) {
-      this.recorded.shift();
-      return this.deliver(this.all[next[0]]!, next[1], next[2]);
+    if (next) {
+      const [number, now, reply] = next;
+      const step = this.all[number];
+      if (step) {
+        this.recorded.shift();
+        return this.deliver(step, now, reply);
+      }
     }
     const [step, reply = null] = this.arrived.shift() ?? [];
-    if (!step) return void (this.due = false);
+    if (!step) {
+      this.due = false;
+      return;
+    }
+    invariant(this.driver, 'only a driver brings new results');
     const now = this.clock.now();
     this.finished.add(step.number);
-    this.driver!.record(step, now, reply, (logged) => this.deliver(step, now, logged));
+    this.driver.record(step, now, reply, (logged) => this.deliver(step, now, logged));
   }
 
   private deliver(step: Step, now: number, reply: Reply): void {
     if (this.closed) return;
     this.now = now;
     this.delivered++;
-    step.settle!(reply);
+    invariant(step.settle, 'a step has one result');
+    step.settle(reply);
     step.settle = undefined;
-    if (isFailure(reply)) step.error = reply[0];
+    if (isFailure(reply)) step.error = errorOf(reply);
     this.due = false;
     this.schedule();
   }

@@ -8,7 +8,7 @@ import { decodeValue, encodeError, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import { randomId, seededRandom, type Random } from '../../base/random.js';
 import type { Agent } from '../agent.js';
-import { SEND, type Message, type Outputs, type Reply } from '../ledger/entry.js';
+import { Msg, SEND, type Message, type Outputs, type Reply } from '../ledger/entry.js';
 import type { TurnRecord } from '../ledger/ledger-image.js';
 import { Steps, type StepDriver } from './steps.js';
 import type { Handler } from '../api/task-type.js';
@@ -127,11 +127,11 @@ export class Turn {
     agent.state.begin();
     let result: unknown;
     try {
-      const args = decodeValue(this.message[4]) as unknown[];
+      const args = decodeValue(this.message[Msg.args]) as unknown[];
       const { instance } = agent;
       this.inline = true;
       result =
-        handler.async || this.message[5]?.trace
+        handler.async || this.message[Msg.extras]?.trace
           ? this.runWrapped(handler, () => handler.run.apply(instance, args))
           : handler.run.apply(instance, args);
       if (!isThenable(result) && !this.ownSteps?.owes()) return this.succeed(result);
@@ -159,8 +159,8 @@ export class Turn {
   }
 
   private runWrapped(handler: Handler, call: () => unknown): unknown {
-    const parent = this.host && this.message[5]?.trace;
-    const title = `${this.agent.type!.name}.${this.message[3]}`;
+    const parent = this.host && this.message[Msg.extras]?.trace;
+    const title = `${this.agent.type!.name}.${this.message[Msg.handler]}`;
     const span = (this.span = parent && new TurnSpan(parent, title, this.agent.name));
     const traced = span ? () => span.within(call) : call;
     return handler.async ? flow.run((this.flowId = ++lastFlow), traced) : traced();
@@ -190,15 +190,16 @@ export class Turn {
       if (this.record && this.steps.shortfall) throw this.steps.shortfall;
       this.ownSteps?.throwUnheeded();
       let reply: Reply = null;
-      if (this.host && (message[2] !== SEND || message[5]?.key !== undefined)) {
-        const what = (): string => `the reply of ${agent.name}.${message[3]}`;
+      if (this.host && (message[Msg.kind] !== SEND || message[Msg.extras]?.key !== undefined)) {
+        const what = (): string => `the reply of ${agent.name}.${message[Msg.handler]}`;
         reply = encodeValue(value, what);
         if (reply.length > messageBytes) checkSize(what(), reply.length, messageBytes);
       }
       if (this.ownSteps && this.host) this.handOverCalls(this.ownSteps);
       const changes = agent.state.prepare() ?? null;
       const bytes = (changes?.length ?? 0) + this.outputBytes;
-      if (bytes > turnBytes) checkSize(`the turn of ${agent.name}.${message[3]}`, bytes, turnBytes);
+      if (bytes > turnBytes)
+        checkSize(`the turn of ${agent.name}.${message[Msg.handler]}`, bytes, turnBytes);
       this.close(false);
       return { reply, changes, outputs: this.outputs };
     } catch (error) {
@@ -211,14 +212,14 @@ export class Turn {
     const sends: Outputs['sends'] = [];
     for (const { number, work } of steps.unfinished()) {
       if (work.kind !== 'call') continue;
-      const [, serial = 0, stamp = this.now()] = this.agent.ledger.record?.steps[number] ?? [];
+      const [, serial = 0, sentAt = this.now()] = this.agent.ledger.record?.steps[number] ?? [];
       const extras = { ...work.extras };
       delete extras.chain;
-      sends.push([work.target, [serial, stamp, SEND, work.handler, work.args, extras]]);
+      sends.push([work.target, [serial, sentAt, SEND, work.handler, work.args, extras]]);
     }
     if (sends.length === 0) return;
     this.checkOutbox(sends.length);
-    const bytes = sends.reduce((sum, [, message]) => sum + message[4].length, 0);
+    const bytes = sends.reduce((sum, [, message]) => sum + message[Msg.args].length, 0);
     this.output(bytes).sends = [...sends, ...(this.outputs?.sends ?? [])];
   }
 
@@ -231,7 +232,7 @@ export class Turn {
     // The error may point into the state, so it is encoded before the rollback.
     let error = encodeError(cause);
     try {
-      const what = `the error of ${this.agent.name}.${this.message[3]}`;
+      const what = `the error of ${this.agent.name}.${this.message[Msg.handler]}`;
       checkSize(what, error.length, Math.max(4096, this.agent.services.env.limits.messageBytes));
     } catch (tooLarge) {
       error = encodeError(tooLarge);
