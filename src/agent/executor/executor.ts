@@ -65,10 +65,6 @@ export class Executor implements TurnHost {
     return this.onHold;
   }
 
-  set held(held: boolean) {
-    this.onHold = held;
-  }
-
   /** Starts no further turn until `release`. Messages still join the mailbox. */
   hold(): void {
     this.onHold = true;
@@ -168,7 +164,7 @@ export class Executor implements TurnHost {
     this.outcomes.stop();
     this.agent.turn?.abandon();
     this.poisonGuard.relax();
-    this.services.post.close();
+    this.services.sender.close();
     for (const item of this.ledger.mailbox.all()) item.callers = undefined;
   }
 

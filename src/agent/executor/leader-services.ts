@@ -14,7 +14,7 @@ export interface ReplicatedLog {
   /** Whether any replicant runs the handlers too. */
   readonly replayed: boolean;
   /** Whether the agent would die with this process, and is meant not to. */
-  readonly exposed: boolean;
+  readonly unreplicated: boolean;
 }
 
 /** A message on its way to another agent. */
@@ -45,11 +45,11 @@ export interface Counters {
 export interface LeaderServices {
   /** Tells this incarnation of the agent from any other of the same name. */
   readonly gid: string;
-  readonly post: AgentSender;
+  readonly sender: AgentSender;
   readonly pacer: Pacer;
   readonly counters: Counters;
   /** Asks peers and clients for a grace period, in which silence is no failure, until the returned function is called. */
-  excuse(): () => void;
+  beginGrace(): () => void;
   at(point: 'before-handler' | 'after-handler' | 'before-reply'): void;
   deadLetter(text: string): void;
   /** The agent has ended, and owes nobody anything. */

@@ -48,7 +48,7 @@ export class OutboxDispatcher {
     invariant(item, 'a send stays in the outbox until it is answered');
     const target = item[OutboxField.target];
     const message = item[OutboxField.message];
-    const delivery = this.services.post.submit(target, message, { repeated }, (reply: Reply) => {
+    const delivery = this.services.sender.submit(target, message, { repeated }, (reply: Reply) => {
       const letter = isFailure(reply) ? this.letter(target, message, errorOf(reply), false) : null;
       this.log.append([Op.Sent, serial, letter], letter ? message[Msg.args].length : 0);
       this.log.afterCommit(() => delivery.release());

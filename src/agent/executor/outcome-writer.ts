@@ -56,7 +56,7 @@ export class OutcomeWriter {
   }
 
   /** Has this handler's turns go to active replicants as changes. False if they did already. */
-  distrust(method: string): boolean {
+  stopReplaying(method: string): boolean {
     const { size } = (this.nondeterministic ??= new Set());
     return this.nondeterministic.add(method).size > size;
   }

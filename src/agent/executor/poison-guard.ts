@@ -67,7 +67,7 @@ export class PoisonGuard {
   /** Commits an attempt at the mailbox's first message, then calls back. */
   attempt(item: MailboxItem, then: () => void): void {
     this.repeated = item.attempts > 0;
-    if (this.repeated && this.log.exposed && this.clock.monotonic() < this.healDeadline) {
+    if (this.repeated && this.log.unreplicated && this.clock.monotonic() < this.healDeadline) {
       this.clock.after(HEAL_POLL_MS, () => this.attempt(item, then));
       return;
     }
@@ -97,7 +97,7 @@ export class PoisonGuard {
   }
 
   private beginGrace(): void {
-    this.endGrace ??= this.services.excuse();
+    this.endGrace ??= this.services.beginGrace();
   }
 }
 

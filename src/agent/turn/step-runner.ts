@@ -55,7 +55,7 @@ export class StepRunner implements StepDriver {
         const interruptions = repeated ? ledger.mailbox.current.attempts : 0;
         const extras = interruptions ? { ...work.extras, interruptions } : work.extras;
         const options = { repeated, timeoutMs };
-        const delivery = this.services.post.submit(
+        const delivery = this.services.sender.submit(
           target,
           [serial, sentAt, CALL, handler, args, extras],
           options,
@@ -112,7 +112,7 @@ export class StepRunner implements StepDriver {
     const gid = this.agent.ledger.forebearOf(serial) ?? this.services.gid;
     const result =
       work.kind === 'start'
-        ? await this.services.post.start(work.request)
+        ? await this.services.sender.start(work.request)
         : await this.retrying(work, `${gid}-${serial}`);
     const bytes = encodeValue(result, what);
     checkSize(what, bytes.length, this.agent.services.env.limits.messageBytes);

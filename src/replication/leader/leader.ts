@@ -99,10 +99,10 @@ export class Leader implements ReplicatedLog, FeedOwner {
       this,
       {
         gid,
-        post: services.senderFor(gid, agent.ledger, this),
+        sender: services.senderFor(gid, agent.ledger, this),
         pacer: services.pacer,
         counters: services.counters,
-        excuse: () => services.excuse(),
+        beginGrace: () => services.excuse(),
         at: (point) => services.testHooks?.at?.(point, name),
         deadLetter: (text) => services.note('dead-letter', name, text),
         ended: () => this.afterCommit(() => this.reconfiguration.dissolve()),
@@ -141,7 +141,7 @@ export class Leader implements ReplicatedLog, FeedOwner {
     return this.tracker.replayed;
   }
 
-  get exposed(): boolean {
+  get unreplicated(): boolean {
     return !this.services.store.durable && this.tracker.alone;
   }
 
@@ -232,7 +232,7 @@ export class Leader implements ReplicatedLog, FeedOwner {
   }
 
   diverged(feed: Feed, method: string): void {
-    if (!this.executor.outcomes.distrust(method)) return;
+    if (!this.executor.outcomes.stopReplaying(method)) return;
     const { name, type } = this.replicant;
     this.services.note(
       'divergence',

@@ -101,14 +101,13 @@ export async function handOver(
   const { executor, tracker } = leader;
   if (leader.stopped) return;
   if (executor.held) throw new DarxError('UNAVAILABLE', 'A handover is under way.');
-  executor.held = true;
+  executor.hold();
   await turnEnded(services, leader);
   await flush(services, leader, server);
   const objection = leader.stopped ? undefined : objectionTo(services, leader, server);
   if (!objection) await askToLead(services, leader, server);
   if (leader.stopped) return;
-  executor.held = false;
-  executor.pump();
+  executor.release();
   const why = objection?.why ?? 'it has not taken over in time';
   throw new DarxError('UNAVAILABLE', `${server} cannot lead "${tracker.view.name}": ${why}.`);
 }

@@ -155,7 +155,7 @@ describe('the digests of idempotency keys', () => {
       if (round % 3 === 2) digests = new KeyDigests(unpack(pack(digests.image())));
       for (const [earlier, count] of sizes.entries()) {
         const keys = Array.from({ length: count }, (_, i) => `${earlier}.${i}`);
-        const known = keys.filter((key, i) => digests.matches(key, 2 ** 40 + i));
+        const known = keys.filter((key, i) => digests.compare(key, 2 ** 40 + i) === 'same');
         expect(known).to.have.length(earlier === round || earlier === round - 1 ? count : 0);
       }
     }
