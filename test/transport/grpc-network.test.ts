@@ -9,6 +9,7 @@ import { expect } from 'chai';
 import { FIXED_LIMITS } from '../../src/base/limits.js';
 import { parseAddress } from '../../src/transport/address.js';
 import { PIPE_METHOD, WINDOW_BYTES } from '../../src/transport/protocol.js';
+import { ConnectionRefused } from '../../src/transport/network.js';
 import { until } from '../support/until.js';
 import { failure, useNetwork } from './support.js';
 
@@ -147,6 +148,7 @@ describe('the gRPC network', () => {
       const { address, listener } = await listen();
       await listener.close();
       const error = await failure('UNAVAILABLE', () => dial(address).ping());
+      expect(error).to.be.instanceOf(ConnectionRefused);
       expect(error.message).to.equal(
         `Cannot connect to ${address}: nothing listens there (ECONNREFUSED).`,
       );
