@@ -111,13 +111,13 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
   ],
   'a send is taken behind a terminate': [
-    { file: 'src/agent/turn/dispatch.ts', find: 'agent.ledger.mailbox.sealed', put: 'false' },
+    { file: 'src/agent/turn/dispatch.ts', find: 'agent.ledger.mailbox.terminating', put: 'false' },
   ],
   'a control passes a full window': [
     { file: 'src/client/bypass.ts', find: '!(await this.isSuspended(name))', put: 'false' },
   ],
   'an idempotency key is forgotten with its reply': [
-    { file: 'src/agent/turn/dispatch.ts', find: 'if (same === undefined)', put: 'if (!keyed)' },
+    { file: 'src/agent/turn/dispatch.ts', find: "if (match === 'unknown')", put: 'if (!keyed)' },
   ],
   'a hung disk goes unnoticed': [
     { file: 'src/server/placement/disk-monitor.ts', find: 'this.set(true)', put: '{}' },
@@ -162,7 +162,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
   ],
   'a handover counts as a fallen leader': [
-    { file: 'src/agent/executor/poison-guard.ts', find: 'mail !== this.handedOver', put: 'true' },
+    { file: 'src/agent/executor/poison-guard.ts', find: 'item !== this.handedOver', put: 'true' },
   ],
   'a caller that has stopped waiting makes a cycle': [
     { file: 'src/agent/turn/agent-context.ts', find: ' && turn.steps.departsWith(label)', put: '' },
