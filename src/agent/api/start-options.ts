@@ -5,8 +5,6 @@ import { specOf, type StrategyName, type StrategySpec } from './strategy-spec.js
 import type { TaskClass } from './task-shell.js';
 import { isTaskClass, typeNameOf } from './task-type.js';
 
-export { specOf, type StrategyName, type StrategySpec };
-
 /** How to start an agent. An agent that already runs keeps what it has. */
 export interface StartOptions {
   /** Passed to `onStart`. */

@@ -1,6 +1,6 @@
 /** From readings to the policy that each adaptive agent should have, with the reason in words. */
 import { inspect } from 'node:util';
-import { specOf, type StrategyName, type StrategySpec } from '../../agent/api/start-options.js';
+import { specOf, type StrategyName, type StrategySpec } from '../../agent/api/strategy-spec.js';
 import { checkCount, checkKeys, invalid } from '../../base/check.js';
 import { isPeriodic, type View } from '../../replication/view/view.js';
 import type {

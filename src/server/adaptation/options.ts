@@ -1,4 +1,4 @@
-import type { StrategyName, StrategySpec } from '../../agent/api/start-options.js';
+import type { StrategyName, StrategySpec } from '../../agent/api/strategy-spec.js';
 import { checkCount, checkKeys, checkNumber, invalid } from '../../base/check.js';
 import { FIXED_LIMITS } from '../../base/limits.js';
 

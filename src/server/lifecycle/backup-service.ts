@@ -5,7 +5,8 @@
  */
 import type { Agent, AgentServices } from '../../agent/agent.js';
 import { SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
-import { checkStartRequest, specOf } from '../../agent/api/start-options.js';
+import { checkStartRequest } from '../../agent/api/start-options.js';
+import { specOf } from '../../agent/api/strategy-spec.js';
 import { messageOf } from '../../base/assert.js';
 import { checkCount, checkName, checkNumber } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';

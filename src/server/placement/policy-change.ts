@@ -1,5 +1,5 @@
 /** Changes of policy by hand, on the leader: each becomes a new goal, or is refused with the reason. */
-import { specOf } from '../../agent/api/start-options.js';
+import { specOf } from '../../agent/api/strategy-spec.js';
 import { checkCount } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import { FIXED_LIMITS } from '../../base/limits.js';
