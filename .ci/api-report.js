@@ -3,7 +3,7 @@ import { Extractor, ExtractorConfig } from '@microsoft/api-extractor';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { root } from './build.js';
+import { root } from '../build.js';
 
 const ENTRY_POINTS = { darx: 'index', testing: 'testing/index', blocks: 'blocks/index' };
 const update = process.argv.includes('--update');

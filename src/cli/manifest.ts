@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { packageFile } from '../base/package-files.js';
 
 export interface Manifest {
   version: string;
@@ -10,7 +11,7 @@ export interface Manifest {
 }
 
 /** The folder of the running copy of darx. */
-export const PACKAGE_ROOT = resolve(fileURLToPath(import.meta.url), '../../..');
+export const PACKAGE_ROOT = resolve(fileURLToPath(packageFile('.')));
 
 /** A folder's package.json. */
 export function readManifest(folder: string): Manifest {

@@ -1,10 +1,11 @@
 import { readFile } from 'node:fs/promises';
 import { createRequire } from 'node:module';
+import { entryModule, packageFile, runsFromSource } from '../base/package-files.js';
 import { HttpError } from '../http/failure.js';
 import type { Route } from '../http/listener.js';
 
-/** The build copies no files, so these ship where they are. The path holds from dist too. */
-const STATIC = new URL('../../src/dashboard/static/', import.meta.url);
+/** The build copies no files, so these ship where they are. */
+const STATIC = packageFile('src/dashboard/static/');
 
 /** Compiled scripts by their source, so that an edit shows at the next reload. */
 const compiled = new Map<string, string>();
@@ -33,10 +34,8 @@ export function assetRoutes(): Route[] {
 }
 
 async function readScript(name: string): Promise<string> {
-  const built = !new URL(import.meta.url).pathname.endsWith('.ts');
-  const file = new URL(`page/${name}.${built ? 'js' : 'ts'}`, import.meta.url);
-  const source = await readFile(file, 'utf8');
-  if (built) return source;
+  const source = await readFile(entryModule(`dashboard/page/${name}`), 'utf8');
+  if (!runsFromSource()) return source;
   // Only a checkout runs from source, and a checkout has the compiler.
   const ts = createRequire(import.meta.url)('typescript') as typeof import('typescript');
   const options = { target: ts.ScriptTarget.ES2023, module: ts.ModuleKind.ESNext };

@@ -8,17 +8,17 @@
 import type { Jiti } from 'jiti';
 import { realpathSync } from 'node:fs';
 import Module, { createRequire } from 'node:module';
-import { extname, join, relative } from 'node:path';
+import { relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
+import { entryModule, packageFile, runsFromSource } from '../base/package-files.js';
 
-const OWN_ROOT = fileURLToPath(new URL('../..', import.meta.url));
-const entry = (path: string) => new URL(path + extname(import.meta.url), import.meta.url).href;
 const OWN_URLS: Record<string, string> = {
-  darx: entry('../index'),
-  'darx/blocks': entry('../blocks/index'),
+  darx: entryModule('index').href,
+  'darx/blocks': entryModule('blocks/index').href,
 };
+const OWN_CODE = fileURLToPath(packageFile(runsFromSource() ? 'src/' : 'dist/'));
 
 let loader: Promise<Jiti> | undefined;
 let redirected = false;
@@ -49,14 +49,14 @@ async function createLoader(): Promise<Jiti> {
   // An import would first scan all of its bundle for exports, which takes longer than loading it.
   const { createJiti } = createRequire(import.meta.url)('jiti') as typeof import('jiti');
   // The default cache is in the temporary folder, where another user could plant code.
-  const fsCache = join(OWN_ROOT, 'node_modules/.cache/darx');
+  const fsCache = fileURLToPath(packageFile('node_modules/.cache/darx'));
   return createJiti(import.meta.url, { virtualModules, fsCache });
 }
 
 function findsRunningCopy(file: string): boolean {
   try {
     const found = createRequire(file).resolve('darx/package.json');
-    return realpathSync(found) === realpathSync(join(OWN_ROOT, 'package.json'));
+    return realpathSync(found) === realpathSync(packageFile('package.json'));
   } catch {
     return false;
   }
@@ -101,7 +101,7 @@ function firstUserFrame(error: unknown): { file: string; line: string } | undefi
     /^\s+at (?:async )?(?:.*? \()?(.+):(\d+):\d+\)?$/gm,
   )) {
     const file = where!.startsWith('file:') ? fileURLToPath(where!) : where!;
-    const ours = file.startsWith(fileURLToPath(new URL('..', import.meta.url)));
+    const ours = file.startsWith(OWN_CODE);
     if (!ours && !/^(node|data):|[\\/]node_modules[\\/]/.test(file)) return { file, line: line! };
   }
   return undefined;

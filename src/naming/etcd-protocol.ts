@@ -81,7 +81,13 @@ export interface Method<Request, Response> {
   deserialize(bytes: Buffer): Response;
 }
 
-const root = protobuf.loadSync(createRequire(import.meta.url).resolve('etcd3/proto/rpc.proto'));
+/** The definitions as JSON, which build.js puts in. Only a checkout has etcd3 to read them from. */
+declare const ETCD_DESCRIPTOR: string | undefined;
+
+const root =
+  typeof ETCD_DESCRIPTOR === 'undefined'
+    ? protobuf.loadSync(createRequire(import.meta.url).resolve('etcd3/proto/rpc.proto'))
+    : protobuf.Root.fromJSON(JSON.parse(ETCD_DESCRIPTOR));
 
 function method<Request extends object, Response>(
   service: string,

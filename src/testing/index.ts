@@ -3,6 +3,9 @@
  *
  * @packageDocumentation
  */
+import { keepNames } from '../class-names.js';
+import { TestCluster } from './cluster.js';
+
 export { TestCluster } from './cluster.js';
 export { History } from './history.js';
 export { checkLinearizable } from './linearizable.js';
@@ -29,3 +32,5 @@ export type {
 } from './options.js';
 export { simulate, SimulationFailure } from './simulate.js';
 export type { SimulationOptions, SimulationResult } from './simulate.js';
+
+keepNames({ TestCluster });

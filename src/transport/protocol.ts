@@ -1,12 +1,6 @@
-import { fileURLToPath } from 'node:url';
 import type { ChannelOptions, MethodDefinition } from '@grpc/grpc-js';
 import protobuf from 'protobufjs';
 import { PIECE_BYTES, type Piece } from './pieces.js';
-
-/** src/transport and dist/transport lie equally deep, so this holds for both. */
-export const PROTO_PATH = fileURLToPath(
-  new URL('../../proto/darx/v1/transport.proto', import.meta.url),
-);
 
 export const PROTOCOL_VERSION = '1';
 export const SERVICE_NAME = 'darx.v1.Transport';
@@ -24,9 +18,13 @@ export const COMMON_OPTIONS: ChannelOptions = {
   'grpc.max_receive_message_length': PIECE_BYTES,
 };
 
-// protobufjs alone loads in half the time of @grpc/proto-loader, whose codecs also convert each
-// message to another object. Only reflection needs the latter.
-const pieceType = protobuf.loadSync(PROTO_PATH).lookupType('darx.v1.Piece');
+// The message of proto/darx/v1/transport.proto, spelled out so that a bundled client reads no file.
+// protobufjs alone loads in half the time of @grpc/proto-loader, which only reflection needs.
+const fields = {
+  chunks: { id: 1, type: 'bytes', rule: 'repeated' },
+  more: { id: 2, type: 'bool' },
+};
+const pieceType = protobuf.Root.fromJSON({ nested: { Piece: { fields } } }).lookupType('Piece');
 const serialize = (piece: Piece) => pieceType.encode(piece).finish() as Buffer;
 const deserialize = (bytes: Buffer) => pieceType.decode(bytes) as unknown as Piece;
 

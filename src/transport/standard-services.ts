@@ -3,13 +3,15 @@
  * listener, so each method is registered by its path alone and loads its library when first called.
  */
 import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
 import type {
   MethodDefinition,
   Server,
   ServiceDefinition,
   UntypedServiceImplementation,
 } from '@grpc/grpc-js';
-import { PROTO_PATH, SERVICE_NAME } from './protocol.js';
+import { packageFile } from '../base/package-files.js';
+import { SERVICE_NAME } from './protocol.js';
 
 type Handler = (...args: unknown[]) => void;
 type Method = MethodDefinition<unknown, unknown> & { handle: Handler };
@@ -37,7 +39,8 @@ function health(): Library {
 function reflection(): Library {
   const { loadSync } = require('@grpc/proto-loader') as typeof import('@grpc/proto-loader');
   const { ReflectionService } = require('@grpc/reflection') as typeof import('@grpc/reflection');
-  return new ReflectionService(loadSync([PROTO_PATH, healthCheck().protoPath]));
+  const transport = fileURLToPath(packageFile('proto/darx/v1/transport.proto'));
+  return new ReflectionService(loadSync([transport, healthCheck().protoPath]));
 }
 
 function addLazily(server: Server, load: () => Library, kinds: Record<string, string>): void {

@@ -1,10 +1,10 @@
 import { fork, type ChildProcess } from 'node:child_process';
-import { extname } from 'node:path';
 import { DarxError } from '../../base/errors.js';
+import { entryModule } from '../../base/package-files.js';
 import type { Notice, Order, Spec } from './protocol.js';
 import type { Reaper } from './reaper.js';
 
-const SCRIPT = new URL(`./child${extname(import.meta.url)}`, import.meta.url);
+const SCRIPT = entryModule('cli/launcher/child');
 
 /** How long a process gets to stop by itself. One that is stuck in a handler never would. */
 const GRACE_MS = { handover: 30_000, plain: 2000 };

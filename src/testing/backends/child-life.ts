@@ -1,15 +1,13 @@
 import { fork, spawn, type ChildProcess } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { extname } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { DarxError } from '../../base/errors.js';
+import { entryModule, runsFromSource } from '../../base/package-files.js';
 import type { Conditions } from '../faults/conditions.js';
 import type { ReplicantState } from '../options.js';
 import { unsupported, type Ending, type Life } from './backend.js';
 import { claimFile, type ChildLaunch, type Notice, type Order } from './child-protocol.js';
-
-const EXTENSION = extname(new URL(import.meta.url).pathname);
 
 /** A life in a child process, which real signals kill, pause and stop. */
 export class ChildLife implements Life {
@@ -33,8 +31,8 @@ export class ChildLife implements Life {
       const wayOut = 'Give the path of an agents module as `agents`';
       throw unsupported('process', 'send classes to a child process', wayOut);
     }
-    this.child = fork(new URL(`child${EXTENSION}`, import.meta.url), {
-      execArgv: EXTENSION === '.ts' ? ['--import', sourceLoader()] : [],
+    this.child = fork(entryModule('testing/backends/child'), {
+      execArgv: runsFromSource() ? ['--import', sourceLoader()] : [],
       serialization: 'advanced',
     });
     this.pid = this.child.pid;
