@@ -70,9 +70,9 @@ export class Link {
   private heardAt: number;
   private wroteAt: number;
   private graceUntil = 0;
-  /** Ticks, and not time, since the first write after the last notice came: a stall costs one. */
-  private unheardTicks: number | undefined;
-  /** What has been written and may still be on its way. */
+  /** Ticks, and not time, in which only heartbeats came while a write was in doubt. */
+  private unheardTicks = 0;
+  /** What has been written since the last ping that was answered. */
   private unheardBytes = 0;
   private pinging = false;
 
@@ -93,7 +93,11 @@ export class Link {
     this.timer = env.clock.after(heartbeatMs, this.check);
     pipe.events = {
       frame: (bytes) => this.receive(bytes),
-      progress: () => this.hear(),
+      progress: () => {
+        this.hear();
+        // An answer may be behind the large frame that is coming in.
+        this.unheardTicks = 0;
+      },
       closed: (error) => this.end(error),
     };
     pipe.write(HEARTBEAT);
@@ -133,7 +137,6 @@ export class Link {
     this.batch = [];
     this.batchBytes = 0;
     this.wroteAt = this.env.clock.monotonic();
-    this.unheardTicks ??= 0;
     this.unheardBytes += frame.length;
     this.pipe.write(frame);
     this.overrun ||= this.pipe.backlog > 2 * FIXED_LIMITS.frameBytes;
@@ -189,17 +192,19 @@ export class Link {
    */
   private isUnheard(): boolean {
     const { heartbeatMs, suspectMaxMs } = this.env.limits;
-    const waitedMs = this.unheardTicks === undefined ? 0 : ++this.unheardTicks * heartbeatMs;
+    const waitedMs = this.unheardBytes === 0 ? 0 : ++this.unheardTicks * heartbeatMs;
     const travelMs = this.unheardBytes / SLOWEST_BYTES_PER_MS;
     // A busy client pings too, since only the answer shows that what it wrote has arrived.
     if (Math.max(waitedMs, travelMs) >= PING_AFTER_MS && !this.pinging) {
+      const ping = this.request('ping');
+      this.flush();
       const ahead = this.unheardBytes;
       const answered = (): void => {
         this.pinging = false;
         this.unheardBytes -= ahead;
       };
       this.pinging = true;
-      this.request('ping').then(answered, answered);
+      ping.then(answered, answered);
     }
     return waitedMs > PING_AFTER_MS + suspectMaxMs + travelMs;
   }
@@ -216,7 +221,7 @@ export class Link {
   private receive(frame: Uint8Array): void {
     this.hear();
     if (frame.length === 0) return;
-    this.unheardTicks = undefined;
+    this.unheardTicks = 0;
     try {
       const notices = unpack<unknown>(frame);
       if (!Array.isArray(notices) || !notices.every(isNotice)) {

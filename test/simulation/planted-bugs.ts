@@ -125,8 +125,8 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   'a leader steps down before its successor has won': [
     {
       file: HANDOVER,
-      find: 'await within(services.env.clock, FENCE_WAIT_MS, fenced);',
-      put: 'leader.stepDown();',
+      find: 'const deadline = clock.monotonic() + FENCE_WAIT_MS;',
+      put: 'const deadline = 0; leader.stepDown();',
     },
     {
       file: 'src/server/peer-service.ts',
