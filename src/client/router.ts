@@ -28,7 +28,7 @@ export interface Search {
   gid?: string | undefined;
   /** A leader that has just failed us. It may be deposed and not know, so another server is asked. */
   doubted?: Connection | undefined;
-  /** The addresses at which a start has been tried. */
+  /** The addresses at which a start has been tried, the latest last. */
   avoid?: string[];
 }
 
@@ -46,6 +46,8 @@ export class Router {
   lastTransfer = 0;
   lastWatch = 0;
   private addresses: string[];
+  /** Where starts have failed since the last that worked, so that a new one goes on from there. */
+  private avoid: string[] = [];
   private readonly connections = new Map<string, Connection>();
   private readonly refusals = new Map<string, { at: number; error: DarxError }>();
   private readonly onClose = new Set<(error: DarxError) => void>();
@@ -145,10 +147,10 @@ export class Router {
     search: Search,
     waitMs: number,
   ): Promise<[Placed, Connection]> {
-    const { avoid = [] } = search;
+    const avoid = search.avoid ?? this.avoid;
     const { link } = await this.adviser(search);
     const placed = await link.request<Placed>('place', { name, type, avoid });
-    search.avoid = [...(avoid.includes(placed.address) ? [] : avoid), placed.address];
+    search.avoid = [...avoid.filter((address) => address !== placed.address), placed.address];
     return [placed, (search.doubted = await this.server(placed.address, waitMs))];
   }
 
@@ -162,8 +164,13 @@ export class Router {
         search,
         waitMsFor(search.attempt + 4),
       );
-      return link.request<Uint8Array | null>('start', { ...request, asOf }, args.length);
+      const started = link.request<Uint8Array | null>('start', { ...request, asOf }, args.length);
+      return started.catch((error: unknown) => {
+        if (hasCode(error, 'UNAVAILABLE')) this.avoid = search.avoid!;
+        throw error;
+      });
     }, persistence);
+    this.avoid = [];
     if (error) throw decodeError(error);
   }
 

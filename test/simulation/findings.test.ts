@@ -265,4 +265,17 @@ describe('findings of the simulation', () => {
     await cluster.partition([...others, 'names', 'client'], leader, { oneWay: true });
     expect(await journal.with({ timeoutMs: 15_000 }).call.length()).to.equal(1);
   });
+
+  story(
+    'starts on the last server in touch, though one try has no time for all',
+    async (cluster) => {
+      await cluster.partition('s1', ['s2', 's3', 'names']);
+      await cluster.partition('s2', 'names');
+      for (const name of ['a', 'b', 'c', 'd']) {
+        const start = () => cluster.client.startTask(Journal, name).catch(() => false);
+        await cluster.until(start, { timeoutMs: 30_000 });
+      }
+    },
+    { limits: { unavailableMs: 3000 } },
+  );
 });

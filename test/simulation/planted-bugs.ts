@@ -177,8 +177,8 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   'a start goes to the same server however often it fails there': [
     {
       file: 'src/server/lifecycle/agent-starter.ts',
-      find: 'untried.length > 0 ? untried : fit',
-      put: 'fit',
+      find: 'triedAt(id) === earliest',
+      put: 'true',
     },
   ],
   'a client stays with a server that does not hear it': [

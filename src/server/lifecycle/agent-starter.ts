@@ -42,7 +42,7 @@ export class AgentStarter {
 
   /**
    * The address of the agent's leader, or of the server that should become it. `avoid` holds the
-   * addresses at which the start has failed, which are given only if there is no other.
+   * addresses at which the start has failed, the latest last. Each gets its turn again.
    */
   async place(name: string, type: string, avoid: readonly string[]): Promise<string> {
     const { views, placement, locator } = this.parts;
@@ -55,8 +55,12 @@ export class AgentStarter {
     // Old code must not lead state that newer code has made.
     const newest = Math.max(...hosts.map(({ id }) => placement.versionAt(id, type)));
     const fit = hosts.map(({ id }) => id).filter((id) => placement.versionAt(id, type) === newest);
-    const untried = fit.filter((id) => !avoid.includes(views.servers.get(id)!.address));
-    const server = placement.chooseLeader(name, untried.length > 0 ? untried : fit);
+    const triedAt = (id: string): number => avoid.indexOf(views.servers.get(id)!.address);
+    const earliest = Math.min(...fit.map(triedAt));
+    const server = placement.chooseLeader(
+      name,
+      fit.filter((id) => triedAt(id) === earliest),
+    );
     if (server !== undefined) return views.servers.get(server)!.address;
     const known = [...views.servers.values()].flatMap(({ types }) => types.map(([one]) => one));
     const hung = [...views.servers.keys()].filter(
