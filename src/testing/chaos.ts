@@ -18,7 +18,7 @@ import { Dice } from './dice.js';
 import { CRASH_POINTS } from './faults/traps.js';
 import { Inspector } from './inspector.js';
 import type { ChaosOptions, DiskCopy, FaultKind } from './options.js';
-import type { Roster } from './roster.js';
+import type { ProcessTable } from './process-table.js';
 
 /** How often each kind is drawn, before the seed has its say. */
 const FAULT_WEIGHTS: Readonly<Record<FaultKind, number>> = {
@@ -55,14 +55,14 @@ export class Chaos {
 
   constructor(
     private readonly cluster: TestCluster,
-    private readonly roster: Roster,
+    private readonly processes: ProcessTable,
     random: Random,
     { faults, everyMs, spare = [] }: ChaosOptions,
   ) {
     this.dice = new Dice(random);
     this.scope = new Scope(cluster.clock);
-    this.ephemeral = roster.options.ephemeral ?? false;
-    this.spared = new Set(spare.map((target) => roster.find(target).id));
+    this.ephemeral = processes.options.ephemeral ?? false;
+    this.spared = new Set(spare.map((target) => processes.find(target).id));
     this.everyMs = everyMs ?? this.dice.span(200, 2000);
     this.deck = (faults ?? this.mix()).flatMap((kind) => {
       this.assertPossible(kind);
@@ -98,7 +98,7 @@ export class Chaos {
     this.scope.after(-this.everyMs * Math.log(1 - this.dice.random()), () => {
       const kind = this.dice.pick(this.deck);
       const lossy = kind === 'lose-disk' || (this.ephemeral && ['crash', 'restart'].includes(kind));
-      const fail = (error: unknown): void => this.roster.fail(error);
+      const fail = (error: unknown): void => this.processes.fail(error);
       if (lossy) {
         this.losing = this.loseData().catch(fail);
         void this.losing.then(() => this.next());
@@ -113,8 +113,8 @@ export class Chaos {
 
   private async episode(kind: FaultKind): Promise<void> {
     const { cluster, dice } = this;
-    const servers = this.targets(this.roster.servers);
-    const everyone = [...servers, ...this.targets(this.roster.clients)];
+    const servers = this.targets(this.processes.servers);
+    const everyone = [...servers, ...this.targets(this.processes.clients)];
     if (servers.length === 0) return;
     const [server, anyone] = [dice.pick(servers), dice.pick(everyone)];
     switch (kind) {
@@ -167,7 +167,9 @@ export class Chaos {
   }
 
   private async trap(candidate: string): Promise<void> {
-    const server = this.roster.hosts.some(({ id }) => this.spared.has(id)) ? candidate : undefined;
+    const server = this.processes.hosts.some(({ id }) => this.spared.has(id))
+      ? candidate
+      : undefined;
     const trap = await this.cluster.crashAt(this.dice.pick(CRASH_POINTS), { server });
     const victim = await Promise.race([trap.sprung, this.linger(5000)]);
     if (!victim) return trap.disarm();
@@ -209,7 +211,7 @@ export class Chaos {
       this.oldDisks.set(server, await cluster.copyDisk(server));
     }
     cluster.restart(server).catch((error: unknown) => {
-      if (!hasCode(error, 'STORAGE_FAILED')) this.roster.fail(error);
+      if (!hasCode(error, 'STORAGE_FAILED')) this.processes.fail(error);
     });
   }
 
@@ -219,7 +221,7 @@ export class Chaos {
       for (const wake of this.waiting) wake();
       await cluster.sleep(1);
     }
-    const hosts = this.targets(this.roster.servers).filter((id) => id !== NAMES);
+    const hosts = this.targets(this.processes.servers).filter((id) => id !== NAMES);
     if (hosts.length === 0 || this.scope.closed) return;
     const server = dice.pick(hosts);
     const tasks = await this.atRest();
@@ -238,7 +240,7 @@ export class Chaos {
 
   private async atRest(): Promise<TaskSummary[] | undefined> {
     try {
-      return await new Inspector(this.roster).settled({ timeoutMs: REST_MS, busy: true });
+      return await new Inspector(this.processes).settled({ timeoutMs: REST_MS, busy: true });
     } catch (error) {
       if (hasCode(error, 'TIMEOUT')) return undefined;
       throw error;
@@ -260,7 +262,7 @@ export class Chaos {
   /** Those that chaos may touch: all but the spared, and clients that have crashed. */
   private targets(processes: Map<string, { state: string }>): string[] {
     const spared = (id: string, state: string): boolean =>
-      this.spared.has(id) || (state === 'down' && this.roster.clients.has(id));
+      this.spared.has(id) || (state === 'down' && this.processes.clients.has(id));
     return [...processes].filter(([id, { state }]) => !spared(id, state)).map(([id]) => id);
   }
 }

@@ -5,8 +5,7 @@ import { sleep } from '../base/scope.js';
 import type { DarxClient, Limits } from '../index.js';
 import { NAMES, unsupported, type Backend } from './backends/backend.js';
 import { Chaos } from './chaos.js';
-import type { Machine, Route } from './faults/conditions.js';
-import { breakWires } from './faults/wire.js';
+import { FaultInjector } from './fault-injector.js';
 import { Inspector } from './inspector.js';
 import type {
   ChaosOptions,
@@ -25,9 +24,9 @@ import type {
   TrapOptions,
   WaitOptions,
 } from './options.js';
-import { Roster } from './roster.js';
-
-const nameOf = (task: TaskName): string => (typeof task === 'string' ? task : task.name);
+import { ProcessTable } from './process-table.js';
+import { Restarter } from './restarter.js';
+import { nameOf } from './task-name.js';
 
 /**
  * A name server, servers and a client, with a way to make each fault. A fault is in force once its
@@ -52,11 +51,12 @@ export class TestCluster {
   readonly random: () => number;
   /** The seed of `random` and `chaos()`. */
   readonly seed: number;
-  private readonly roster: Roster;
+  private readonly processes: ProcessTable;
   private readonly inspector: Inspector;
+  private readonly faults: FaultInjector;
+  private readonly restarter: Restarter;
   private storm: Chaos | undefined;
   private storms = 0;
-  private diskCopies = 0;
   private stopped: Promise<void> | undefined;
 
   /** Resolves once every server serves. If one cannot start, all are stopped and it rejects. */
@@ -72,7 +72,7 @@ export class TestCluster {
     try {
       await cluster.open();
     } catch (error) {
-      await cluster.roster.close();
+      await cluster.processes.close();
       throw error;
     }
     return cluster;
@@ -80,8 +80,10 @@ export class TestCluster {
 
   /** @internal */
   constructor(backend: Backend, options: TestClusterOptions) {
-    this.roster = new Roster(backend, options);
-    this.inspector = new Inspector(this.roster);
+    this.processes = new ProcessTable(backend, options);
+    this.inspector = new Inspector(this.processes);
+    this.faults = new FaultInjector(this.processes);
+    this.restarter = new Restarter(this.processes);
     this.backend = backend.name;
     this.clock = backend.world.clock;
     this.seed = options.seed ?? 1;
@@ -90,26 +92,26 @@ export class TestCluster {
 
   /** @internal */
   async open(): Promise<void> {
-    const { roster } = this;
-    const { servers = 3, names } = roster.options;
+    const { processes } = this;
+    const { servers = 3, names } = processes.options;
     const all = typeof servers === 'number' ? Array.from({ length: servers }, () => ({})) : servers;
     if (all.length === 0) {
       throw new DarxError('INVALID_ARGUMENT', 'A test cluster needs at least one server.');
     }
-    if (names === undefined) await roster.addServer({ id: NAMES }).start();
-    await Promise.all(all.map((one) => roster.addServer(one)).map((server) => server.start()));
-    await roster.connect('client');
+    if (names === undefined) await processes.addServer({ id: NAMES }).start();
+    await Promise.all(all.map((one) => processes.addServer(one)).map((server) => server.start()));
+    await processes.connect('client');
     await this.settled({ tasks: [] });
   }
 
   /** A connected client. As a target of faults its id is `'client'`. */
   get client(): DarxClient {
-    return this.roster.clients.get('client')!.client!;
+    return this.processes.clients.get('client')!.client!;
   }
 
   /** The ids of the servers, running or not. */
   get servers(): string[] {
-    return this.roster.hosts.map(({ id }) => id);
+    return this.processes.hosts.map(({ id }) => id);
   }
 
   /** The servers' addresses, in the order of `servers`. */
@@ -119,44 +121,44 @@ export class TestCluster {
 
   /** For the `names` option of a server that the test starts by itself. */
   get namesUrl(): string {
-    return this.roster.namesUrl;
+    return this.processes.namesUrl;
   }
 
   /** Every fault so far. */
   get timeline(): readonly TimelineEntry[] {
-    return this.roster.timeline;
+    return this.processes.timeline;
   }
 
   /** HOST:PORT of a server, or of `'names'`. */
   addressOf(server: string): string {
-    return this.roster.server(server).launch.listen;
+    return this.processes.server(server).launch.listen;
   }
 
   /** The pid of a server's latest process, under the `'process'` back end. */
   pidOf(server: string): number | undefined {
-    return this.roster.server(server).life?.pid;
+    return this.processes.server(server).life?.pid;
   }
 
   /** Whether a process runs, is paused or is down. */
   stateOf(target: Target): ProcessState {
-    return this.roster.find(target).state;
+    return this.processes.find(target).state;
   }
 
   /** What has crossed the network so far. Only a simulation counts it. */
   traffic(): Traffic {
-    const { traffic } = this.roster.backend;
+    const { traffic } = this.processes.backend;
     if (!traffic) throw unsupported(this.backend, 'count traffic', 'Use simulate()');
     return { ...traffic };
   }
 
   /** A further client, `c1`, `c2`, … by default. It ends with the cluster. */
   async connect(options: { id?: string; limits?: Partial<Limits> } = {}): Promise<DarxClient> {
-    return this.roster.connect(options.id, options.limits);
+    return this.processes.connect(options.id, options.limits);
   }
 
   /** Starts a further server, and resolves with its id once it serves. */
   async addServer(options: TestServerOptions = {}): Promise<string> {
-    const server = this.roster.addServer(options);
+    const server = this.processes.addServer(options);
     this.note(`add ${server.id}`);
     await server.start();
     return server.id;
@@ -167,7 +169,7 @@ export class TestCluster {
    * connections stay open until it restarts, and others notice only its silence.
    */
   async crash(target: Target, { silent = false }: { silent?: boolean } = {}): Promise<void> {
-    const victim = this.roster.find(target);
+    const victim = this.processes.find(target);
     this.note(`crash ${victim.id}${silent ? ' silently' : ''}`);
     await victim.crash(silent);
   }
@@ -180,21 +182,13 @@ export class TestCluster {
   }
 
   /** Arms a trap: the first server to reach `point` crashes there. */
-  async crashAt(point: CrashPoint, { task, server }: TrapOptions = {}): Promise<Trap> {
-    const { roster } = this;
-    const id = server && roster.server(server).id;
-    const { serial, sprung } = roster.traps.arm(point, task && nameOf(task), id);
-    await roster.publish();
-    const disarm = (): Promise<void> => {
-      roster.traps.disarm(serial);
-      return roster.publish();
-    };
-    return { sprung, disarm };
+  crashAt(point: CrashPoint, { task, server }: TrapOptions = {}): Promise<Trap> {
+    return this.faults.crashAt(point, { task, server });
   }
 
   /** Stops a server as SIGTERM does: it hands its agents over first. */
   async stopServer(server: string): Promise<void> {
-    const found = this.roster.server(server);
+    const found = this.processes.server(server);
     this.note(`stop ${server}`);
     await found.stop();
   }
@@ -203,56 +197,25 @@ export class TestCluster {
    * Starts a server or `'names'` again, after a crash if it still runs. Resolves once it serves, for
    * which it needs the name service, or once it is crashed anew. Rejects if it refuses to start.
    */
-  async restart(server: string, options: RestartOptions = {}): Promise<void> {
-    const { disk = 'keep', agents, newPort } = options;
-    const { backend } = this.roster;
-    const found = this.roster.server(server);
-    if (newPort && server === NAMES) {
-      throw new DarxError('INVALID_ARGUMENT', 'Servers would not find "names" at another port.');
-    }
-    if (disk === 'damaged' && !backend.damageDisk) {
-      throw unsupported(this.backend, 'damage a row on disk', 'Use simulate()');
-    }
-    const how = typeof disk === 'string' ? disk : `copy ${disk.serial}`;
-    const notes = [
-      disk !== 'keep' && `disk: ${how}`,
-      agents && 'other code',
-      newPort && 'new port',
-    ];
-    this.note([`restart ${server}`, ...notes.filter(Boolean)].join(', '));
-    await found.start(async () => {
-      if (disk === 'wipe') await backend.wipeDisk(server);
-      else if (disk === 'damaged') backend.damageDisk!(server);
-      else if (disk !== 'keep') await backend.copyDisk(how, server);
-      if (agents) found.launch.agents = agents;
-      if (newPort) found.launch.listen = backend.anyPort(server);
-      this.roster.assertOpen();
-    });
+  restart(server: string, options: RestartOptions = {}): Promise<void> {
+    return this.restarter.restart(server, options);
   }
 
   /** Copies the disk of a server that is down, for a later `restart` on older data. */
-  async copyDisk(server: string): Promise<DiskCopy> {
-    const found = this.roster.server(server);
-    if (found.state !== 'down') {
-      throw new DarxError('CONFLICT', `Cannot copy the disk of ${server} in use. Stop it first.`);
-    }
-    const serial = ++this.diskCopies;
-    this.note(`take copy ${serial} of the disk of ${server}`);
-    await found.crash(false);
-    await this.roster.backend.copyDisk(server, `copy ${serial}`);
-    return { of: server, serial };
+  copyDisk(server: string): Promise<DiskCopy> {
+    return this.restarter.copyDisk(server);
   }
 
   /** Freezes a process, as SIGSTOP or a long garbage collection does. */
   async pause(target: Target): Promise<void> {
-    const found = this.roster.find(target);
+    const found = this.processes.find(target);
     this.note(`pause ${found.id}`);
     found.pause();
   }
 
   /** Lets a paused process go on, with all that came for it meanwhile. */
   async resume(target: Target): Promise<void> {
-    const found = this.roster.find(target);
+    const found = this.processes.find(target);
     this.note(`resume ${found.id}`);
     found.resume();
   }
@@ -267,14 +230,12 @@ export class TestCluster {
     otherSide: Target | readonly Target[],
     { oneWay = false }: { oneWay?: boolean } = {},
   ): Promise<() => Promise<void>> {
-    return this.spoilRoutes('partition', side, otherSide, oneWay, { cut: true }, { cut: false });
+    return this.faults.partition(side, otherSide, { oneWay });
   }
 
   /** Partitions some processes from all that there now are, clients and `'names'` included. */
-  async isolate(side: Target | readonly Target[]): Promise<() => Promise<void>> {
-    const inside = this.idsOf(side);
-    const outside = this.roster.all.map(({ id }) => id).filter((id) => !inside.includes(id));
-    return this.partition(inside, outside);
+  isolate(side: Target | readonly Target[]): Promise<() => Promise<void>> {
+    return this.faults.isolate(side);
   }
 
   /**
@@ -287,37 +248,27 @@ export class TestCluster {
     ms: number,
     { oneWay = false }: { oneWay?: boolean } = {},
   ): Promise<() => Promise<void>> {
-    const what = `delay of ${ms} ms`;
-    return this.spoilRoutes(what, side, otherSide, oneWay, { delayMs: ms }, { delayMs: 0 });
+    return this.faults.delay(side, otherSide, ms, { oneWay });
   }
 
   /** Breaks a process's open streams: all, or those to `other`. New ones can be opened. */
-  async breakStreams(target: Target, other?: Target): Promise<void> {
-    const [one, two] = this.idsOf(other ? [target, other] : target);
-    this.note(`break the streams of ${one}${two ? ` with ${two}` : ''}`);
-    breakWires(this.roster.backend.world, one!, two);
-    await Promise.all(this.roster.lives.map((life) => life.breakStreams(one!, two)));
+  breakStreams(target: Target, other?: Target): Promise<void> {
+    return this.faults.breakStreams(target, other);
   }
 
   /** Sets a process's time of day `ms` ahead of the true time, or behind it. 0 sets it right. */
-  async skewClock(target: Target, ms: number): Promise<void> {
-    const { id } = this.roster.find(target);
-    this.note(`skew the clock of ${id} by ${ms} ms`);
-    this.roster.backend.world.conditions.machine(id).skewMs = ms;
-    await this.roster.publish();
+  skewClock(target: Target, ms: number): Promise<void> {
+    return this.faults.skewClock(target, ms);
   }
 
   /** Makes each disk commit of a server take `ms` longer. 0 ends that, also for one under way. */
-  async slowDisk(server: string, ms: number): Promise<void> {
-    this.spoilDisk(server, `slow the disk of ${server} by ${ms} ms`).diskDelayMs = ms;
-    await this.roster.publish();
+  slowDisk(server: string, ms: number): Promise<void> {
+    return this.faults.slowDisk(server, ms);
   }
 
   /** Makes a server's writes fail, so that it stops at the next one. `'none'` mends the disk. */
-  async failDisk(server: string, failure: 'full' | 'error' | 'none' = 'error'): Promise<void> {
-    const machine = this.spoilDisk(server, `disk failure of ${server}: ${failure}`);
-    machine.diskFailure = failure === 'none' ? undefined : failure;
-    await this.roster.publish();
+  failDisk(server: string, failure: 'full' | 'error' | 'none' = 'error'): Promise<void> {
+    return this.faults.failDisk(server, failure);
   }
 
   /**
@@ -325,10 +276,10 @@ export class TestCluster {
    * destroy, but calls may end with UNAVAILABLE or TIMEOUT meanwhile.
    */
   chaos(options: ChaosOptions = {}): void {
-    this.roster.assertOpen();
+    this.processes.assertOpen();
     if (this.storm) throw new DarxError('CONFLICT', 'Chaos is already on. Call heal() first.');
     const random = seededRandom(`${this.seed} chaos ${++this.storms}`);
-    this.storm = new Chaos(this, this.roster, random, options);
+    this.storm = new Chaos(this, this.processes, random, options);
   }
 
   /**
@@ -336,17 +287,14 @@ export class TestCluster {
    * `settled()` waits for the agents too. A crashed client stays dead.
    */
   async heal(): Promise<void> {
-    const { roster, storm } = this;
+    const { processes, storm } = this;
     this.storm = undefined;
     await storm?.end();
     this.note('heal');
-    const { conditions } = roster.backend.world;
-    conditions.mendRoutes();
-    conditions.mendMachines();
-    roster.traps.disarmAll();
-    await roster.publish();
-    for (const process of roster.all) process.resume();
-    await Promise.all([...roster.servers.values()].map((server) => server.revive()));
+    this.faults.mendAll();
+    await processes.publish();
+    for (const process of processes.all) process.resume();
+    await Promise.all([...processes.servers.values()].map((server) => server.revive()));
   }
 
   /** Waits on the cluster's clock. */
@@ -399,8 +347,7 @@ export class TestCluster {
 
   /** Adds a line to the timeline. */
   note(what: string): void {
-    this.roster.assertOpen();
-    this.roster.note(what);
+    this.processes.record(what);
   }
 
   /**
@@ -409,44 +356,8 @@ export class TestCluster {
    */
   stop(): Promise<void> {
     void this.storm?.end();
-    return (this.stopped ??= this.roster.close().then(() => {
-      if (this.roster.failures.length > 0) throw this.roster.failures[0];
+    return (this.stopped ??= this.processes.close().then(() => {
+      if (this.processes.failures.length > 0) throw this.processes.failures[0];
     }));
-  }
-
-  private idsOf(targets: Target | readonly Target[]): string[] {
-    return [targets].flat().map((target) => this.roster.find(target).id);
-  }
-
-  /** Notes the fault, and gives the machine to set it on. */
-  private spoilDisk(server: string, what: string): Machine {
-    if (this.roster.server(server).launch.ephemeral) {
-      throw new DarxError('UNSUPPORTED', `${server} is ephemeral, so it has no disk to spoil.`);
-    }
-    this.note(what);
-    return this.roster.backend.world.conditions.machine(server);
-  }
-
-  private async spoilRoutes(
-    fault: string,
-    side: Target | readonly Target[],
-    otherSide: Target | readonly Target[],
-    oneWay: boolean,
-    spoiled: Partial<Route>,
-    mended: Partial<Route>,
-  ): Promise<() => Promise<void>> {
-    const { conditions } = this.roster.backend.world;
-    const [from, to] = [this.idsOf(side), this.idsOf(otherSide)];
-    const what = `${fault} ${from.join(',')} ${oneWay ? '->' : '<->'} ${to.join(',')}`;
-    const routes = from.flatMap((a) =>
-      to.flatMap((b) => [conditions.route(a, b), ...(oneWay ? [] : [conditions.route(b, a)])]),
-    );
-    const set = async (line: string, change: Partial<Route>): Promise<void> => {
-      this.note(line);
-      for (const route of routes) Object.assign(route, change);
-      await this.roster.publish();
-    };
-    await set(what, spoiled);
-    return () => set(`end ${what}`, mended);
   }
 }

@@ -6,7 +6,7 @@ import type { DarxClient } from '../client/client.js';
 import type { ServerStatus, TaskSummary } from '../client/status.js';
 import type { ReplicantState, WaitOptions } from './options.js';
 import { ClientProcess } from './processes.js';
-import type { Roster } from './roster.js';
+import type { ProcessTable } from './process-table.js';
 
 const FIRST_POLL_MS = 5;
 const LONGEST_POLL_MS = 250;
@@ -24,7 +24,7 @@ interface Rest extends WaitOptions {
 
 /** Looks at a cluster from outside, and waits for it to come to rest. */
 export class Inspector {
-  constructor(private readonly roster: Roster) {}
+  constructor(private readonly processes: ProcessTable) {}
 
   until<T>(condition: () => T | Promise<T>, options: WaitOptions): Promise<Truthy<T>> {
     const look = async (): Promise<Finding<Truthy<T>>> => {
@@ -36,7 +36,7 @@ export class Inspector {
 
   /** The agent's replicants on the servers that run, by the server's id. */
   async replicantsOf(agent: string): Promise<Map<string, ReplicantState>> {
-    const running = this.roster.hosts.filter(({ state }) => state === 'running');
+    const running = this.processes.hosts.filter(({ state }) => state === 'running');
     const held = await Promise.all(running.map(({ life }) => life!.inspect(agent)));
     return new Map(running.flatMap(({ id }, i) => (held[i] ? [[id, held[i]]] : [])));
   }
@@ -69,12 +69,14 @@ export class Inspector {
   async settled(rest: Rest): Promise<TaskSummary[]> {
     let observer: ClientProcess | undefined;
     const look = async (): Promise<Finding<TaskSummary[]>> => {
-      const starting = this.roster.hosts.find((host) => host.state === 'running' && !host.serving);
+      const starting = this.processes.hosts.find(
+        (host) => host.state === 'running' && !host.serving,
+      );
       if (starting) return { obstacle: `${starting.id} is still starting` };
       try {
         if (!observer?.client) {
-          observer = new ClientProcess(this.roster.backend, '(observer)');
-          await this.roster.open(observer);
+          observer = new ClientProcess(this.processes.backend, '(observer)');
+          await this.processes.open(observer);
         }
         const tasks = await observer.client!.listTasks();
         const obstacle = await this.unrest(observer.client!, tasks, rest);
@@ -97,12 +99,12 @@ export class Inspector {
     look: () => Promise<Finding<T>>,
     options: WaitOptions,
   ): Promise<T> {
-    const { world, patienceMs } = this.roster.backend;
+    const { world, patienceMs } = this.processes.backend;
     const { timeoutMs = patienceMs } = options;
     const beganAt = world.clock.monotonic();
     let obstacle = 'there was no answer';
     for (let waitedMs = 0; waitedMs <= timeoutMs; waitedMs = world.clock.monotonic() - beganAt) {
-      this.roster.assertOpen();
+      this.processes.assertOpen();
       const finding = await within(world.clock, timeoutMs - waitedMs, look());
       if (!finding) break;
       if ('found' in finding) return finding.found;
@@ -119,11 +121,11 @@ export class Inspector {
     { agents, busy }: Rest,
   ): Promise<string | undefined> {
     const servers = await client.servers();
-    for (const { id, state } of this.roster.hosts) {
+    for (const { id, state } of this.processes.hosts) {
       const up = servers.find((server) => server.id === id)?.up ?? false;
       if (state === 'running' && !up) return `${id} is not yet seen to be up`;
     }
-    const running = servers.filter(({ id }) => this.roster.servers.get(id)?.state === 'running');
+    const running = servers.filter(({ id }) => this.processes.servers.get(id)?.state === 'running');
     const tasks = agents ? all.filter(({ name }) => agents.includes(name)) : all;
     const missing = agents?.find((agent) => !tasks.some(({ name }) => name === agent));
     if (missing !== undefined) return `there is no agent "${missing}"`;

@@ -29,7 +29,7 @@ const story = (title, limits, scenario) =>
   );
 
 const groupOn = (cluster, server) =>
-  cluster.roster.server(server).life.service.runtime.groups.named('desk');
+  cluster.processes.server(server).life.service.runtime.groups.named('desk');
 
 /** Sends the leader one frame that no darx client would make. */
 async function sendRaw(cluster, noticesFor) {

@@ -9,7 +9,7 @@ import type { Store } from '../../src/storage/store.js';
 import type { SimulatedBackend } from '../../src/testing/simulation/backend.js';
 
 export function storeOf(cluster: TestCluster, id: string): Store {
-  return (cluster['roster'].backend as SimulatedBackend)['diskOf'](id).open();
+  return (cluster['processes'].backend as SimulatedBackend)['diskOf'](id).open();
 }
 
 /** The bytes that a server keeps for agents. */

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { systemClock } from '../../src/base/clock.js';
 import { Inspector } from '../../src/testing/inspector.js';
-import type { Roster } from '../../src/testing/roster.js';
+import type { ProcessTable } from '../../src/testing/process-table.js';
 import { failureOf } from '../support/failure.js';
 
 /** A sound cluster never disagrees, so these servers only say what they hold. */
@@ -14,7 +14,7 @@ function inspectorOf(...copies: { index: number; state: unknown }[]): Inspector 
     },
   }));
   const backend = { world: { clock: systemClock }, patienceMs: 10_000 };
-  return new Inspector({ hosts, backend, assertOpen() {} } as unknown as Roster);
+  return new Inspector({ hosts, backend, assertOpen() {} } as unknown as ProcessTable);
 }
 
 describe('assertAgree', () => {

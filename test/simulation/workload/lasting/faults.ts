@@ -117,7 +117,7 @@ export class Faults {
     const mend = await cluster.partition('names', cluster.servers);
     await cluster.restart('names', { disk: this.oldNames! });
     if (dice.chance(0.7)) {
-      const { backend } = cluster['roster'];
+      const { backend } = cluster['processes'];
       const sandbox = new Sandbox(backend.world, 'tenant');
       const { env, network } = backend.client(sandbox, { log: { level: 'silent' } });
       const names = new NameClient(env, network, cluster.addressOf('names'));

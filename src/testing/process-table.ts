@@ -9,7 +9,7 @@ import type { Target, TestClusterOptions, TestServerOptions, TimelineEntry } fro
 import { ClientProcess, ServerProcess, type Process } from './processes.js';
 
 /** The processes of a cluster, and the record of what became of them. */
-export class Roster {
+export class ProcessTable {
   /** The name server included. */
   readonly servers = new Map<string, ServerProcess>();
   readonly clients = new Map<string, ClientProcess>();
@@ -44,6 +44,12 @@ export class Roster {
   /** The latest life of each server, ended or not. */
   get lives(): Life[] {
     return [...this.servers.values()].flatMap(({ life }) => life ?? []);
+  }
+
+  /** Adds what the test does to the timeline. Throws CLOSED once the cluster has stopped. */
+  record(what: string): void {
+    this.assertOpen();
+    this.note(what);
   }
 
   note(what: string): void {
@@ -85,7 +91,11 @@ export class Roster {
     this.claim(id);
     const { limits, adaptive, etcd } = this.options;
     const launch: Launch = {
-      ...{ id, zone, limits, adaptive, etcd },
+      id,
+      zone,
+      limits,
+      adaptive,
+      etcd,
       agents: agents ?? this.options.agents,
       ephemeral: id !== NAMES && this.options.ephemeral,
       log: logOptions(this.options.log),
@@ -94,7 +104,7 @@ export class Roster {
     };
     const server: ServerProcess = new ServerProcess(this.backend, launch, {
       started: () => this.publish(),
-      ended: (ending) => this.mourn(server, ending),
+      ended: (ending) => this.handleEnding(server, ending),
     });
     this.servers.set(id, server);
     return server;
@@ -107,7 +117,7 @@ export class Roster {
     return this.open(client, limits);
   }
 
-  /** Connects a client to the servers that have had an address. It need not be on the roster. */
+  /** Connects a client to the servers that have had an address. It need not be in this table. */
   open(client: ClientProcess, limits?: Launch['limits']): Promise<DarxClient> {
     return client.open(
       this.hosts.map(({ launch }) => launch.listen).filter((address) => !address.endsWith(':0')),
@@ -134,7 +144,7 @@ export class Roster {
     await this.backend.close();
   }
 
-  private mourn({ id, serving }: ServerProcess, { trap, error }: Ending): void {
+  private handleEnding({ id, serving }: ServerProcess, { trap, error }: Ending): void {
     const sprung = trap === undefined ? undefined : this.traps.spring(trap, id);
     if (sprung) {
       this.note(`${id} crashes at ${sprung.point}`);
