@@ -73,7 +73,7 @@ export function workbench() {
   const started: Running[] = [];
   before(function () {
     this.timeout(180_000);
-    execFileSync(process.execPath, [join(ROOT, '.ci/setup.js'), 'build'], { stdio: 'inherit' });
+    execFileSync(process.execPath, [join(ROOT, 'setup.js'), 'build'], { stdio: 'inherit' });
   });
   after(async () => {
     await Promise.all(started.map((one) => one.signalGroup('SIGKILL')));

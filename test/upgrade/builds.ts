@@ -47,7 +47,9 @@ function cachedBuild(commit: string): string {
   const draft = fs.mkdtempSync(`${folder}-draft-`);
   try {
     execFileSync('tar', ['-x', '-f', '-'], { cwd: draft, input: archiveOf(commit) });
-    execFileSync(process.execPath, ['.ci/setup.js', 'install', 'build'], {
+    // Release 1 keeps the script in .ci/.
+    const setup = fs.existsSync(join(draft, 'setup.js')) ? 'setup.js' : '.ci/setup.js';
+    execFileSync(process.execPath, [setup, 'install', 'build'], {
       cwd: draft,
       stdio: ['ignore', 2, 2],
     });

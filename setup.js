@@ -2,11 +2,11 @@
 // Each step is skipped when its result is current. It needs nothing but Node, and keeps standard
 // output clean, since `npm pack` prints the archive's name there.
 //
-//   node .ci/setup.js [install] [build]
+//   node setup.js [install] [build]
 import { execSync } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { build, isBuilt, root } from '../build.js';
+import { build, isBuilt, root } from './build.js';
 
 const readJson = (...path) => JSON.parse(readFileSync(join(root, ...path), 'utf8'));
 
