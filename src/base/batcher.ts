@@ -1,6 +1,6 @@
 import type { Scope } from './scope.js';
 
-/** Runs many callbacks after this turn of the event loop, at the cost of deferring one. */
+/** Runs many callbacks after this tick of the event loop, at the cost of deferring one. */
 export class Batcher {
   private due: (() => void)[] = [];
 

@@ -33,7 +33,7 @@ export function copyOf(source: Uint8Array, start: number, length: number): Uint8
 
 const LONGEST_PREFIX = 512;
 
-/** Returns a way to copy the start of `scratch`. A copy needs a view to read from, so those are kept. */
+/** Returns a way to copy the start of `scratch`. A copy needs a subarray to read from, so those are kept. */
 export function prefixCopier(scratch: Uint8Array): (length: number) => Uint8Array {
   const prefixes = new Array<Uint8Array | undefined>(LONGEST_PREFIX);
   const prefix = (length: number) => new Uint8Array(scratch.buffer, scratch.byteOffset, length);

@@ -13,7 +13,7 @@ export interface Clock {
   monotonic(): number;
   /** Calls back once, after `ms`. */
   after(ms: number, callback: () => void): Timer;
-  /** Calls back after this turn of the event loop, once its promises have settled. */
+  /** Calls back after this tick of the event loop, once its promises have settled. */
   defer(callback: () => void): void;
 }
 

@@ -19,7 +19,7 @@ export interface Call {
   reject(error: DarxError): void;
 }
 
-/** Checks calls, and gathers those of one turn of the event loop for the back end to send. */
+/** Checks calls, and gathers those of one tick of the event loop for the back end to send. */
 export abstract class BatchingNameService implements NameService {
   /** Calls that are not sent yet, oldest first. */
   protected waiting: Call[] = [];

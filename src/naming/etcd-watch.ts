@@ -89,7 +89,8 @@ export class EtcdWatch {
       if (toNumber(response.compactRevision) > 0) {
         watch.cancel();
         this.witness = undefined;
-        return void this.follow(session);
+        void this.follow(session);
+        return;
       }
       if (response.canceled) {
         return session.end(session.error(`it ended the watch (${response.cancelReason})`));

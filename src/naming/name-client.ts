@@ -158,27 +158,28 @@ export class NameClient extends BatchingNameService {
   private receive(notice: ToClient): void {
     if (!this.connected) return;
     this.idleTicks = 0;
-    switch (notice[0]) {
+    const [op, payload] = notice;
+    switch (op) {
       case 'results':
-        return this.settle(notice[1]);
+        return this.settle(payload);
       case 'records':
-        for (const [key, value, revision] of notice[1]) {
+        for (const [key, value, revision] of payload) {
           this.reset!.records.push({ key, value, revision });
         }
         return this.link!.send(['more']);
       case 'reset': {
         const { records, changes } = this.reset!;
         this.reset = undefined;
-        this.watcher!.reset(records, notice[1]);
+        this.watcher!.reset(records, payload);
         for (const packed of changes) this.deliver(packed);
         return;
       }
       case 'changes':
-        if (this.reset) this.reset.changes.push(notice[1]);
-        else this.deliver(notice[1]);
+        if (this.reset) this.reset.changes.push(payload);
+        else this.deliver(payload);
         return;
       default:
-        throw new Error(`a name server does not send ${JSON.stringify(notice[0])}`);
+        throw new Error(`a name server does not send ${JSON.stringify(op)}`);
     }
   }
 
@@ -186,11 +187,10 @@ export class NameClient extends BatchingNameService {
     for (const result of results) {
       const call = this.sent[this.answered]!;
       if (typeof result === 'number') call.resolve(swappedAt(call, result));
+      else if (!result) call.resolve({ swapped: false, record: undefined });
       else {
-        const record = result
-          ? { key: call.key, value: result[0], revision: result[1] }
-          : undefined;
-        call.resolve({ swapped: false, record });
+        const [value, revision] = result;
+        call.resolve({ swapped: false, record: { key: call.key, value, revision } });
       }
       this.answered++;
     }

@@ -119,15 +119,16 @@ export class NameHost {
   }
 
   private receive(session: Session, notice: ToHost): void {
-    switch (notice[0]) {
+    const [op, calls] = notice;
+    switch (op) {
       case 'calls':
-        return this.serve(session, notice[1]);
+        return this.serve(session, calls);
       case 'watch':
         return this.startWatch(session);
       case 'more':
         return this.continueReset(session);
       default:
-        throw new Error(`a name server does not know ${JSON.stringify(notice[0])}`);
+        throw new Error(`a name server does not know ${JSON.stringify(op)}`);
     }
   }
 
@@ -145,8 +146,8 @@ export class NameHost {
   }
 
   private apply([key, expected, value]: WireCall, changes: WireChange[]): WireResult {
-    const held = this.table.get(key);
-    if (expected !== (held?.[2] ?? 0)) return held ? [held[1], held[2]] : null;
+    const [, held, revision = 0] = this.table.get(key) ?? [];
+    if (expected !== revision) return held ? [held, revision] : null;
     if (held || value) {
       this.table.set(key, value ?? null);
       changes.push([key, value ?? null, this.table.revision]);
@@ -190,13 +191,17 @@ export class NameHost {
 }
 
 function isWellFormed(call: WireCall): boolean {
-  if (!Array.isArray(call) || typeof call[0] !== 'string') return false;
+  if (!Array.isArray(call)) return false;
+  const [key, expected, value] = call;
+  if (typeof key !== 'string') return false;
   if (call.length === 1) return true;
-  return Number.isSafeInteger(call[1]) && (call[2] === null || call[2] instanceof Uint8Array);
+  return Number.isSafeInteger(expected) && (value === null || value instanceof Uint8Array);
 }
 
 function sizeOfResult(result: WireResult): number {
-  return ITEM_BYTES + (Array.isArray(result) ? result[0].length : 0);
+  if (!Array.isArray(result)) return ITEM_BYTES;
+  const [value] = result;
+  return ITEM_BYTES + value.length;
 }
 
 function sizeOfChange([key, value]: WireChange): number {

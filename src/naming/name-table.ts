@@ -54,12 +54,12 @@ export class NameTable {
   set(key: string, value: Uint8Array | null): void {
     const { store, records } = this;
     const revision = ++this.revision;
-    const old = records.get(key);
+    const [, , oldRevision] = records.get(key) ?? [];
     // A copy, or the record would keep alive the whole frame that it came in.
     if (value) records.set(key, [key, new Uint8Array(value), revision]);
     else records.delete(key);
     if (!store.durable) return;
-    if (old) store.remove(NAMES_SPACE, rowOf(old[2]));
+    if (oldRevision !== undefined) store.remove(NAMES_SPACE, rowOf(oldRevision));
     if (value) store.put(NAMES_SPACE, rowOf(revision), pack([key, value]));
     else store.put(NAMES_SPACE, REMOVAL_ROW, pack(revision));
   }

@@ -46,7 +46,9 @@ export class Inspector {
       const replicants = [...(await this.replicantsOf(agent))];
       const epoch = Math.max(...replicants.map(([, one]) => one.epoch));
       const leader = replicants.find(([, one]) => one.role === 'leader' && one.epoch === epoch);
-      return leader ? { found: leader[0] } : { obstacle: 'no running server leads it' };
+      if (!leader) return { obstacle: 'no running server leads it' };
+      const [server] = leader;
+      return { found: server };
     };
     return this.poll(`a leader of "${agent}"`, look, options);
   }

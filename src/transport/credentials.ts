@@ -64,7 +64,11 @@ export class Credentials {
           '`darx certs` makes them.',
       );
     }
-    if (isLoopback(address.host)) return void this.serverToken;
+    if (isLoopback(address.host)) {
+      // The getter finds the local secret, so a fault there fails the start and not a later call.
+      void this.serverToken;
+      return;
+    }
     if (this.security.insecure !== true && !(this.tls && this.restrictsClients)) {
       throw refuse(
         'beyond loopback, darx needs TLS and a token or client certificates. Make certificates ' +

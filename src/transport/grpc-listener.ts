@@ -15,7 +15,7 @@ import { parseAddress } from './address.js';
 import type { Credentials } from './credentials.js';
 import type { Access, Listener, Pipe } from './network.js';
 import type { Piece } from './pieces.js';
-import { Port } from './port.js';
+import { SocketServer } from './socket-server.js';
 import {
   ACCESS_KEY,
   COMMON_OPTIONS,
@@ -42,7 +42,7 @@ const WARN_EVERY_MS = 10_000;
 export class GrpcListener implements Listener {
   address = '';
   private readonly server: Server;
-  private readonly port: Port;
+  private readonly socketServer: SocketServer;
   private readonly pipes = new Map<Socket, StreamPipe>();
   private warnedAt = -Infinity;
   private closing?: Promise<void>;
@@ -61,13 +61,13 @@ export class GrpcListener implements Listener {
     addStandardServices(this.server);
     // The port does the TLS.
     const injector = this.server.createConnectionInjector(ServerCredentials.createInsecure());
-    this.port = new Port(credentials.tls?.options, injector.injectConnection, log);
+    this.socketServer = new SocketServer(credentials.tls?.options, injector.injectConnection, log);
   }
 
   async open(text: string): Promise<void> {
     const address = parseAddress(text);
     this.credentials.checkListening(address);
-    this.address = await this.port.open(address);
+    this.address = await this.socketServer.open(address);
   }
 
   close(): Promise<void> {
@@ -77,7 +77,7 @@ export class GrpcListener implements Listener {
   private async shutDown(): Promise<void> {
     const error = new DarxError('UNAVAILABLE', `${this.address} has stopped listening.`);
     for (const pipe of this.pipes.values()) pipe.closeWith(error);
-    await this.port.close(new Set(this.pipes.keys()));
+    await this.socketServer.close(new Set(this.pipes.keys()));
     this.server.forceShutdown();
   }
 
@@ -90,7 +90,7 @@ export class GrpcListener implements Listener {
           onReceiveMetadata: (metadata, proceed) => {
             const refusal = this.authenticate(call, metadata, 'client');
             if (refusal) return call.sendStatus(refusal);
-            this.port.admit(call.getPeer());
+            this.socketServer.admit(call.getPeer());
             proceed(metadata);
           },
         }),
@@ -101,11 +101,15 @@ export class GrpcListener implements Listener {
     const peer = call.getPeer();
     const access = call.metadata.get(ACCESS_KEY)[0] === 'server' ? 'server' : 'client';
     const refusal = this.authenticate(call, call.metadata, access) ?? checkVersion(call.metadata);
-    if (refusal) return void call.emit('error', refusal);
-    const socket = this.port.admit(peer);
+    if (refusal) {
+      call.emit('error', refusal);
+      return;
+    }
+    const socket = this.socketServer.admit(peer);
     if (!socket || socket.destroyed || this.closing || this.pipes.has(socket)) {
       const details = 'this connection takes no further pipe';
-      return void call.emit('error', { code: status.UNAVAILABLE, details });
+      call.emit('error', { code: status.UNAVAILABLE, details });
+      return;
     }
 
     const pipe = new StreamPipe(call, peer, () => socket.destroy());

@@ -9,10 +9,10 @@ const LOOP_BYTES = 12;
 const ITEM_BYTES = 40;
 
 const usual = Buffer.allocUnsafeSlow(SCRATCH_BYTES);
-const usualView = new DataView(usual.buffer);
+const usualDataView = new DataView(usual.buffer);
 const copyPrefix = prefixCopier(usual);
 let scratch = usual;
-let view = usualView;
+let dataView = usualDataView;
 let end = 0;
 
 export function pack(value: unknown): Uint8Array {
@@ -20,7 +20,7 @@ export function pack(value: unknown): Uint8Array {
   write(value);
   if (scratch !== usual) {
     const large = scratch.subarray(0, end);
-    [scratch, view] = [usual, usualView];
+    [scratch, dataView] = [usual, usualDataView];
     return large;
   }
   return copyPrefix(end);
@@ -64,7 +64,7 @@ function writeObject(object: object): void {
 function writeNumber(value: number): void {
   if (value >>> 0 !== value) {
     scratch[end] = 0xcb;
-    view.setFloat64(end + 1, value);
+    dataView.setFloat64(end + 1, value);
     end += 9;
   } else if (value < 0x80) scratch[end++] = value;
   else writeSized(0xce, value);
@@ -72,7 +72,7 @@ function writeNumber(value: number): void {
 
 function writeSized(tag: number, size: number): void {
   scratch[end] = tag;
-  view.setUint32(end + 1, size);
+  dataView.setUint32(end + 1, size);
   end += 5;
 }
 
@@ -112,5 +112,5 @@ function reserve(size: number): void {
   const larger = Buffer.allocUnsafeSlow(Math.ceil(1.5 * end) + size + 1024);
   scratch.copy(larger, 0, 0, end);
   scratch = larger;
-  view = new DataView(larger.buffer);
+  dataView = new DataView(larger.buffer);
 }

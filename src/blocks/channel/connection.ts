@@ -20,7 +20,7 @@ import { Condition, Progress } from '../common/waiting.js';
 export interface Tap {
   /** Every event, as soon as it arrives. */
   arrived(event: ChannelEvent, connection: Connection): void;
-  /** A request, in its turn. */
+  /** A request, at its place in the order of messages. */
   request(sender: Address, bytes: Uint8Array, connection: Connection): unknown;
   ended(error: DarxError): void;
 }

@@ -244,7 +244,8 @@ export class DistributedQueue<Item = unknown> extends Block {
   private async insist(call: () => Promise<unknown>): Promise<void> {
     for (;;) {
       try {
-        return void (await call());
+        await call();
+        return;
       } catch (error) {
         if (!hasCode(error, 'MAILBOX_FULL', 'POISON_MESSAGE')) throw error;
         await pause(this.group.darx, BLOCK_LIMITS.retryMs);

@@ -68,9 +68,9 @@ export class Supervisor {
    * disk does not load. It also rejects if the new one then fails to start.
    */
   restart(): Promise<void> {
-    const turn = this.replacing.then(() => this.replace());
-    this.replacing = turn.catch(() => {});
-    return turn;
+    const replaced = this.replacing.then(() => this.replace());
+    this.replacing = replaced.catch(() => {});
+    return replaced;
   }
 
   async close(): Promise<void> {

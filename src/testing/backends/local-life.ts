@@ -81,7 +81,10 @@ export class LocalLife implements Life {
   async heed(): Promise<void> {}
 
   private adopt(service: Service): string | undefined {
-    if (!this.sandbox.alive) return void service.halt();
+    if (!this.sandbox.alive) {
+      void service.halt();
+      return;
+    }
     this.service = service;
     void service.stopped.then((error) => (this.sandbox.alive ? this.end({ error }) : undefined));
     return service.address;

@@ -182,7 +182,7 @@ export class FaultyStore implements Store {
   };
 
   private readonly confirm = (): void => {
-    // A callback may add to this list, and is then served in its turn.
+    // A callback may add to this list, and the loop then runs that one too.
     for (const callback of this.commits[0]!.callbacks) if (this.usable) callback();
     this.commits.shift();
     if (this.commits.length > 0) this.later(this.write);

@@ -141,7 +141,15 @@ export class SimulatedBackend implements Backend {
         put(space, key, value);
       };
       return Server.start({
-        ...{ env, network, store, id, listen, zone, adaptive, testHooks, signal },
+        env,
+        network,
+        store,
+        id,
+        listen,
+        zone,
+        adaptive,
+        testHooks,
+        signal,
         names,
         agents: [...agents, ...blockAgents],
         agentLog: (agent): Logger => agentLog(env.log, agent),

@@ -13,7 +13,7 @@ import type { Scheduler } from './scheduler.js';
 /** Arrivals fall on a grid, so that some come in one tick of the event loop, as real ones do. */
 const TICKS_PER_MS = 4;
 
-interface Port {
+interface Endpoint {
   accept(pipe: Pipe, access: Access): void;
   accepted: Set<End>;
 }
@@ -21,7 +21,7 @@ interface Port {
 /** A network without faults, on virtual time. It counts and hashes all that it carries. */
 export class SimulatedNetwork implements Network {
   readonly traffic: Traffic = { frames: 0, bytes: 0 };
-  private readonly ports = new Map<string, Port>();
+  private readonly ports = new Map<string, Endpoint>();
   private lastPort = 7000;
   private low = 0x811c9dc5 | 0;
   private high = 0;
@@ -51,7 +51,7 @@ export class SimulatedNetwork implements Network {
     return near;
   }
 
-  async listen(wanted: string, accept: Port['accept']): Promise<Listener> {
+  async listen(wanted: string, accept: Endpoint['accept']): Promise<Listener> {
     const address = wanted.replace(/:0$/, () => `:${++this.lastPort}`);
     if (this.ports.has(address)) throw new DarxError('LISTEN_FAILED', `${address} is in use.`);
     const accepted = new Set<End>();

@@ -3,7 +3,7 @@
  *
  * The code under test uses promises, which must all settle before the next event. Node settles them
  * between any two `setImmediate` callbacks, so the scheduler queues a few hundred of those at once
- * and runs one event in each. That costs far less than a turn of the event loop for each event.
+ * and runs one event in each. That costs far less than a tick of the event loop for each event.
  */
 import type { Clock, Timer } from '../../base/clock.js';
 

@@ -3,11 +3,11 @@ import { connect, type Socket } from 'node:net';
 import { expect } from 'chai';
 import { silentLog } from '../../src/base/logger.js';
 import { parseAddress } from '../../src/transport/address.js';
-import { Port, type StrangerLimits } from '../../src/transport/port.js';
+import { SocketServer, type StrangerLimits } from '../../src/transport/socket-server.js';
 import { until } from '../support/until.js';
 
 describe('a port', () => {
-  let port: Port;
+  let port: SocketServer;
   afterEach(() => port.close(new Set()));
 
   /** Connects `count` times, and admits the first connection as soon as it comes. */
@@ -16,7 +16,7 @@ describe('a port', () => {
     const serve = ({ remoteAddress, remotePort }: Socket) => {
       if (served++ === 0) queueMicrotask(() => port.admit(`${remoteAddress}:${remotePort}`));
     };
-    port = new Port(undefined, serve, silentLog, limits);
+    port = new SocketServer(undefined, serve, silentLog, limits);
     const address = parseAddress(await port.open({ host: '127.0.0.1', port: 0 }));
     const sockets: Socket[] = [];
     while (sockets.length < count) {

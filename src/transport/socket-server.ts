@@ -27,7 +27,7 @@ const LISTEN_FAILURES: Record<string, string> = {
   ENOTFOUND: 'the name does not resolve (ENOTFOUND). Check it, or give an IP address',
 };
 
-export class Port {
+export class SocketServer {
   private readonly server: Server;
   /** By the other end's address and port, as grpc-js names a call's peer. */
   private readonly sockets = new Map<string, Socket>();
