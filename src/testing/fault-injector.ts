@@ -2,7 +2,7 @@ import { DarxError } from '../base/errors.js';
 import type { Machine, Route } from './faults/conditions.js';
 import { breakWires } from './faults/wire.js';
 import type { CrashPoint, Target, Trap, TrapOptions } from './options.js';
-import type { ProcessTable } from './processes.js';
+import type { ProcessTable } from './process-table.js';
 import { nameOf } from './task-name.js';
 
 /** Spoils routes, clocks and disks, and arms traps. `TestCluster` documents each fault. */

@@ -1,7 +1,7 @@
 import { DarxError } from '../base/errors.js';
 import { NAMES, unsupported } from './backends/backend.js';
 import type { DiskCopy, RestartOptions } from './options.js';
-import type { ProcessTable } from './processes.js';
+import type { ProcessTable } from './process-table.js';
 
 /** Starts servers again, on their own disk or on a wiped, damaged or older one. */
 export class Restarter {
