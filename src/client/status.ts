@@ -1,4 +1,6 @@
-import type { StrategyName } from '../replication/strategy/strategy.js';
+// The dashboard's page imports these types, so nothing that they import may need Node's types.
+import type { StrategyName } from '../agent/api/strategy-name.js';
+import type { EventKind } from '../base/event-kinds.js';
 
 /** One replicant, as its leader sees it. */
 export interface ReplicantStatus {
@@ -103,19 +105,7 @@ export interface ClusterEvent {
   time: number;
   /** The server that saw it. */
   server: string;
-  kind:
-    | 'suspect'
-    | 'trust'
-    | 'takeover'
-    | 'handover'
-    | 'drop'
-    | 'transfer'
-    | 'heal'
-    | 'policy'
-    | 'divergence'
-    | 'rollback'
-    | 'dead-letter'
-    | 'damage';
+  kind: EventKind;
   agent?: string;
   message: string;
 }

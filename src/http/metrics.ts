@@ -3,8 +3,9 @@
  * label names an agent: the number of series must not grow with the number of agents.
  */
 import { AggregatorRegistry, collectDefaultMetrics, Registry } from 'prom-client';
+import { EVENT_KINDS } from '../base/event-kinds.js';
 import type { DarxClient } from '../client/client.js';
-import type { ClusterEvent, ServerStats, ServerStatus } from '../client/status.js';
+import type { ServerStats, ServerStatus } from '../client/status.js';
 import { look } from './look.js';
 
 interface Sample {
@@ -14,20 +15,7 @@ interface Sample {
 }
 
 /** A series must exist at zero, or `increase()` misses the first event of its kind. */
-const NO_EVENTS: Record<ClusterEvent['kind'], number> = {
-  suspect: 0,
-  trust: 0,
-  takeover: 0,
-  handover: 0,
-  drop: 0,
-  transfer: 0,
-  heal: 0,
-  policy: 0,
-  divergence: 0,
-  rollback: 0,
-  'dead-letter': 0,
-  damage: 0,
-};
+const NO_EVENTS = Object.fromEntries(EVENT_KINDS.map((kind) => [kind, 0]));
 
 /** One for the process, since its collectors cannot be stopped. */
 let processRegistry: Registry | undefined;

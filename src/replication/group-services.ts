@@ -1,4 +1,5 @@
 /** What a group needs of the server that it lives on. */
+import type { EventKind } from '../base/event-kinds.js';
 import type { AgentServices } from '../agent/agent.js';
 import type { Counters, ReplicatedLog, AgentSender } from '../agent/executor/leader-services.js';
 import type { Ledger } from '../agent/ledger/ledger.js';
@@ -46,17 +47,6 @@ export interface Placement {
   spare(view: View, servers: readonly string[], having: readonly string[]): string | undefined;
 }
 
-export type GroupEvent =
-  | 'takeover'
-  | 'handover'
-  | 'drop'
-  | 'transfer'
-  | 'heal'
-  | 'policy'
-  | 'divergence'
-  | 'rollback'
-  | 'dead-letter';
-
 export interface GroupServices extends AgentServices, PolicyOwner {
   readonly store: Store;
   readonly peers: { state(id: string): PeerState; link(id: string): Link | undefined };
@@ -69,7 +59,7 @@ export interface GroupServices extends AgentServices, PolicyOwner {
   readonly testHooks: TestHooks | undefined;
   /** Calls back at the end of this tick of the event loop, with all others who ask. */
   soon(callback: () => void): void;
-  note(kind: GroupEvent, agent: string, message: string): void;
+  note(kind: EventKind, agent: string, message: string): void;
   /** Whether the name service answers, so that this server would hear of a new view of the agent. */
   inTouch(agent: string): Promise<boolean>;
   /** A number that no other feed of this server's run has had. */

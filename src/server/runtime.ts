@@ -1,5 +1,6 @@
 /** Wires the parts of one server together. Each part declares what it needs, and none imports this. */
 import type { Logger } from 'winston';
+import type { EventKind } from '../base/event-kinds.js';
 import type { AgentServices } from '../agent/agent.js';
 import type { ReplicatedLog, AgentSender } from '../agent/executor/leader-services.js';
 import type { Ledger } from '../agent/ledger/ledger.js';
@@ -16,7 +17,7 @@ import { Peers, type PeerState } from '../membership/peers.js';
 import type { NameService } from '../naming/name-service.js';
 import { Semaphore } from '../replication/reconfiguration/semaphore.js';
 import type { TestHooks } from '../replication/test-hooks.js';
-import type { GroupEvent, GroupServices } from '../replication/group-services.js';
+import type { GroupServices } from '../replication/group-services.js';
 import type { Store } from '../storage/store.js';
 import type { Network, Pipe } from '../transport/network.js';
 import { Adaptation } from './adaptation/adaptation.js';
@@ -177,7 +178,7 @@ export class ServerRuntime implements GroupServices {
     this.batcher.soon(callback);
   }
 
-  note(kind: GroupEvent, agent: string, message: string): void {
+  note(kind: EventKind, agent: string, message: string): void {
     this.metrics.note(kind, agent, message);
   }
 

@@ -3,12 +3,12 @@ import { isDeepStrictEqual } from 'node:util';
 import { messageOf } from '../../base/assert.js';
 import { checkName, checkNumber, invalid } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
+import type { StrategyName } from './strategy-name.js';
 
 /** @internal An own static member of darx's strategy classes, from whichever copy of darx. */
 export const BUILT_IN = Symbol.for('darx.ReplicationStrategy');
 
-/** How a replicant is kept up to date. */
-export type StrategyName = 'passive' | 'active' | 'quorum';
+export type { StrategyName };
 
 /** What describes a strategy. Every `ReplicationStrategy` is one. */
 export interface StrategySpec {

@@ -1,6 +1,7 @@
 import { agentLink, byId, h, show } from './dom.js';
 import { count, duration, plural } from './format.js';
-import type { AgentPage, Replicant, ServerCard } from './model.js';
+import type { ReplicantStatus } from '../../client/status.js';
+import type { AgentPage, ServerCard } from './model.js';
 
 /** Agents down, servers across, and a replicant where they meet. */
 export function showMap(agents: AgentPage, servers: ServerCard[], selected: string | null): void {
@@ -51,7 +52,7 @@ export function showMap(agents: AgentPage, servers: ServerCard[], selected: stri
 }
 
 /** Its words say all that its colour does. */
-export function chip(replicant: Replicant, server: ServerCard): Element {
+export function chip(replicant: ReplicantStatus, server: ServerCard): Element {
   const { role, strategy, inSync, updateEveryMs } = replicant;
   const make = (kind: string, text: string) =>
     h('span', { class: `chip ${kind}`, title: `${role}, ${strategy}` }, text);

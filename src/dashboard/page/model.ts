@@ -1,9 +1,9 @@
 /**
  * What the page and its routes under /ui say to each other. Both ship together, so none of it is
- * promised. It imports nothing, so that the page compiles apart from Node's types. `Replicant`,
- * `Group` and `AgentReport` therefore repeat what the page reads of client/status.ts, and the routes
- * stop compiling if the two drift apart.
+ * promised.
  */
+import type { EventKind } from '../../base/event-kinds.js';
+import type { TaskDetails, TaskStatus, TaskSummary } from '../../client/status.js';
 
 /** A server, with its process if the launcher runs it. */
 export interface ServerCard {
@@ -15,25 +15,6 @@ export interface ServerCard {
   leaders: number;
   replicants: number;
   turnsPerSecond?: number;
-}
-
-export interface Replicant {
-  server: string;
-  role: 'leader' | 'backup';
-  strategy: string;
-  updateEveryMs?: number;
-  inSync: boolean;
-}
-
-export interface Group {
-  name: string;
-  type: string;
-  epoch: number;
-  replicants: Replicant[];
-  replicas: number;
-  strategy: string;
-  criticality?: number;
-  reason: string;
 }
 
 /** The whole cluster's traffic since the point before. Latencies are absent while it is idle. */
@@ -50,7 +31,7 @@ export interface TimelineItem {
   id: number;
   time: number;
   server: string;
-  kind: string;
+  kind: EventKind;
   agent?: string;
   message: string;
   count: number;
@@ -59,7 +40,7 @@ export interface TimelineItem {
 /** One page of the agents that match a search. */
 export interface AgentPage {
   /** `trouble` says what is amiss, in a word or two. */
-  rows: (Group & { trouble?: string })[];
+  rows: (TaskSummary & { trouble?: string })[];
   page: number;
   pageSize: number;
   matching: number;
@@ -78,21 +59,9 @@ export interface Overview {
   timeline: TimelineItem[];
 }
 
-export interface AgentReport {
+export interface AgentReport extends TaskDetails {
   time: number;
-  status: Group & {
-    suspended: boolean;
-    version: number;
-    index: number;
-    mailbox: number;
-    outbox: number;
-    timers: number;
-    blocked?: string;
-    rollback?: { index: number; time: number };
-  };
-  handlers: string[];
-  mailbox: { handler: string; attempts: number }[];
-  timers: { handler: string; dueAt: number; everyMs?: number }[];
+  status: TaskStatus;
 }
 
 /** The parts of an agent that may be large, cut down to text. */

@@ -8,7 +8,7 @@ export function showTimeline(items: TimelineItem[]): void {
 }
 
 /** The kind and the agent tell the story of a routine event. The others need their words. */
-const ROUTINE = ['takeover', 'handover', 'drop', 'transfer', 'heal'];
+const ROUTINE: TimelineItem['kind'][] = ['takeover', 'handover', 'drop', 'transfer', 'heal'];
 
 function entry(item: TimelineItem): Element {
   const { kind, agent, message } = item;
