@@ -6,13 +6,13 @@ export const ON_HEAP_BYTES = 64;
 /** Arrays up to this size are cut from a shared slab, as Node's own small Buffers are. */
 const POOLED_BYTES = 4096;
 const SLAB_BYTES = 8192;
-/** Up to here a loop beats a call into the runtime. */
+/** Up to this length, a loop in JavaScript is faster than a call into native code. */
 const LOOP_BYTES = 12;
 
 let slab = new ArrayBuffer(0);
 let slabLeft = 0;
 
-/** Its contents are arbitrary. */
+/** The array is not zeroed: the caller must fill it. */
 function allocate(length: number): Uint8Array {
   if (length <= ON_HEAP_BYTES) return new Uint8Array(length);
   if (length > POOLED_BYTES) return new Uint8Array(Buffer.allocUnsafeSlow(length).buffer);
@@ -104,7 +104,7 @@ const staging = Buffer.allocUnsafeSlow(ON_HEAP_BYTES);
 
 function decode(source: Uint8Array, start: number, length: number): string {
   if (source.length > ON_HEAP_BYTES) return utf8Slice.call(source, start, start + length);
-  // Native code would first move the source off the heap.
+  // For native code to read a small array, V8 must first move it off its heap, which is slow.
   for (let i = 0; i < length; i++) staging[i] = source[start + i]!;
   return utf8Slice.call(staging, 0, length);
 }

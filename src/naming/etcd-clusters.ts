@@ -32,7 +32,7 @@ export class EtcdClusters {
     const differing = this.ids.size - agreeing;
     const half = this.members.length / 2;
     if (!this.ours) return differing > 0 ? new DarxError('CONFLICT', this.describe()) : undefined;
-    // A server that runs waits for the members to be put right, and its whole groups serve on.
+    // A running server waits until etcd is mended. Its fully replicated groups serve meanwhile.
     const usable = id === this.ours ? differing < half : agreeing > half;
     return usable ? undefined : new DarxError('UNAVAILABLE', this.describe());
   }

@@ -9,7 +9,7 @@ import protobuf from 'protobufjs';
 /** An int64 as protobufjs reads it. */
 export type Int64 = number | { toNumber(): number };
 
-/** Takes all 64 bits, and so is no number. */
+/** An id uses all 64 bits, so it does not fit a JavaScript number. */
 type Id = { toString(radix: number): string };
 
 export interface Header {

@@ -30,7 +30,7 @@ export interface SessionOptions {
   probeKey: Buffer;
 }
 
-// Patience is counted in ticks and not in time, so that a stall of this process costs one tick.
+// Waits count timer ticks, not time, so that a stall of this process cannot use them up.
 const TICK_MS = 250;
 const LEAST_PATIENCE_TICKS = 5;
 const MOST_PATIENCE_TICKS = 20;

@@ -2,7 +2,7 @@
  * Follows every key in etcd, from session to session. A reset reads all keys in pages at one
  * revision, and the watch starts at the next. A new session goes on where the last one stopped,
  * provided that etcd still has the same history: it may have been compacted, wiped or restored
- * from a backup. The witness to that is the newest record seen, read again at its own revision.
+ * from a backup. To check that, it reads the newest record that it saw again, at that revision.
  */
 import { hasCode } from '../base/assert.js';
 import type { DarxError } from '../base/errors.js';

@@ -22,7 +22,7 @@ import {
 } from './name-protocol.js';
 import type { NameRecord, NameWatcher } from './name-service.js';
 
-// Patience is counted in ticks and not in time, so that a stall of this process costs one tick.
+// Waits count timer ticks, not time, so that a stall of this process cannot use them up.
 const TICK_MS = 500;
 /** How long a call waits for a link. */
 const TICKS_TO_CONNECT = 4;

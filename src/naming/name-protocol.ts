@@ -23,7 +23,7 @@ export type ToClient =
   | [op: 'results', results: WireResult[]]
   /** A part of the reset. */
   | [op: 'records', records: WireRecord[]]
-  /** The reset is whole. */
+  /** The last part of the reset has been sent. */
   | [op: 'reset', revision: number]
   /** `WireChange[]`, packed once for all watchers. They follow the reset, but may overtake it. */
   | [op: 'changes', packed: Uint8Array];

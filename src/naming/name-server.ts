@@ -30,7 +30,7 @@ const OPTIONS = 'listen data ephemeral log token serverToken tls insecure wrap'.
 
 /**
  * The built-in name service: one durable process that holds each group's view. While it is down,
- * whole groups keep serving, and only takeovers and other changes of a view wait.
+ * fully replicated groups keep serving, and only takeovers and other changes of a view wait.
  *
  * @example
  * ```ts

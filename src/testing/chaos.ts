@@ -234,7 +234,7 @@ export class Chaos {
     await cluster.crash(server);
     await cluster.sleep(dice.span(1, 2000));
     await cluster.restart(server, { disk });
-    // An older copy may pass for a whole one, so its peers must stay in reach until they correct it.
+    // An older disk looks intact, so its peers must stay in reach until they bring it up to date.
     if (typeof disk === 'object') await this.atRest();
   }
 

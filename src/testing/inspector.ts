@@ -18,7 +18,7 @@ type Truthy<T> = Exclude<T, false | null | undefined>;
 
 interface Rest extends WaitOptions {
   agents?: string[];
-  /** Whether it will do that the groups are whole, though messages keep coming. */
+  /** Waits only until the groups are fully replicated, and lets messages keep coming. */
   busy?: boolean;
 }
 

@@ -48,7 +48,7 @@ export class ServerProcess implements Process {
     return (this.starting = launched.then((life) => this.welcome(life)));
   }
 
-  /** Sees to it that it serves, whatever it is in the middle of. */
+  /** Resolves once it serves, and starts it if need be. */
   async revive(): Promise<void> {
     await Promise.allSettled([this.starting, this.stopping]);
     await this.life?.succumb();

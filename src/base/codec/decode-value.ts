@@ -16,7 +16,7 @@ export function decodeValue(bytes: Uint8Array): unknown {
   return value;
 }
 
-// Nothing is allocated on the word of a count, so a false one only runs into the end of the input.
+// Counts are not trusted with an allocation, so a false one only runs into the end of the input.
 function read(input: Reader, tag: number, objects: object[], depth: number): unknown {
   if (tag === Tag.alias) {
     const object = objects[input.uint()];

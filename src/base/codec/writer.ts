@@ -5,7 +5,7 @@ import { INLINE_RANGE, Tag } from './format.js';
 const INITIAL_BYTES = 8192;
 /** A buffer that has grown past this is not kept for the next value. */
 const KEPT_BYTES = 1024 * 1024;
-/** Up to here a loop beats a call into the runtime. */
+/** Up to this length, a loop in JavaScript is faster than a call into native code. */
 const LOOP_CHARACTERS = 24;
 
 let spare: Writer | undefined;

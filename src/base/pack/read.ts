@@ -16,7 +16,7 @@ let shared: ArrayBufferLike | undefined;
 
 /** Bytes in the result may point into `bytes`. Throws unless they are exactly one value. */
 export function unpack<T>(bytes: Uint8Array): T {
-  // To point into an array on the heap would move it out.
+  // Reading `buffer` of a small array makes V8 move it off its heap, which is slow.
   const memory = bytes.length > ON_HEAP_BYTES ? bytes.buffer : undefined;
   const pins = memory !== undefined && memory.byteLength > LARGEST_SHARED_BYTES;
   const small = bytes.length <= LARGEST_SHARED_BYTES;

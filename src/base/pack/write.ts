@@ -3,7 +3,7 @@ import { prefixCopier, writeUtf8 } from '../bytes.js';
 import { msgpackr } from './fallback.js';
 
 const SCRATCH_BYTES = 256 * 1024;
-/** Up to here a loop beats a call into the runtime. */
+/** Up to this length, a loop in JavaScript is faster than a call into native code. */
 const LOOP_BYTES = 12;
 /** Holds a tag and a number, or a tag and a short string. */
 const ITEM_BYTES = 40;
@@ -48,7 +48,7 @@ function write(value: unknown): void {
   else append(msgpackr().pack(value));
 }
 
-/** msgpackr's extension for it. */
+/** Written as the MessagePack extension that msgpackr uses for this value. */
 const UNDEFINED = Uint8Array.of(0xd4, 0, 0);
 
 function writeObject(object: object): void {

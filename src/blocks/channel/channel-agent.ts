@@ -1,5 +1,5 @@
 // A channel is the agent's stream of events: publishing is what gives messages and views one order.
-// The agent keeps no message, only two kinds of books.
+// The agent keeps no message. Its state serves two purposes.
 //
 // Flow control. Each batch moves the channel's position on by its cost, and members report how far
 // they have got. Batches are refused while the slowest is a window behind.

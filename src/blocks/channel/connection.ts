@@ -1,4 +1,4 @@
-// One stay in a channel. Events are taken in as fast as they come, so that views, responses and state
+// One member from join to leave. Events are taken in at once, so that views, responses and state
 // keep moving however slow the receiver is. What the receiver must see in order goes to the inbox.
 import { Readable } from 'node:stream';
 import { DarxError, type Subscription } from '../../api.js';

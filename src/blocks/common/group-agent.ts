@@ -82,7 +82,7 @@ export abstract class GroupAgent<Change = never> extends TaskShell {
   heartbeat(address: Address): MemberReceipt {
     const { sweep } = this.state;
     const lateMs = sweep ? this.ctx.now() - sweep.dueAt : 0;
-    // A timer under which many leaders have fallen is stopped as poison, and `dueAt` cannot show that
+    // A timer during which many leaders have died is stopped as poison, and `dueAt` cannot show that
     // once the clock has jumped back. A late sweep is made up for, so that a backlog of heartbeats
     // cannot put it off for ever.
     if (sweep && Math.abs(lateMs) > 2 * sweep.everyMs) {

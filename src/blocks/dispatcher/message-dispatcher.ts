@@ -1,4 +1,4 @@
-// Requests and responses are messages of a channel, in lanes of their own. A request takes its turn
+// Requests and responses are messages of a channel, in lanes of their own. A request is queued
 // among the receiver's messages. A response is handled as soon as it arrives, so that a handler can
 // wait for a request of its own.
 import { DarxError, decodeError, decodeValue, type DarxClient } from '../../api.js';

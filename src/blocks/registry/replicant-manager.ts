@@ -47,7 +47,7 @@ export class DistributedReplicantManager<Replicant = unknown> extends Block {
   /** @internal */
   protected readonly replica: Replica<RegistryState, RegistryChange>;
   private readonly listeners = new Map<string, Listeners<ReplicantListener<Replicant>>>();
-  /** What this node wants filed. */
+  /** This node's own replicants, which it files again whenever it rejoins. */
   private readonly own = new Map<string, Uint8Array>();
 
   /** Joins the registry of this name, which is created if need be, and loads it. */

@@ -66,7 +66,7 @@ class ConfigReader {
     if (problem) {
       const cause =
         problem.code === 'MULTIPLE_DOCS' ? 'The file must hold one document' : problem.message;
-      // It comes along when text is copied from a web page, and cannot be seen.
+      // Text copied from a web page can hold this character, which cannot be seen.
       const odd = this.text.includes('\u00a0') ? ' Replace the no-break spaces in the file.' : '';
       throw usageError(`${this.at(problem.pos[0])}: ${cause}.${odd}`);
     }

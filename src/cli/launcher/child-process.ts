@@ -28,7 +28,7 @@ export class Child {
   constructor(args: string[], reaper: Reaper, stdout: number) {
     this.process = fork(SCRIPT, args, {
       stdio: ['ignore', stdout, 'inherit', 'ipc'],
-      // They would all want the launcher's debugging port.
+      // Children that inherited an --inspect flag would all try to take the launcher's debugging port.
       execArgv: process.execArgv.filter((flag) => !flag.startsWith('--inspect')),
     });
     reaper.adopt(this.process);

@@ -25,7 +25,7 @@ export class LocalCluster {
   /** Absent when the settings name another name service. */
   readonly names?: Supervisor;
   readonly servers: Supervisor[];
-  /** Settles when all listen. Even after a rejection, `close` is due. */
+  /** Settles when all listen. Call `close` even if it rejects. */
   readonly started: Promise<unknown>;
   private readonly reaper: Reaper;
 

@@ -34,7 +34,7 @@ export class Reaper {
     if (pid === undefined) return;
     this.pids.add(pid);
     this.publish();
-    // The pid may soon be a stranger's.
+    // The system may soon give the pid to an unrelated process.
     child.on('exit', () => {
       this.pids.delete(pid);
       this.publish();

@@ -26,7 +26,7 @@ export class Supervisor {
   /** Settles when it first listens. It rejects if the first run says why it cannot. */
   readonly started: Promise<void>;
   private first?: { resolve(): void; reject(error: DarxError): void };
-  /** The process in charge. When any other ends, that was meant. */
+  /** The current process. Any other was told to stop, so its end is no failure. */
   private child?: Child;
   private readonly children = new Set<Child>();
   private paused = false;

@@ -35,7 +35,7 @@ export interface Life {
   readonly started: Promise<string | undefined>;
   /** Set by the cluster. Called once. */
   onEnd: ((ending: Ending) => void) | undefined;
-  /** Dies without a word: its connections stay open until `release`. */
+  /** Crashes silently: its connections stay open until `release`. */
   crashSilently(): void;
   /** Kills it, if need be, and resolves once its port and its disk are free. */
   release(): Promise<void>;

@@ -107,7 +107,7 @@ export class LocalLife implements Life {
     if (!this.sandbox.alive) return;
     this.sandbox.kill();
     if (this.service) this.watcher.ending?.(this.service);
-    // A trap springs deep inside the server, which must not be torn down under its own feet.
+    // A trap springs in the middle of the server's own code, so the teardown waits until that returns.
     queueMicrotask(() => {
       this.death.abort();
       this.service?.halt();

@@ -93,7 +93,7 @@ export class FaultyStore implements Store {
       try {
         return this.table(name).range('', AFTER_ALL_KEYS, 1).length > 0;
       } catch {
-        // A damaged row is a row.
+        // A row that fails its checksum still counts as present.
         return true;
       }
     };
