@@ -41,8 +41,8 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     { file: GROUP, find: "cause !== 'accept-loss' && !this.isMember", put: 'false' },
     {
       file: 'src/replication/takeover/candidacy.ts',
-      find: 'memberAt(view, id)!.strategy',
-      put: 'memberAt(view, id)?.strategy ?? view.goal.strategy',
+      find: 'memberAt(view, id);',
+      put: 'memberAt(view, id) ?? view.goal;',
     },
     {
       file: TAKEOVER,
