@@ -90,12 +90,14 @@ export class Continuity {
     const ended = [...this.tombstones].map(([gid, { revision }]) => ({ gid, revision }));
     const lastEnded = ended.at(-1) ?? null;
     this.remember({ vouched: this.vouched, lastEnded });
+    this.noteMixed();
   }
 
   /** A change that the watch brings. */
   change(key: string, value: Uint8Array | undefined, revision: number): void {
     this.take(key, value, revision);
     if (!value || key === GAP_KEY) return;
+    if (key.startsWith(SERVER_PREFIX)) this.noteMixed();
     if (key.startsWith(TOMBSTONE_PREFIX)) {
       this.remember({ lastEnded: { gid: key.slice(TOMBSTONE_PREFIX.length), revision } });
     } else if (key === MARK_PREFIX + this.parts.id) {
@@ -103,7 +105,7 @@ export class Continuity {
       invariant(ownMark, 'a mark that the watch brings is kept');
       if (ownMark.writer !== this.memory.writer) return;
       // The swap's answer would not do: it may come from an old copy that is not yet found out.
-      this.remember({ count: ownMark.count, vouched: revision });
+      this.remember({ count: ownMark.count, vouched: revision, mixed: this.mixed });
       this.prune().catch(() => {});
     }
   }
@@ -181,7 +183,7 @@ export class Continuity {
     const registeredAt = this.servers.get(this.parts.id)?.revision ?? Infinity;
     if (ownMark?.writer !== this.memory.writer || revision < registeredAt) return false;
     // A mark that claims more than the disk does is from a later copy of that disk.
-    return ownMark.vouched <= vouched && this.gap <= vouched && !this.mixed;
+    return ownMark.vouched <= vouched && this.gap <= vouched && !this.mixed && !this.memory.mixed;
   }
 
   private take(key: string, value: Uint8Array | undefined, revision: number): void {
@@ -199,6 +201,11 @@ export class Continuity {
       if (value) this.servers.set(rest, { marks: !!unpack<ServerRecord>(value).marks, revision });
       else this.servers.delete(rest);
     }
+  }
+
+  /** A server that writes no tombstones may end agents and leave for good while this one is away. */
+  private noteMixed(): void {
+    if (this.mixed && !this.memory.mixed) this.remember({ mixed: true });
   }
 
   private remember(changes: Partial<Memory>): void {

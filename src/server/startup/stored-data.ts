@@ -24,6 +24,8 @@ export interface Memory extends Mark {
   cluster: string;
   /** The latest tombstone that it saw. */
   lastEnded: { gid: string; revision: number } | null;
+  /** Whether a server that writes no tombstones has been registered since that mark. */
+  mixed?: boolean;
 }
 
 export interface StoredData {

@@ -189,6 +189,26 @@ describe('a server that was away', () => {
   );
 
   it(
+    'raises no alarm if the server of release 1 that ended its agent has left for good',
+    story(async (cluster) => {
+      await editNames(cluster, (table) => {
+        const record = unpack<ServerRecord>(table.get('server/s1')![1]);
+        delete record.marks;
+        table.set('server/old', pack({ ...record, id: 'old', address: 'old:1', types: [] }));
+      });
+      await cluster.sleep(MARKED_MS);
+      await startWithNote(cluster, 'w');
+      await crashAll(cluster);
+      await editNames(cluster, (table) => {
+        table.set('agent/w', null);
+        table.set('server/old', null);
+      });
+      await restartAll(cluster);
+      await startWithNote(cluster, 'another');
+    }),
+  );
+
+  it(
     'finds the tombstones that it needs, which go once all servers are past them',
     story(async (cluster) => {
       const churn = async () => {
