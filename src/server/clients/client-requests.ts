@@ -155,6 +155,10 @@ export function answerClient(
   if (!Object.hasOwn(OF_A_LEADER, op))
     throw new DarxError('UNSUPPORTED', `This server knows no request "${op}".`);
   const group = parts.groups.get((body as { gid: string }).gid);
+  if (group?.role.kind === 'recovering') {
+    const text = `Agent "${group.replicant.name}" waits for its new leader to finish taking over.`;
+    throw new DarxError('UNAVAILABLE', text);
+  }
   if (!group?.leader) throw moved();
   return OF_A_LEADER[op as keyof LeaderRequests](
     { parts, session, leader: group.leader },
