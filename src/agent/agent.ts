@@ -7,6 +7,7 @@ import { CONTROL, changesOf, type Entry } from './ledger/entry.js';
 import { Ledger } from './ledger/ledger.js';
 import { TrackedState, type StateOwner } from './state/tracked-state.js';
 import { CONTEXT, type ReplicantRole, type TaskShell } from './api/task-shell.js';
+import { splitName } from './api/keys.js';
 import type { TaskType } from './api/task-type.js';
 import type { Turn } from './turn/turn.js';
 
@@ -65,6 +66,12 @@ export class Agent implements StateOwner {
     agent.rewrite(() => shell.state);
     agent.bind(shell);
     return agent;
+  }
+
+  /** Its name without the type before it. */
+  get key(): string {
+    const parts = splitName(this.name);
+    return parts && parts.type === this.type?.name ? parts.key : this.name;
   }
 
   /** Made on first use, since a passive backup runs no code. */

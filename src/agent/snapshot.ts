@@ -4,7 +4,7 @@
  */
 import { pack, unpack } from '../base/pack.js';
 import { Agent, type AgentServices } from './agent.js';
-import type { LedgerImage } from './ledger/ledger-image.js';
+import { BLANK_IMAGE, sparse, type LedgerImage } from './ledger/ledger-image.js';
 import { Ledger } from './ledger/ledger.js';
 import { TrackedState } from './state/tracked-state.js';
 
@@ -19,7 +19,8 @@ export class SnapshotReader {
 
   constructor(agent: Agent) {
     this.index = agent.ledger.index;
-    this.ledger = pack(agent.ledger.image());
+    const image = agent.ledger.image();
+    this.ledger = pack(image.life === null ? image : sparse(image));
     this.state = agent.state.snapshot();
   }
 
@@ -39,6 +40,16 @@ export class SnapshotReader {
   }
 }
 
+/** The whole snapshot at once. */
+export function chunksOf(agent: Agent): Uint8Array[] {
+  const reader = new SnapshotReader(agent);
+  const chunks: Uint8Array[] = [];
+  const { chunkBytes } = agent.services.env.limits;
+  for (let chunk = reader.next(chunkBytes); chunk; chunk = reader.next(chunkBytes))
+    chunks.push(chunk);
+  return chunks;
+}
+
 export class SnapshotBuilder {
   private readonly agent: Agent;
   private readonly pieces: Uint8Array[] = [];
@@ -55,7 +66,7 @@ export class SnapshotBuilder {
   }
 
   finish(): Agent {
-    const image = unpack<LedgerImage>(Buffer.concat(this.pieces));
+    const image = { ...BLANK_IMAGE, ...unpack<Partial<LedgerImage>>(Buffer.concat(this.pieces)) };
     this.agent.ledger = new Ledger(this.agent.services.env.limits, image);
     this.agent.state = this.state.finish();
     return this.agent;

@@ -51,6 +51,10 @@ export interface Limits {
   transfers: number;
   /** A stored log shorter than this is never compacted. */
   compactionBytes: number;
+  /** The estimated memory of the keyed agents that one server keeps awake. */
+  awakeBytes: number;
+  /** A shard's replicant that has missed no more entries gets only the agents that changed. */
+  catchUpEntries: number;
   /** How often an idle link shows that it lives. */
   heartbeatMs: number;
   /** The least and the most silence after which a server is suspected. */
@@ -64,6 +68,8 @@ export interface Limits {
   lagMs: number;
   /** The default for `static timeoutMs` of an agent. */
   handlerTimeoutMs: number;
+  /** The default for `static sleepAfterMs` of a keyed agent. */
+  sleepAfterMs: number;
   /** The default for a call's `timeoutMs`. */
   callTimeoutMs: number;
   /** How long a call without `timeoutMs` looks for a leader. */
@@ -101,6 +107,8 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   chunkBytes: 256 * KiB,
   transfers: 64,
   compactionBytes: 16 * KiB,
+  awakeBytes: 128 * MiB,
+  catchUpEntries: 50_000,
   heartbeatMs: 150,
   suspectMinMs: 600,
   suspectMaxMs: 5000,
@@ -111,6 +119,7 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   callTimeoutMs: 900_000,
   unavailableMs: 30_000,
   idempotencyMs: 600_000,
+  sleepAfterMs: 30_000,
 };
 
 /** @internal Bounds that are part of the formats, and so cannot be set. */
@@ -118,5 +127,8 @@ export const FIXED_LIMITS = {
   nameBytes: 255,
   nesting: 256,
   replicas: 64,
+  shards: 1024,
+  labels: 16,
+  labelNameBytes: 64,
   frameBytes: 256 * MiB,
 } as const;

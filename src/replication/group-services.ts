@@ -7,7 +7,7 @@ import type { Pacer } from '../agent/executor/pacer.js';
 import type { PeerState } from '../membership/peers.js';
 import type { Store } from '../storage/store.js';
 import type { Link } from '../transport/link.js';
-import type { Semaphore } from './reconfiguration/semaphore.js';
+import type { Semaphore } from '../base/semaphore.js';
 import type { PolicyOwner } from './strategy/policy.js';
 import type { TestHooks } from './test-hooks.js';
 import type { View } from './view/view.js';

@@ -15,7 +15,7 @@ import type { Scope } from '../base/scope.js';
 import { Router } from '../client/router.js';
 import { Peers, type PeerState } from '../membership/peers.js';
 import type { NameService } from '../naming/name-service.js';
-import { Semaphore } from '../replication/reconfiguration/semaphore.js';
+import { Semaphore } from '../base/semaphore.js';
 import type { TestHooks } from '../replication/test-hooks.js';
 import type { GroupServices } from '../replication/group-services.js';
 import type { Store } from '../storage/store.js';

@@ -18,30 +18,44 @@ export interface StartOptions {
 }
 
 /** @internal A checked `startTask`, as it goes over the wire. */
-export interface StartRequest {
+export interface StartRequest extends StartPolicy {
   name: string;
   type: string;
   /** The encoded arguments of `onStart`. */
   args: Uint8Array;
+}
+
+/** @internal */
+export interface StartPolicy {
   replicas: number;
   minInSync: number;
   strategy: StrategySpec | 'adaptive';
 }
 
-/** @internal Servers check again, since any program can speak the protocol. */
-export function checkStartRequest(request: StartRequest): StartRequest {
-  const { args, strategy } = request;
-  if (!(args instanceof Uint8Array)) throw invalid('The input', 'encoded', args);
-  const replicas = checkCount('replicas', request.replicas, 1, FIXED_LIMITS.replicas);
+/** @internal Fills in the defaults. */
+export function checkPolicy(options: Omit<StartOptions, 'input'>): StartPolicy {
+  const { minInSync = 1, strategy = 'passive' } = options;
+  const wanted = options.replicas ?? Math.max(3, Number(minInSync) || 0);
+  const replicas = checkCount('replicas', wanted, 1, FIXED_LIMITS.replicas);
   const spec = strategy === 'adaptive' ? strategy : specOf(strategy);
   const periodic = spec !== 'adaptive' && spec.updateEveryMs !== undefined;
+  return {
+    replicas,
+    minInSync: checkCount('minInSync', minInSync, 1, periodic ? 1 : replicas),
+    strategy: spec,
+  };
+}
+
+/** @internal Servers check again, since any program can speak the protocol. */
+export function checkStartRequest(request: StartRequest): StartRequest {
+  const { args } = request;
+  if (!(args instanceof Uint8Array)) throw invalid('The input', 'encoded', args);
+  const policy = checkPolicy(request);
   return {
     name: checkName("An agent's name", request.name),
     type: checkName("An agent's type", request.type),
     args,
-    replicas,
-    minInSync: checkCount('minInSync', request.minInSync, 1, periodic ? 1 : replicas),
-    strategy: spec,
+    ...policy,
   };
 }
 
@@ -56,15 +70,12 @@ export function startRequest(
     throw invalid("An agent's type", 'a subclass of TaskShell or its name', type);
   }
   checkKeys('Start options', options, ['input', 'replicas', 'minInSync', 'strategy']);
-  const { input, minInSync = 1, strategy = 'passive' } = options;
-  const args = encodeValue([input], `the input of agent "${name}"`);
+  const args = encodeValue([options.input], `the input of agent "${name}"`);
   checkSize(`the input of agent "${name}"`, args.length, limits.messageBytes);
   return checkStartRequest({
     name,
     type: typeof type === 'string' ? type : typeNameOf(type),
     args,
-    replicas: options.replicas ?? Math.max(3, Number(minInSync) || 0),
-    minInSync,
-    strategy: strategy === 'adaptive' ? strategy : specOf(strategy),
+    ...checkPolicy(options),
   });
 }

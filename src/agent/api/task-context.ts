@@ -1,5 +1,6 @@
 import type { Logger } from 'winston';
 import type { CallOptions, Calls, Sends, UntypedTask } from './calls.js';
+import type { Labels } from './keys.js';
 import type { StartOptions } from './start-options.js';
 import type { TaskClass, TaskShell } from './task-shell.js';
 
@@ -35,9 +36,11 @@ export interface EffectOptions {
   backoffMs?: number;
 }
 
-/** An agent's services. All but `name` and `log` throw OUTSIDE_TURN when no turn is running. */
+/** An agent's services. All but `name`, `key` and `log` throw OUTSIDE_TURN when no turn is running. */
 export interface TaskContext {
   readonly name: string;
+  /** What follows `Type/` in the name. If the name does not begin so, it is the whole name. */
+  readonly key: string;
   /** Quiet while a turn is replayed. */
   readonly log: Logger;
   /**
@@ -49,6 +52,9 @@ export interface TaskContext {
   random(): number;
   uuid(): string;
   findTask<T = UntypedTask>(name: string): TaskReference<T>;
+  /** The keyed agent `Type/key`, which its first message starts. */
+  task<T extends TaskShell>(type: TaskClass<T>, key: string): TaskReference<T>;
+  task<T = UntypedTask>(type: string, key: string): TaskReference<T>;
   /** Starts an agent unless it already runs. It stays started even if this turn then throws. */
   startTask<T extends TaskShell>(
     type: TaskClass<T>,
@@ -90,6 +96,14 @@ export interface TaskContext {
   cancel(id: string): boolean;
   /** Gives an event to subscribers once this turn commits. Returns its serial, counted from 1. */
   publish(event: unknown): number;
-  /** Says how much this agent matters now, from 0 to 1. The adaptive strategy follows it. */
+  /**
+   * Says how much this agent matters now, from 0 to 1. The adaptive strategy follows it. A keyed
+   * agent then moves to a group of its own.
+   */
   setCriticality(criticality: number): void;
+  /**
+   * Replaces all labels, by which `darx.tasks()` finds a keyed agent, when this turn commits.
+   * Throws LIMIT_EXCEEDED past 16 labels, and INVALID_ARGUMENT unless each is a short string.
+   */
+  setLabels(labels: Labels): void;
 }

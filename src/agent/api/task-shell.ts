@@ -1,4 +1,5 @@
 import { DarxError } from '../../base/errors.js';
+import type { ReplicationOptions } from './keyed-options.js';
 import type { TaskContext } from './task-context.js';
 
 /** @internal Registered symbols, so that a class from another copy of darx works too. */
@@ -42,6 +43,13 @@ export abstract class TaskShell {
    */
   declare static schemas?: Record<string, StandardSchema | readonly StandardSchema[]>;
 
+  /** How the keyed agents of this type are replicated. `startTask` has its own options. */
+  declare static replication?: ReplicationOptions;
+  /** How long a keyed agent stays in memory once it is idle. The default is 30 seconds. */
+  declare static sleepAfterMs?: number;
+  /** A keyed agent that gets no message for so long is terminated. The default is never. */
+  declare static expireAfterMs?: number;
+
   /** @internal */
   static readonly [BRAND] = true;
 
@@ -82,7 +90,10 @@ export abstract class TaskShell {
 
 /** A subclass of {@link TaskShell}. */
 export type TaskClass<T extends TaskShell = TaskShell> = (new () => T) &
-  Pick<typeof TaskShell, 'type' | 'version' | 'timeoutMs' | 'schemas'>;
+  Pick<
+    typeof TaskShell,
+    'type' | 'version' | 'timeoutMs' | 'schemas' | 'replication' | 'sleepAfterMs' | 'expireAfterMs'
+  >;
 
 /** The type of an agent's `state`. */
 export type StateOf<T> = T extends { state: infer State } ? State : unknown;

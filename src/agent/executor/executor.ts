@@ -19,6 +19,8 @@ import {
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 import { isAgentSender, type Ledger } from '../ledger/ledger.js';
 import { isControl, type Caller, type MailboxItem } from '../ledger/mailbox.js';
+import { keyedOptionsOf } from '../api/keyed-options.js';
+import { Expiry } from './expiry.js';
 import { isMailboxFull, type Refusal } from './admission.js';
 import { OutcomeWriter, type Run } from './outcome-writer.js';
 import { StepRunner } from '../turn/step-runner.js';
@@ -37,6 +39,7 @@ export class Executor implements TurnHost {
   private readonly scope: Scope;
   private readonly poisonGuard: PoisonGuard;
   readonly outcomes: OutcomeWriter;
+  readonly expiry: Expiry | undefined;
 
   private steps: StepRunner | undefined;
   private onHold = false;
@@ -59,6 +62,9 @@ export class Executor implements TurnHost {
     this.outcomes = new OutcomeWriter(agent, log, services, this.scope, this.poisonGuard, () =>
       this.pump(),
     );
+    const afterMs = ledger.life && agent.type ? keyedOptionsOf(agent.type).expireAfterMs : Infinity;
+    if (afterMs < Infinity)
+      this.expiry = new Expiry(this.scope, ledger, log, afterMs, () => this.pump());
   }
 
   get held(): boolean {
@@ -88,6 +94,9 @@ export class Executor implements TurnHost {
     }
     if (verdict === 'expired') return 'expired';
     if (ledger.phase === 'ended') return 'gone';
+    // It is for the next incarnation, which begins once this one is gone.
+    if (ledger.mailbox.terminating && message[Msg.extras]?.start) return 'gone';
+    this.expiry?.noteMessage();
     if (ledger.digests) {
       this.ageDigests();
       // An agent waits and tries again, where an error would make a dead letter of its send.
@@ -163,7 +172,7 @@ export class Executor implements TurnHost {
     this.scope.close();
     this.outcomes.stop();
     this.agent.turn?.abandon();
-    this.poisonGuard.relax();
+    this.poisonGuard.stop();
     this.services.sender.close();
     for (const item of this.ledger.mailbox.all()) item.callers = undefined;
   }

@@ -1,4 +1,5 @@
 /** What an agent needs while it leads. The replication and server layers provide it. */
+import type { Semaphore } from '../../base/semaphore.js';
 import type { Entry, Message, Replay, Reply } from '../ledger/entry.js';
 import type { Pacer } from './pacer.js';
 import type { StartRequest } from '../api/start-options.js';
@@ -48,6 +49,8 @@ export interface LeaderServices {
   readonly sender: AgentSender;
   readonly pacer: Pacer;
   readonly counters: Counters;
+  /** Lets one agent of a shard at a time run a message that may have killed several leaders. */
+  readonly suspects: Semaphore | undefined;
   /** Asks peers and clients for a grace period, in which silence is no failure, until the returned function is called. */
   beginGrace(): () => void;
   at(point: 'before-handler' | 'after-handler' | 'before-reply'): void;

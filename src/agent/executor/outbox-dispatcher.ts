@@ -37,9 +37,10 @@ export class OutboxDispatcher {
 
   /** A dead letter, for a message that failed with nobody there to hear of it. */
   letter(target: string, message: Message, error: Uint8Array, taken: boolean): StoredDeadLetter {
-    const [, , , handler, args] = message;
+    const [, , , handler, args, extras] = message;
     this.services.deadLetter(`${target}.${handler} failed: ${messageOf(decodeError(error))}`);
-    return [this.agent.services.env.clock.now(), target, handler, args, error, taken];
+    const now = this.agent.services.env.clock.now();
+    return [now, target, handler, args, error, taken, extras?.start ?? false];
   }
 
   private send(serial: number, repeated: boolean): void {

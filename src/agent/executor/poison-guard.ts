@@ -28,6 +28,8 @@ export class PoisonGuard {
   /** Whether the running attempt is a second or later one. */
   private repeated = false;
   private heldTimers: Set<number> | undefined;
+  /** The latest attempt that has had to take its turn among the shard's suspects. */
+  private queued: (() => void) | undefined;
   private endGrace: (() => void) | undefined;
 
   constructor(
@@ -71,9 +73,23 @@ export class PoisonGuard {
       this.clock.after(HEAL_POLL_MS, () => this.attempt(item, then));
       return;
     }
-    if (this.counts(item)) this.log.append([Op.Attempt]);
-    if (this.repeated) this.beginGrace();
-    this.log.afterCommit(then);
+    const run = (): void => {
+      if (this.counts(item)) this.log.append([Op.Attempt]);
+      if (this.repeated) this.beginGrace();
+      this.log.afterCommit(() => {
+        then();
+        this.services.suspects?.leave(run);
+      });
+    };
+    // Run together, the agents of a shard would all count the falls that one of them causes.
+    if (!this.repeated || !this.services.suspects) return run();
+    this.queued = run;
+    if (this.services.suspects.enter(run)) run();
+  }
+
+  stop(): void {
+    if (this.queued) this.services.suspects?.leave(this.queued);
+    this.relax();
   }
 
   /** The handler is about to go on after a step. Waiting for a commit lets the request for grace get out. */

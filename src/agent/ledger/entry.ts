@@ -6,6 +6,8 @@
  * of every message uses these, since destructuring an array costs an iterator until it is optimised.
  */
 
+import type { Labels } from '../api/keys.js';
+
 /** A call waits for its turn's reply. A send is answered once the group holds it. */
 export const CALL = 0;
 export const SEND = 1;
@@ -34,6 +36,8 @@ export interface Extras {
   chain?: string[];
   /** How many leaders vanished while this message was on its way. */
   interruptions?: number;
+  /** Set if it is for a keyed agent, and starts that if need be. */
+  start?: true;
 }
 
 /** A sender's serials grow, with gaps. `sentAt` is by its own clock; reply-cache.ts says what for. */
@@ -61,6 +65,8 @@ export type StoredDeadLetter = [
   error: Uint8Array,
   /** Whether it failed in this agent's own turn, and not on its way to another. */
   taken?: boolean,
+  /** Whether it starts a keyed agent. */
+  start?: boolean,
 ];
 export const LetterField = { time: 0, target: 1, handler: 2, args: 3, error: 4, taken: 5 } as const;
 
@@ -100,6 +106,7 @@ export interface Outputs {
   suspect?: true;
   events?: Uint8Array[];
   criticality?: number;
+  labels?: Labels;
   suspended?: boolean;
   ended?: true;
   key?: [key: string, fingerprint: number, reply: Reply];
@@ -122,6 +129,8 @@ export const Op = {
   Migrate: 10,
   Barrier: 11,
   Reject: 12,
+  Heard: 13,
+  Expire: 14,
 } as const;
 type Op = typeof Op;
 
@@ -170,7 +179,11 @@ export type Entry =
    */
   | [op: Op['Barrier'], restamp?: Restamp | null, elapsedMs?: number]
   /** A waiting call leaves the mailbox with an error. */
-  | [op: Op['Reject'], sender: string, serial: number, reply: Reply];
+  | [op: Op['Reject'], sender: string, serial: number, reply: Reply]
+  /** A keyed agent that can expire has had a message. It counts as having had one until then. */
+  | [op: Op['Heard'], until: number]
+  /** A keyed agent has had no message for too long, and a terminate joins its mailbox. */
+  | [op: Op['Expire']];
 
 /** Where every entry and replay has its op. A plain constant, since only that narrows the type. */
 export const OP = 0;

@@ -1,5 +1,6 @@
 /** What a ledger consists of. This is a stored format. */
 import type { StoredDeadLetter, OutboxItem, Reply, RollbackNote, TimerSpec } from './entry.js';
+import type { Labels } from '../api/keys.js';
 import type { MailboxItemImage } from './mailbox.js';
 import type { ReplyCacheImage } from './reply-cache.js';
 
@@ -33,6 +34,11 @@ export interface LedgerHeader {
   lastLetter: number;
   /** The earlier incarnations of a restored agent, oldest first, each with the last serial that it used. */
   forebears: [gid: string, lastSerial: number][] | null;
+  /** Tells this incarnation of a keyed agent from any other, in its shard and after a promotion. */
+  life: string | null;
+  labels: Labels | null;
+  /** The time from which `expireAfterMs` counts, or 0. */
+  heardUntil: number;
 }
 
 /** The ledger within a snapshot. */
@@ -62,6 +68,48 @@ export type DigestsImage = [records: Uint8Array, generations: Generation[], turn
 export type KeyedReply = [fingerprint: number, reply: Reply];
 export const KeyedField = { fingerprint: 0, reply: 1 } as const;
 
+/** What a field is if the image leaves it out. Never written to. */
+export const BLANK_IMAGE: LedgerImage = {
+  epoch: 0,
+  index: 0,
+  version: 1,
+  phase: 'running',
+  startError: null,
+  suspended: false,
+  criticality: null,
+  rollback: null,
+  record: null,
+  lastSerial: 0,
+  lastTimer: 0,
+  lastEvent: 0,
+  lastLetter: 0,
+  forebears: null,
+  life: null,
+  labels: null,
+  heardUntil: 0,
+  mailbox: [],
+  clients: [0, []],
+  agents: [0, []],
+  outbox: [],
+  timers: [],
+  events: [],
+  letters: [],
+  keys: [],
+};
+
+/** Leaves out what is blank, which is most of a small agent's ledger. Release 1 cannot read that. */
+export function sparse(image: LedgerImage): Partial<LedgerImage> {
+  const kept: Record<string, unknown> = {};
+  for (const field in image) {
+    const value = image[field as keyof LedgerImage];
+    const blank = Array.isArray(value)
+      ? value.length === 0
+      : value === BLANK_IMAGE[field as keyof LedgerImage];
+    if (!blank) kept[field] = value;
+  }
+  return kept;
+}
+
 export function copyHeader<Target extends object>(
   from: LedgerHeader,
   target: Target,
@@ -81,5 +129,8 @@ export function copyHeader<Target extends object>(
   to.lastEvent = from.lastEvent;
   to.lastLetter = from.lastLetter;
   to.forebears = from.forebears;
+  to.life = from.life;
+  to.labels = from.labels;
+  to.heardUntil = from.heardUntil;
   return to;
 }

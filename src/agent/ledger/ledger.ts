@@ -3,6 +3,7 @@
  * replicant that has applied the same entries can carry on where the leader stopped.
  */
 import { invariant } from '../../base/assert.js';
+import { encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import type { Limits } from '../../base/limits.js';
 import { BoundedMap } from './bounded-map.js';
@@ -54,6 +55,8 @@ export const isAgentSender = (sender: string): boolean => sender[0] === AGENT_SE
 /** A rollback skips this many serials for each epoch that it loses, and so passes any that were used. */
 const SERIALS_PER_EPOCH = 2 ** 32;
 
+export const NO_ARGUMENTS = encodeValue([], 'no arguments');
+
 const sizeOfEvent = (event: Uint8Array): number => event.length;
 const sizeOfLetter = (letter: StoredDeadLetter): number =>
   letter[LetterField.args].length + letter[LetterField.error].length;
@@ -74,6 +77,9 @@ export class Ledger implements LedgerHeader {
   lastEvent = 0;
   lastLetter = 0;
   forebears: LedgerHeader['forebears'] = null;
+  life: LedgerHeader['life'] = null;
+  labels: LedgerHeader['labels'] = null;
+  heardUntil = 0;
   readonly mailbox = new Mailbox();
   /** By serial, in order. */
   readonly outbox = new Map<number, OutboxItem>();
@@ -87,8 +93,8 @@ export class Ledger implements LedgerHeader {
   /** Of the keys that have left `keys`, for as long as a repeat may come. */
   digests: KeyDigests | undefined;
   // Kept apart, so that a crowd of short-lived clients cannot push an agent out.
-  private readonly clients: ReplyCache;
-  private readonly agents: ReplyCache;
+  private clients: ReplyCache;
+  private agents: ReplyCache;
 
   constructor(
     private readonly limits: Limits,
@@ -113,6 +119,12 @@ export class Ledger implements LedgerHeader {
 
   replyCacheOf(sender: string): ReplyCache {
     return isAgentSender(sender) ? this.agents : this.clients;
+  }
+
+  /** Takes on what an earlier incarnation knew of its senders, so that no retry runs in both. */
+  inheritSenders({ clients, agents }: Pick<LedgerImage, 'clients' | 'agents'>): void {
+    this.clients = new ReplyCache(this.limits, clients);
+    this.agents = new ReplyCache(this.limits, agents);
   }
 
   /** The earlier incarnation that made the send, call or effect with this serial, if one did. */
@@ -196,6 +208,11 @@ export class Ledger implements LedgerHeader {
         );
         return this.replyCacheOf(sender).remember(sender, serial, reply);
       }
+      case Op.Heard:
+        [, this.heardUntil] = entry;
+        return;
+      case Op.Expire:
+        return this.mailbox.add('', [0, 0, CONTROL, 'terminate', NO_ARGUMENTS, null], 0, 0);
       case Op.Migrate:
         this.version = entry[MigrateField.version];
         return;
@@ -288,6 +305,7 @@ export class Ledger implements LedgerHeader {
     if (outputs.letter) this.addDeadLetter(outputs.letter);
     if (outputs.forget) this.letters.delete(outputs.forget);
     this.criticality = outputs.criticality ?? this.criticality;
+    this.labels = outputs.labels ?? this.labels;
     this.suspended = outputs.suspended ?? this.suspended;
     if (outputs.suspended) this.mailbox.promoteControls();
     if (outputs.ended) this.phase = 'ended';

@@ -22,9 +22,13 @@ import type {
 } from '../api/task-context.js';
 import { Msg, SEND, TimerField, type Extras, type TimerSpec } from '../ledger/entry.js';
 import { startRequest, type StartOptions } from '../api/start-options.js';
+import { checkLabels, keyedName, type Labels } from '../api/keys.js';
 import { CALL_LABEL, type Work } from './steps.js';
 import type { TaskClass } from '../api/task-shell.js';
 import type { Turn } from './turn.js';
+
+/** `start` is set for a keyed agent, which the message starts if need be. */
+type ReferenceOptions = CallOptions & Pick<Extras, 'start'>;
 
 const TIMER_PREFIX = 'timer-';
 let quietLog: Logger | undefined;
@@ -50,6 +54,10 @@ export class AgentContext implements TaskContext {
     return this.#agent.name;
   }
 
+  get key(): string {
+    return this.#agent.key;
+  }
+
   get log(): Logger {
     const { turn, services } = this.#agent;
     if (services.agentLog && !turn?.replaying) return (this.#log ??= services.agentLog(this.name));
@@ -70,6 +78,10 @@ export class AgentContext implements TaskContext {
 
   findTask<T>(name: string): TaskReference<T> {
     return this.#reference(checkName("An agent's name", name), {});
+  }
+
+  task<T>(type: TaskClass | string, key: string): TaskReference<T> {
+    return this.#reference(keyedName(type, key), { start: true });
   }
 
   async startTask<T>(
@@ -129,6 +141,11 @@ export class AgentContext implements TaskContext {
   setCriticality(criticality: number): void {
     checkNumber('Criticality', criticality, 0, 1);
     this.#turn().output(0).criticality = criticality;
+  }
+
+  setLabels(labels: Labels): void {
+    const checked = checkLabels(labels);
+    this.#turn().output(JSON.stringify(checked).length).labels = checked;
   }
 
   #turn(): Turn {
@@ -199,7 +216,7 @@ export class AgentContext implements TaskContext {
     return this.#encode(values, `the arguments of ${target}.${handler}`);
   }
 
-  #reference<T>(name: string, options: CallOptions): TaskReference<T> {
+  #reference<T>(name: string, options: ReferenceOptions): TaskReference<T> {
     return {
       name,
       call: handlerProxy((handler, args) => this.#call(name, handler, args, options)),
@@ -212,14 +229,15 @@ export class AgentContext implements TaskContext {
     };
   }
 
-  #extras(turn: Turn, { idempotencyKey }: CallOptions): Extras {
+  #extras(turn: Turn, { idempotencyKey, start }: ReferenceOptions): Extras {
     return {
+      ...(start && { start }),
       ...(idempotencyKey !== undefined && { key: idempotencyKey }),
       ...(turn.span && { trace: turn.span.carrier() }),
     };
   }
 
-  #call(target: string, handler: string, values: unknown[], options: CallOptions): unknown {
+  #call(target: string, handler: string, values: unknown[], options: ReferenceOptions): unknown {
     const turn = this.#turn();
     const chain = this.#chain(turn);
     const label = `${CALL_LABEL}${target}.${handler}`;
@@ -241,11 +259,17 @@ export class AgentContext implements TaskContext {
   }
 
   // It throws and does not reject, so that a send that nobody awaits still fails its turn.
-  #send(target: string, handler: string, values: unknown[], options: CallOptions): Promise<void> {
+  #send(
+    target: string,
+    handler: string,
+    values: unknown[],
+    options: ReferenceOptions,
+  ): Promise<void> {
     const turn = this.#turn();
     const args = this.#arguments(target, handler, values);
     turn.checkOutbox(1);
-    const extras = turn.span || options.idempotencyKey ? this.#extras(turn, options) : null;
+    const plain = !turn.span && !options.idempotencyKey && !options.start;
+    const extras = plain ? null : this.#extras(turn, options);
     const sends = (turn.output(args.length).sends ??= []);
     sends.push([target, [0, turn.now(), SEND, handler, args, extras]]);
     return Promise.resolve();

@@ -41,6 +41,10 @@ export function screen(agent: Agent, message: Message): void {
   const args = message[Msg.args];
   const type = agent.type!;
   const { messageBytes } = agent.services.env.limits;
+  if (message[Msg.extras]?.start && agent.key === agent.name) {
+    const text = `Agent "${agent.name}" was started by name, as a ${type.name}. Choose another key, or reach it with findTask.`;
+    throw new DarxError('CONFLICT', text, { outcome: 'not-handled' });
+  }
   // A call learns of the end from its reply, but a send would be acknowledged first.
   if (kind === SEND && agent.ledger.mailbox.terminating) {
     const text = `Agent "${agent.name}" is being terminated, and takes no more sends.`;
@@ -66,7 +70,11 @@ export function dispatch(agent: Agent, message: Message): string | TurnOutcome {
   const kind = message[Msg.kind];
   const handler = message[Msg.handler];
   try {
-    if (agent.ledger.phase === 'ended') {
+    const { phase, startError } = agent.ledger;
+    // The message that starts a keyed agent is the only one there to hear why that failed.
+    if (startError && message[Msg.extras]?.start)
+      return { reply: [startError], changes: null, outputs: null };
+    if (phase === 'ended') {
       const text = `Agent "${agent.name}" ended before it came to this message.`;
       throw new DarxError('UNKNOWN_AGENT', text, { outcome: 'not-handled' });
     }
@@ -119,11 +127,12 @@ function control(agent: Agent, message: Message): string | TurnOutcome {
     throw new DarxError('INVALID_ARGUMENT', text);
   }
   if (order === 'discard') return done({ forget: value });
-  const [, target, handler, args, , taken] = letter;
+  const [, target, handler, args, , taken, start] = letter;
   // As a timer that is due, since a second screening would apply the schema to its own output.
   if (taken) return done({ forget: value, timers: [[handler, args, 0, 0]] });
   const sentAt = agent.services.env.clock.now();
-  return done({ forget: value, sends: [[target, [0, sentAt, SEND, handler, args, null]]] });
+  const again: Message = [0, sentAt, SEND, handler, args, start ? { start } : null];
+  return done({ forget: value, sends: [[target, again]] });
 }
 
 /** What became of the first message with this one's idempotency key. */

@@ -102,6 +102,7 @@ export class Leader implements ReplicatedLog, FeedOwner {
         sender: services.senderFor(gid, agent.ledger, this),
         pacer: services.pacer,
         counters: services.counters,
+        suspects: undefined,
         beginGrace: () => services.excuse(),
         at: (point) => services.testHooks?.at?.(point, name),
         deadLetter: (text) => services.note('dead-letter', name, text),
