@@ -2,11 +2,6 @@
  * The public API without the servers: what agents and clients use. Whatever is exported here is
  * promised for good. Blocks import this file and not index.ts, because a server imports the blocks.
  */
-import { keepNames } from './class-names.js';
-import { RemoteTask } from './client/remote-task.js';
-import { ReplicationPolicy } from './replication/strategy/policy.js';
-import { ReplicationStrategy } from './replication/strategy/strategy.js';
-
 export type { CallOptions, Calls, HandlerName, Sends, UntypedTask } from './agent/api/calls.js';
 export type {
   EffectContext,
@@ -58,5 +53,10 @@ export type {
   TaskShellHandle,
 } from './replication/strategy/replicant-info.js';
 export { ReplicationStrategy, type Remedy } from './replication/strategy/strategy.js';
+
+import { keepNames } from './class-names.js';
+import { RemoteTask } from './client/remote-task.js';
+import { ReplicationPolicy } from './replication/strategy/policy.js';
+import { ReplicationStrategy } from './replication/strategy/strategy.js';
 
 keepNames({ RemoteTask, ReplicationPolicy, ReplicationStrategy });

@@ -1,8 +1,4 @@
 /** The public API of `darx`. Whatever is exported here is promised for good. */
-import { keepNames } from './class-names.js';
-import { DarxServer } from './darx-server.js';
-import { NameServer } from './naming/name-server.js';
-
 export * from './api.js';
 
 export { DarxServer, type DarxServerOptions } from './darx-server.js';
@@ -16,5 +12,9 @@ export type {
   AdaptivePolicy,
 } from './server/adaptation/options.js';
 export type { SecurityOptions, TlsOptions } from './transport/security.js';
+
+import { keepNames } from './class-names.js';
+import { DarxServer } from './darx-server.js';
+import { NameServer } from './naming/name-server.js';
 
 keepNames({ DarxServer, NameServer });

@@ -4,13 +4,6 @@
  *
  * @packageDocumentation
  */
-import { keepNames } from '../class-names.js';
-import { Channel } from './channel/channel.js';
-import { MessageDispatcher } from './dispatcher/message-dispatcher.js';
-import { DistributedQueue } from './queue/distributed-queue.js';
-import { DistributedReplicantManager } from './registry/replicant-manager.js';
-import { ReplicatedTree } from './tree/replicated-tree.js';
-
 export { Block } from './local-copy/block.js';
 export { Channel } from './channel/channel.js';
 export type { ChannelListener, ChannelOptions, SendOptions } from './channel/channel.js';
@@ -38,6 +31,13 @@ export { ResponseList } from './dispatcher/responses.js';
 export type { MemberResponse } from './dispatcher/responses.js';
 export { memberNameOf } from './common/view.js';
 export type { Address, View } from './common/view.js';
+
+import { keepNames } from '../class-names.js';
+import { Channel } from './channel/channel.js';
+import { MessageDispatcher } from './dispatcher/message-dispatcher.js';
+import { DistributedQueue } from './queue/distributed-queue.js';
+import { DistributedReplicantManager } from './registry/replicant-manager.js';
+import { ReplicatedTree } from './tree/replicated-tree.js';
 
 keepNames({
   Channel,

@@ -3,9 +3,6 @@
  *
  * @packageDocumentation
  */
-import { keepNames } from '../class-names.js';
-import { TestCluster } from './cluster.js';
-
 export { TestCluster } from './cluster.js';
 export { History } from './history.js';
 export { checkLinearizable } from './linearizable.js';
@@ -32,5 +29,8 @@ export type {
 } from './options.js';
 export { simulate, SimulationFailure } from './simulate.js';
 export type { SimulationOptions, SimulationResult } from './simulate.js';
+
+import { keepNames } from '../class-names.js';
+import { TestCluster } from './cluster.js';
 
 keepNames({ TestCluster });

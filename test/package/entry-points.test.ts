@@ -50,7 +50,7 @@ describe('the entry points', () => {
       .join('');
     expect(sources).to.include('// src/client/');
     expect(loaded).not.to.match(/node_modules\/(lmdb|etcd3|prom-client|jiti|winston)\//);
-    expect(sources.match(/^\/\/ src\/(dashboard|cli|testing|server)\/.*/gm)).to.equal(null);
+    expect(sources.match(/^\/\/ src\/(dashboard|http|cli|testing|server)\/.*/gm)).to.equal(null);
   });
 
   it('include a command that knows its version without loading gRPC', async () => {
