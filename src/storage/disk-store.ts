@@ -6,7 +6,14 @@
 import { resolve } from 'node:path';
 import { invariant } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
-import { folderError, type OpenFolder, openFolder } from './data-folder.js';
+import {
+  allowTables,
+  folderError,
+  markSuspect,
+  type OpenFolder,
+  openFolder,
+} from './data-folder.js';
+import { DiskTables } from './disk-tables.js';
 import { type Contents, type Piece, rowId, type Writes } from './rows.js';
 import type { Store, StoredSpace, Table } from './store.js';
 
@@ -28,6 +35,7 @@ class Commit {
   readonly purges: Piece[] = [];
   readonly writes: Writes = new Map();
   readonly callbacks: (() => void)[] = [];
+  hasTables = false;
 }
 
 class DiskStore implements Store {
@@ -39,6 +47,9 @@ class DiskStore implements Store {
   /** What opening read, until somebody takes it. */
   private loaded: StoredSpace[] | undefined;
   private readonly damaged: Contents['damaged'];
+  private readonly diskTables: DiskTables;
+  /** Whether the folder has the format for tables. */
+  private hasTables: boolean;
 
   private gathering: Commit | undefined;
   private underWay: Commit | undefined;
@@ -48,12 +59,25 @@ class DiskStore implements Store {
 
   constructor(
     readonly folder: string,
-    { files, lock, contents }: OpenFolder,
+    { files, lock, contents, hasTables }: OpenFolder,
   ) {
     this.files = files;
     this.lock = lock;
     this.loaded = contents.spaces;
     this.damaged = contents.damaged;
+    this.hasTables = hasTables;
+    this.diskTables = new DiskTables(
+      {
+        folder,
+        write: (id, value) => this.writeToTable(id, value),
+        damaged: (table) => this.onDamage?.(table),
+        fail: (cause) => this.fail(cause, 'read'),
+      },
+      files.tables,
+      hasTables,
+      contents.tableWrites,
+    );
+    files.onFailure = this.fail;
   }
 
   *load(): Iterable<StoredSpace> {
@@ -73,14 +97,18 @@ class DiskStore implements Store {
   }
 
   table(name: string): Table {
-    throw new DarxError('STORAGE_FAILED', `The disk store cannot hold the table "${name}".`);
+    return this.diskTables.table(name);
   }
 
   tables(): string[] {
-    return [];
+    return this.diskTables.names();
   }
 
-  dropTable(): void {}
+  dropTable(name: string): void {
+    if (!this.diskTables.drop(name) || this.failed || this.closing) return;
+    // Its rows must outlast the commit of whatever makes them needless, even if that is yet to come.
+    this.gather().callbacks.push(() => this.files.drop(name));
+  }
 
   afterSync(callback: () => void): void {
     if (this.failed || this.closing) return;
@@ -96,6 +124,7 @@ class DiskStore implements Store {
 
   private async shutDown(): Promise<void> {
     if (this.gathering || this.underWay) await new Promise<void>((idle) => (this.onIdle = idle));
+    this.diskTables.close();
     await this.files.close(this.failed);
     await this.lock.release();
   }
@@ -103,12 +132,7 @@ class DiskStore implements Store {
   private write(space: string, key: string, value: Uint8Array | undefined): void {
     if (this.failed || this.closing) return;
     const id = rowId(space, key);
-    if (!this.gathering) {
-      this.gathering = new Commit();
-      this.loaded = undefined;
-      if (!this.underWay) setImmediate(this.commit);
-    }
-    const { purges, writes } = this.gathering;
+    const { purges, writes } = this.gather();
     if (this.damaged.size > 0) {
       for (const bad of this.damaged.get(space) ?? []) purges.push({ key: bad, value: undefined });
       this.damaged.delete(space);
@@ -116,17 +140,42 @@ class DiskStore implements Store {
     writes.set(id, value);
   }
 
+  private writeToTable(id: string, value: Uint8Array | undefined): void {
+    if (this.failed || this.closing) return;
+    const commit = this.gather();
+    commit.hasTables = true;
+    commit.writes.set(id, value);
+  }
+
+  private gather(): Commit {
+    if (!this.gathering) {
+      this.gathering = new Commit();
+      this.loaded = undefined;
+      if (!this.underWay) setImmediate(this.commit);
+    }
+    return this.gathering;
+  }
+
   private readonly commit = (): void => {
-    const { writes, purges } = (this.underWay = this.gathering!);
+    if (this.failed) return;
+    const { writes, purges, hasTables } = (this.underWay = this.gathering!);
     this.gathering = undefined;
-    this.files.commit(writes, purges).then(this.finish, this.fail);
-    writes.clear();
+    const commit = { writes, purges, onCheckpoint: this.diskTables.seal() };
+    const synced =
+      hasTables && !this.hasTables
+        ? allowTables(this.folder, this.files).then(() => this.files.commit(commit))
+        : this.files.commit(commit);
+    this.hasTables ||= hasTables;
+    synced.then(this.finish, (cause) => {
+      this.fail(cause);
+      this.finish();
+    });
   };
 
   private readonly finish = (): void => {
     try {
       // The list grows if a callback asks for another, which keeps them in order.
-      for (const callback of this.underWay!.callbacks) callback();
+      for (const callback of this.underWay!.callbacks) if (!this.failed) callback();
     } finally {
       this.underWay = undefined;
       if (this.gathering) setImmediate(this.commit);
@@ -134,10 +183,16 @@ class DiskStore implements Store {
     }
   };
 
-  private readonly fail = (cause: unknown): void => {
+  /** A commit that is under way runs to its end, so that the files are not closed beneath it. */
+  private readonly fail = (cause: unknown, action: 'read' | 'write to' = 'write to'): DarxError => {
+    const error = folderError(this.folder, action, cause);
+    if (this.failed) return error;
     this.failed = true;
-    this.gathering = this.underWay = undefined;
-    this.onIdle?.();
-    this.onFailure?.(folderError(this.folder, 'write to', cause));
+    if (error.code === 'STORAGE_DAMAGED') markSuspect(this.folder);
+    this.gathering = undefined;
+    if (!this.underWay) this.onIdle?.();
+    // Not from within a read, whose caller is about to be told.
+    queueMicrotask(() => this.onFailure?.(error));
+    return error;
   };
 }

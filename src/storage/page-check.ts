@@ -34,7 +34,8 @@ const DEEPEST = 32;
 /** The last pages may be free and never written, but not this many. */
 const MOST_UNWRITTEN_PAGES = 2 ** 22;
 
-class Flaw extends Error {}
+/** Its message says what is wrong with the file. */
+export class Flaw extends Error {}
 
 interface Tree {
   /** Whether this is the tree of free pages. */
@@ -44,13 +45,18 @@ interface Tree {
   lastKey: Buffer | undefined;
   /** A leaf's first key may equal the key that leads to it. */
   mayRepeat: boolean;
+  /** Set if only one page is checked, without those below it. It is shown a leaf's entries. */
+  visit?: (key: Buffer, value: Buffer) => void;
 }
 
-/** Says what is wrong with the file, if anything is. Throws if it cannot be read. */
-export function findFlaw(path: string): string | undefined {
+/**
+ * Says what is wrong with the file, if anything is. Throws if it cannot be read. Unless `whole`, it
+ * leaves the pages of rows to a `PageGuard`.
+ */
+export function findFlaw(path: string, whole = true): string | undefined {
   const file = openSync(path, 'r');
   try {
-    new PageCheck(file).run();
+    new PageCheck(file).run(whole);
     return undefined;
   } catch (error) {
     if (error instanceof Flaw) return error.message;
@@ -60,29 +66,62 @@ export function findFlaw(path: string): string | undefined {
   }
 }
 
-class PageCheck {
-  private readonly fileBytes: number;
+export class PageCheck {
+  /** Of the tree of rows. */
+  root = 0;
+  depth = 0;
+  private meta: Buffer = Buffer.alloc(0);
+  private fileBytes = 0;
   private pageBytes = 0;
   private lastPage = 0;
   private txn = 0;
-  /** One for each page in use. */
+  /** One for each page in use. It stays empty unless the whole file is checked. */
   private used = new Uint8Array();
   private readonly freeLists: Buffer[] = [];
 
-  constructor(private readonly file: number) {
-    this.fileBytes = fstatSync(file).size;
+  constructor(private readonly file: number) {}
+
+  run(whole: boolean): void {
+    if (!this.readHead()) return;
+    if (whole) {
+      this.used = new Uint8Array(Math.ceil(this.fileBytes / this.pageBytes)).fill(1, 0, 2);
+      this.checkTree(this.meta.subarray(META.rows), false);
+    }
+    this.checkTree(this.meta.subarray(META.free), true);
+    for (const list of this.freeLists) this.checkFreeList(list);
   }
 
-  run(): void {
+  /** Finds the latest commit. Returns whether the file has the layout that is known here. */
+  readHead(): boolean {
+    this.fileBytes = fstatSync(this.file).size;
     const even = this.read(0, META.bytes);
-    if (even.readUInt32LE(META.magic) !== MAGIC) return;
-    if (even.readUInt16LE(META.format) !== DATA_FORMAT) return;
-    const meta = this.latestMeta(even);
-    this.used = new Uint8Array(Math.ceil(this.fileBytes / this.pageBytes)).fill(1, 0, 2);
-    demand(this.lastPage > 0 && this.lastPage < this.used.length + MOST_UNWRITTEN_PAGES, 0);
-    this.checkTree(meta.subarray(META.rows), false);
-    this.checkTree(meta.subarray(META.free), true);
-    for (const list of this.freeLists) this.checkFreeList(list);
+    if (even.readUInt32LE(META.magic) !== MAGIC) return false;
+    if (even.readUInt16LE(META.format) !== DATA_FORMAT) return false;
+    this.meta = this.latestMeta(even);
+    const pages = Math.ceil(this.fileBytes / this.pageBytes);
+    demand(this.lastPage > 0 && this.lastPage < pages + MOST_UNWRITTEN_PAGES, 0);
+    const head = this.meta.subarray(META.rows);
+    this.depth = depthOf(head, false);
+    this.root = uint64(head, TREE.root);
+    return true;
+  }
+
+  /** Checks one page of rows, whose keys must lie from `low` up to `high`. */
+  checkAlone(
+    number: number,
+    height: number,
+    low: Buffer,
+    high: Buffer | undefined,
+    visit: NonNullable<Tree['visit']>,
+  ): void {
+    const tree: Tree = { free: false, entries: 0, lastKey: low, mayRepeat: true, visit };
+    this.checkPage(tree, number, height);
+    demand(!high || follows(tree, high, true), number);
+  }
+
+  /** Reads a branch that has been checked. */
+  readBranch(number: number): Buffer {
+    return this.claim(number, 1, BRANCH, this.pageBytes);
   }
 
   /** Commits take turns to write the first two pages. */
@@ -101,10 +140,8 @@ class PageCheck {
 
   private checkTree(head: Buffer, free: boolean): void {
     const tree: Tree = { free, entries: 0, lastKey: undefined, mayRepeat: false };
-    const depth = head.readUInt16LE(TREE.depth);
-    demand(head[TREE.flags] === (free ? INTEGER_KEYS : 0) && depth < DEEPEST, 0);
-    if (depth === 0) demand(head.readBigInt64LE(TREE.root) === -1n, 0);
-    else this.checkPage(tree, uint64(head, TREE.root), depth);
+    const depth = depthOf(head, free);
+    if (depth > 0) this.checkPage(tree, uint64(head, TREE.root), depth);
     if (!free && tree.entries !== uint64(head, TREE.entries)) throw new Flaw('has lost rows');
   }
 
@@ -125,8 +162,8 @@ class PageCheck {
         demand(follows(tree, body.subarray(at + NODE.bytes, keyEnd), height > 1), number);
       }
       let end = keyEnd;
-      if (height > 1) this.checkPage(tree, body.readUIntLE(at, 6), height - 1);
-      else end += this.checkValue(tree, body, at, keyEnd, number);
+      if (height === 1) end += this.checkValue(tree, body, at, keyEnd, number);
+      else if (!tree.visit) this.checkPage(tree, body.readUIntLE(at, 6), height - 1);
       filled += end - at + ((end - at) % 2);
     }
     demand(filled === body.length, number);
@@ -140,13 +177,20 @@ class PageCheck {
     tree.entries++;
     if (flags === 0) {
       if (tree.free) this.freeLists.push(body.subarray(at, at + bytes));
+      tree.visit?.(tree.lastKey!, body.subarray(at, at + bytes));
       return inLeaf;
     }
     const [first, length] = [uint64(body, at + RUN.first), uint64(body, at + RUN.length)];
     demand(PAGE.bytes + bytes <= length * this.pageBytes, leaf);
-    const run = this.claim(first, length, OVERFLOW, PAGE.bytes + (tree.free ? bytes : 0));
+    const run = this.claim(
+      first,
+      length,
+      OVERFLOW,
+      PAGE.bytes + (tree.free || tree.visit ? bytes : 0),
+    );
     demand(run.readUInt32LE(PAGE.runLength) === length, first);
     if (tree.free) this.freeLists.push(run.subarray(PAGE.bytes));
+    tree.visit?.(tree.lastKey!, run.subarray(PAGE.bytes));
     return inLeaf;
   }
 
@@ -180,6 +224,49 @@ class PageCheck {
     if (readSync(this.file, buffer, 0, bytes, position) < bytes) throw new Flaw('is cut short');
     return buffer;
   }
+}
+
+export function slotsOf(branch: Buffer): number {
+  return branch.readUInt16LE(PAGE.lower) / 2;
+}
+
+/** The slot of the child under which `key` belongs. */
+export function slotFor(branch: Buffer, key: Buffer): number {
+  let [low, high] = [0, slotsOf(branch) - 1];
+  while (low < high) {
+    const middle = (low + high + 1) >> 1;
+    const node = nodeAt(branch, middle);
+    const length = branch.readUInt16LE(node + NODE.keyBytes);
+    const shared = Math.min(length, key.length);
+    // Buffer's own comparison costs more to call than this takes.
+    let order = 0;
+    for (let i = 0; i < shared && order === 0; i++)
+      order = key[i]! - branch[node + NODE.bytes + i]!;
+    if ((order || key.length - length) >= 0) low = middle;
+    else high = middle - 1;
+  }
+  return low;
+}
+
+export function keyOf(branch: Buffer, slot: number): Buffer {
+  const node = nodeAt(branch, slot);
+  const start = node + NODE.bytes;
+  return branch.subarray(start, start + branch.readUInt16LE(node + NODE.keyBytes));
+}
+
+export function childOf(branch: Buffer, slot: number): number {
+  return branch.readUIntLE(nodeAt(branch, slot), 6);
+}
+
+function nodeAt(page: Buffer, slot: number): number {
+  return PAGE.bytes + page.readUInt16LE(PAGE.bytes + 2 * slot);
+}
+
+function depthOf(head: Buffer, free: boolean): number {
+  const depth = head.readUInt16LE(TREE.depth);
+  demand(head[TREE.flags] === (free ? INTEGER_KEYS : 0) && depth < DEEPEST, 0);
+  demand(depth > 0 || head.readBigInt64LE(TREE.root) === -1n, 0);
+  return depth;
 }
 
 /** Whether `key` may come next in a walk of the tree from left to right. */

@@ -31,9 +31,11 @@ export interface Contents {
   damaged: Map<string, Buffer[]>;
   /** By id, how many pieces each row has that has more than one. */
   pieceCounts: Map<string, number>;
+  /** The writes to tables that are in the WAL. */
+  tableWrites: Writes;
 }
 
-const HEADER_BYTES = 10;
+export const HEADER_BYTES = 10;
 /** With both LMDB's header and ours, a piece fills 64 KiB of pages. */
 const PIECE_BYTES = 64 * 1024 - 64;
 const ROW_ID = /^[^\0\x80-\uffff]{0,255}\0[^\0\x80-\uffff]{0,255}$/;
@@ -44,27 +46,34 @@ export function rowId(space: string, key: string): string {
   return id;
 }
 
-/** The writes that set or remove these rows. Brings `pieceCounts` up to date. */
-export function encodeRows(rows: Writes, pieceCounts: Contents['pieceCounts']): Piece[] {
+/** The writes that set or remove a row of a space. Brings `pieceCounts` up to date. */
+export function encodeRow(
+  id: string,
+  bytes: Uint8Array | undefined,
+  pieceCounts: Contents['pieceCounts'],
+): Piece[] {
   const pieces: Piece[] = [];
-  for (const [id, bytes] of rows) {
-    const count = bytes ? Math.ceil(bytes.length / PIECE_BYTES) || 1 : 0;
-    const oldCount = pieceCounts.get(id) ?? 1;
-    if (count > 1) pieceCounts.set(id, count);
-    else if (oldCount > 1) pieceCounts.delete(id);
-    for (let i = 0; i < Math.max(count, oldCount); i++) {
-      const key = Buffer.from(pieceId(id, i), 'latin1');
-      pieces.push({ key, value: i < count ? encodePiece(key, bytes!, i, count) : undefined });
-    }
+  const count = piecesOf(bytes);
+  const oldCount = pieceCounts.get(id) ?? 1;
+  if (count > 1) pieceCounts.set(id, count);
+  else if (oldCount > 1) pieceCounts.delete(id);
+  for (let i = 0; i < Math.max(count, oldCount); i++) {
+    const key = Buffer.from(pieceId(id, i), 'latin1');
+    pieces.push({ key, value: i < count ? encodePiece(key, bytes!, i, count) : undefined });
   }
   return pieces;
 }
 
-/** Throws if the store as a whole cannot be trusted. */
-export function readRows(db: RowDatabase): Contents {
-  const contents: Contents = { spaces: [], damaged: new Map(), pieceCounts: new Map() };
+/** Reads the spaces from these runs of pieces. Throws if the store as a whole cannot be trusted. */
+export function readRows(runs: Iterable<Piece>[]): Contents {
+  const contents: Contents = {
+    spaces: [],
+    damaged: new Map(),
+    pieceCounts: new Map(),
+    tableWrites: new Map(),
+  };
   let current: StoredSpace | undefined;
-  for (const { id, pieces } of groupedPieces(db)) {
+  for (const { id, pieces } of runs.flatMap((run) => [...groupedPieces(run)])) {
     const cut = id.indexOf('\0');
     const space = id.slice(0, cut);
     if (current?.space !== space) {
@@ -83,17 +92,11 @@ export function readRows(db: RowDatabase): Contents {
   return contents;
 }
 
-function* groupedPieces(db: RowDatabase): Generator<{ id: string; pieces: Piece[] }> {
+function* groupedPieces(run: Iterable<Piece>): Generator<{ id: string; pieces: Piece[] }> {
   let row: { id: string; pieces: Piece[] } | undefined;
-  for (const { key, value } of db.getRange()) {
+  for (const { key, value } of run) {
     const id = key.toString('latin1');
-    if (
-      value.length < HEADER_BYTES ||
-      value.readUInt32LE(4) !== spaceSum(key) ||
-      !key.includes(0)
-    ) {
-      throw new Error('a row does not say whose it is');
-    }
+    if (!isOwned(key, value!)) throw new Error('a row does not say whose it is');
     if (!row || id !== pieceId(row.id, row.pieces.length)) {
       if (row) yield row;
       row = { id, pieces: [] };
@@ -107,7 +110,17 @@ function pieceId(id: string, index: number): string {
   return index === 0 ? id : `${id}\0${index.toString(16).padStart(4, '0')}`;
 }
 
-function encodePiece(key: Buffer, row: Uint8Array, index: number, count: number): Buffer {
+/** How many pieces a row needs. */
+export function piecesOf(row: Uint8Array | undefined): number {
+  return row ? Math.ceil(row.length / PIECE_BYTES) || 1 : 0;
+}
+
+/** How many pieces the row has, according to this one. */
+export function countPieces(value: Buffer): number {
+  return value.readUInt16LE(8);
+}
+
+export function encodePiece(key: Buffer, row: Uint8Array, index: number, count: number): Buffer {
   const bytes = count > 1 ? row.subarray(index * PIECE_BYTES, (index + 1) * PIECE_BYTES) : row;
   const value = Buffer.allocUnsafe(HEADER_BYTES + bytes.length);
   value.set(bytes, HEADER_BYTES);
@@ -117,8 +130,14 @@ function encodePiece(key: Buffer, row: Uint8Array, index: number, count: number)
   return value;
 }
 
-function isSound(key: Buffer, value: Buffer, count: number): boolean {
-  return value.readUInt16LE(8) === count && value.readUInt32LE(0) === pieceSum(key, value);
+export function isSound(key: Buffer, value: Buffer, count: number): boolean {
+  if (value.length < HEADER_BYTES) return false;
+  return countPieces(value) === count && value.readUInt32LE(0) === pieceSum(key, value);
+}
+
+/** Whether the piece belongs to the space or table that its key names. */
+export function isOwned(key: Buffer, value: Buffer): boolean {
+  return value.length >= HEADER_BYTES && value.readUInt32LE(4) === spaceSum(key) && key.includes(0);
 }
 
 function spaceSum(key: Buffer): number {

@@ -24,7 +24,7 @@ export interface Store {
   readonly durable: boolean;
   /** Where the data lies, for messages. */
   readonly folder?: string;
-  /** Called once if a write fails. No later `afterSync` callback runs. */
+  /** Called once if a write fails, or the store as a whole is found damaged. No later `afterSync` callback runs. */
   onFailure: ((error: DarxError) => void) | undefined;
   /** Called when a read or the scrub finds a table damaged, perhaps more than once for a table. */
   onDamage: ((table: string) => void) | undefined;

@@ -12,7 +12,8 @@
  *     commit   packed [row id, value or nil] pairs, from the start of a page on
  */
 import { close, constants, fdatasync, openSync, readFileSync, write } from 'node:fs';
-import { rmSync, statfsSync, writeFileSync } from 'node:fs';
+import { rmSync, statfsSync } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
 import { promisify } from 'node:util';
 import { crc32 } from 'node:zlib';
 import { pack, unpack } from '../base/pack.js';
@@ -21,7 +22,7 @@ import type { Writes } from './rows.js';
 const SECTOR_BYTES = 512;
 /** A commit shares no page with an earlier one, which a crash in mid-write could then harm. */
 const PAGE_SECTORS = 8;
-const SECTORS = 4096;
+const BLANK_SECTORS = 1024;
 const AT = { lap: 4, first: 10, length: 12, bytes: 16 };
 const ROOM = SECTOR_BYTES - AT.bytes;
 
@@ -30,31 +31,65 @@ const SYNCING_WRITES = process.platform === 'linux' ? constants.O_DSYNC : 0;
 
 const [writeAt, sync] = [promisify(write), promisify(fdatasync)];
 
+/** What a file holds of one lap. */
+export interface Lap {
+  path: string;
+  sectors: number;
+  /** The last write to each row in its whole commits. */
+  writes: Writes;
+  /** Where the next commit would start. */
+  next: number;
+  /** The sectors after those commits that are damaged, or part of a commit that was cut short. */
+  litter: number[];
+}
+
 export class Wal {
-  readonly sectors = SECTORS;
-  private next = 0;
+  private readonly file: number;
 
-  private constructor(private readonly file: number) {}
+  private constructor(
+    path: string,
+    readonly sectors: number,
+    private next = 0,
+  ) {
+    this.file = openSync(path, constants.O_WRONLY | SYNCING_WRITES);
+  }
 
-  /** Writes a blank WAL. Returns nothing if there is no room for one, and for its checkpoint. */
-  static create(path: string): Wal | undefined {
-    const blank = Buffer.alloc(SECTORS * SECTOR_BYTES, frame(0, 0, new Uint8Array()));
+  /** Writes blank files. Returns none if there is no room for all, and for a checkpoint. */
+  static async create(paths: string[], sectors: number): Promise<Wal[]> {
+    const chunk = blank(BLANK_SECTORS);
+    const chunks = Array.from({ length: sectors / BLANK_SECTORS }, () => chunk);
     try {
-      writeFileSync(path, blank, { mode: 0o600, flush: true });
-      const { bavail, bsize } = statfsSync(path);
-      if (bavail * bsize >= blank.length)
-        return new Wal(openSync(path, constants.O_WRONLY | SYNCING_WRITES));
+      for (const path of paths) await writeFile(path, chunks, { mode: 0o600, flush: true });
+      const { bavail, bsize } = statfsSync(paths[0]!);
+      if (bavail * bsize >= sectors * SECTOR_BYTES)
+        return paths.map((path) => new Wal(path, sectors));
     } catch {
       // Whatever is wrong with the disk, the next commit to LMDB reports it.
     }
-    rmSync(path, { force: true });
-    return undefined;
+    for (const path of paths) rmSync(path, { force: true });
+    return [];
+  }
+
+  /** Goes on after a crash. Litter is wiped, or it could pass for part of a later commit. */
+  static async resume({ path, sectors, next, litter }: Lap): Promise<Wal> {
+    const wal = new Wal(path, sectors, next);
+    try {
+      if (litter.length > 0) {
+        await wal.write(blank(litter.at(-1)! + 1 - litter[0]!), litter[0]! * SECTOR_BYTES);
+      }
+      // The last commit counts from here on, though the crash may have come before its sync.
+      await sync(wal.file);
+      return wal;
+    } catch (error) {
+      await wal.close();
+      throw error;
+    }
   }
 
   /** Resolves once the writes are synced. Returns nothing if they do not fit in this lap. */
   append(lap: number, writes: Writes): Promise<void> | undefined {
     const first = this.next;
-    const room = (SECTORS - first) * ROOM;
+    const room = (this.sectors - first) * ROOM;
     let least = 0;
     for (const value of writes.values()) least += value?.length ?? 0;
     if (least > room) return undefined;
@@ -83,10 +118,10 @@ export class Wal {
 }
 
 /**
- * The last write to each row in the whole commits of `lap`. Throws if one may have been lost. A lap
+ * Reads the whole commits of `lap`. Throws if one may have been lost. A lap
  * with no sectors has no commits, and the file is then a leftover of any length, or of a later lap.
  */
-export function readWal(path: string, lap: number, sectors: number): Writes {
+export function readWal(path: string, lap: number, sectors: number): Lap {
   const file = readFileSync(path);
   if (sectors > 0 && file.length !== sectors * SECTOR_BYTES)
     throw new Error('its WAL is cut short');
@@ -98,12 +133,14 @@ export function readWal(path: string, lap: number, sectors: number): Writes {
     }
     first = endOf(first, commit.length);
   }
-  for (let number = 0; (number + 1) * SECTOR_BYTES <= file.length; number++) {
+  const litter: number[] = [];
+  for (let number = first; (number + 1) * SECTOR_BYTES <= file.length; number++) {
     const head = headOf(file, number);
     if (head && head.lap > lap) throw new Error('rows.mdb is older than the WAL');
     if (head?.lap === lap && head.first > first) throw new Error('its WAL has a gap');
+    if (!head || head.lap === lap) litter.push(number);
   }
-  return writes;
+  return { path, sectors, writes, next: first, litter };
 }
 
 /** Nothing if the commit that would start there was never written, or only in part. */
@@ -142,6 +179,10 @@ function frame(lap: number, first: number, commit: Uint8Array): Buffer {
     sector.writeUInt32LE(crc32(sector.subarray(AT.lap)), 0);
   }
   return framed;
+}
+
+function blank(sectors: number): Buffer {
+  return Buffer.alloc(sectors * SECTOR_BYTES, frame(0, 0, new Uint8Array()));
 }
 
 function sectorOf(file: Buffer, number: number): Buffer {

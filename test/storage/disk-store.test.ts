@@ -97,9 +97,9 @@ describe('The disk store', () => {
   });
 
   it('refuses a newer format and leaves its folder as it is', async () => {
-    writeFileSync(join(folder.path, 'format'), 'darx 2\n');
+    writeFileSync(join(folder.path, 'format'), 'darx 3\n');
     const error = await refused(folder.open(), 'INCOMPATIBLE');
-    expect(error.message).to.include(folder.path).and.include('format 2');
+    expect(error.message).to.include(folder.path).and.include('format 3');
     expect(readdirSync(folder.path)).to.eql(['format']);
   });
 

@@ -20,10 +20,10 @@ export function useFolder() {
       return store;
     },
     /** Runs writer.ts on the folder. `wrapper` is a command that ends by running its arguments. */
-    startWriter(rowBytes: number, wrapper: string[] = []) {
+    startWriter(rowBytes: number, wrapper: string[] = [], into: 'spaces' | 'tables' = 'spaces') {
       const script = fileURLToPath(new URL('writer.ts', import.meta.url));
       const [command, ...args] = [...wrapper, process.execPath, '--import=tsx', script];
-      const child = spawn(command!, [...args, scratch.path, String(rowBytes)], {
+      const child = spawn(command!, [...args, scratch.path, String(rowBytes), into], {
         stdio: ['pipe', 'pipe', 'ignore'],
       });
       let output = '';
