@@ -231,6 +231,10 @@ export function changesOf(entry: Entry): Uint8Array | null {
   }
 }
 
+export function outputsOf(entry: Entry): Outputs | null {
+  return entry[OP] === Op.Answer || entry[OP] === Op.Finish ? entry[OutcomeField.outputs] : null;
+}
+
 export function sizeOfMessage(message: Message): number {
   const extras = message[Msg.extras];
   let size = message[Msg.args].length;

@@ -15,7 +15,7 @@ const PATIENCE_MS = 250;
 const PATIENCE_PER_STEP_MS = 5;
 
 /** The entry, applied and with this replicant's own changes in it, or why it was not applied. */
-export type Replayed = Entry | 'diverged' | 'unable';
+export type Replayed<Applied = Entry> = Applied | 'diverged' | 'unable';
 
 /**
  * Runs the handler of a leader's turn again, on an active replicant. Unless the changes are the
