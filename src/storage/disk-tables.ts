@@ -21,7 +21,7 @@ import {
 import { prefixOf, RowDamage, tableOf, type TableRows } from './table-rows.js';
 
 /** The scrub takes under a hundredth of a core, and rests after each pass. */
-const SCRUB = { sliceMs: 2, pauseMs: 300, restMs: 60_000 };
+const SCRUB = { sliceMs: 3, pauseMs: 1000, restMs: 60_000 };
 /** A value that is part of a larger buffer may keep this many other bytes alive. */
 const SLACK_BYTES = 8192;
 

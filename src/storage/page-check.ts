@@ -71,6 +71,7 @@ export class PageCheck {
   root = 0;
   depth = 0;
   private meta: Buffer = Buffer.alloc(0);
+  private scratch: Buffer | undefined;
   private fileBytes = 0;
   private pageBytes = 0;
   private lastPage = 0;
@@ -146,7 +147,8 @@ export class PageCheck {
   }
 
   private checkPage(tree: Tree, number: number, height: number): void {
-    const page = this.claim(number, 1, height > 1 ? BRANCH : LEAF, this.pageBytes);
+    const into = tree.visit && (this.scratch ??= Buffer.alloc(this.pageBytes));
+    const page = this.claim(number, 1, height > 1 ? BRANCH : LEAF, this.pageBytes, into);
     // After the header come the nodes' offsets, then a gap from `lower` to `upper`, then the nodes.
     const body = page.subarray(PAGE.bytes);
     const [lower, upper] = [page.readUInt16LE(PAGE.lower), page.readUInt16LE(PAGE.upper)];
@@ -208,19 +210,22 @@ export class PageCheck {
   }
 
   /** Marks pages as used, checks the header of the first, and returns their first `bytes`. */
-  private claim(first: number, length: number, kind: number, bytes: number): Buffer {
+  private claim(first: number, length: number, kind: number, bytes: number, into?: Buffer): Buffer {
     if ((first + length) * this.pageBytes > this.fileBytes) throw new Flaw(`lacks page ${first}`);
     const marks = this.used.subarray(first, first + length);
     demand(first + length - 1 <= this.lastPage && !marks.includes(1), first);
     marks.fill(1);
-    const page = this.read(first * this.pageBytes, bytes);
+    const page = this.read(first * this.pageBytes, bytes, into);
     demand(uint64(page, PAGE.number) === first && uint64(page, PAGE.txn) <= this.txn, first);
     demand(page.readUInt16LE(PAGE.flags) === kind, first);
     return page;
   }
 
-  private read(position: number, bytes: number): Buffer {
-    const buffer = Buffer.allocUnsafe(bytes);
+  private read(
+    position: number,
+    bytes: number,
+    buffer: Buffer = Buffer.allocUnsafe(bytes),
+  ): Buffer {
     if (readSync(this.file, buffer, 0, bytes, position) < bytes) throw new Flaw('is cut short');
     return buffer;
   }

@@ -5,7 +5,7 @@
  * the whole tree nothing is left to guard against.
  */
 import { closeSync, openSync } from 'node:fs';
-import { childOf, keyOf, PageCheck, slotFor, slotsOf } from './page-check.js';
+import { childOf, Flaw, keyOf, PageCheck, slotFor, slotsOf } from './page-check.js';
 
 /** The keys that may lie under a page: from `low` up to `high`, or to the end if there is none. */
 export interface Bounds {
@@ -13,8 +13,8 @@ export interface Bounds {
   high: Buffer | undefined;
 }
 
-/** `path` is enough to read or write a key. A removal may merge pages with their `neighbours`. */
-type Reach = 'path' | 'neighbours' | 'scrub';
+/** What the key is for. A removal may merge pages with their neighbours, so it needs those too. */
+type Reach = 'read' | 'put' | 'remove' | 'scrub';
 
 const FIRST: Buffer = Buffer.alloc(0);
 const WHOLE: Bounds = { low: FIRST, high: undefined };
@@ -28,6 +28,8 @@ export class PageGuard {
   /** One bit for each page that has passed. What LMDB later writes there is sound too. */
   private passed = new Uint8Array();
   private readonly branches = new Map<number, Buffer>();
+  /** The branches that LMDB's next commit replaces. */
+  private readonly replaced = new Set<number>();
   private scrubFrom = FIRST;
 
   /** `checkEntry` is shown the entries of each leaf that is checked. */
@@ -49,18 +51,21 @@ export class PageGuard {
 
   /** Must follow each of LMDB's commits, since the next may reuse the pages of the one before. */
   refresh(): void {
-    this.branches.clear();
+    for (const number of this.replaced) this.branches.delete(number);
+    this.replaced.clear();
+    if (!this.guarding) this.branches.clear();
     this.pages.readHead();
   }
 
-  check(key: Buffer, reach: Reach = 'path'): void {
-    if (this.guarding) this.walk(key, reach);
+  check(key: Buffer, reach: Reach = 'read'): void {
+    if (this.guarding && (reach === 'remove' || !this.pathHasPassed(key, reach)))
+      this.walk(key, reach);
   }
 
   /** Readies a cursor at `key` for its next step. Returns the key at which to call this again. */
   checkAhead(key: Buffer): Buffer | undefined {
-    const next = this.guarding ? this.walk(key, 'path') : undefined;
-    if (next) this.walk(next, 'path');
+    const next = this.guarding ? this.walk(key, 'read') : undefined;
+    if (next) this.walk(next, 'read');
     return next;
   }
 
@@ -83,7 +88,27 @@ export class PageGuard {
   /** Returns the first key of the next leaf. */
   private walk(key: Buffer, reach: Reach): Buffer | undefined {
     const { root, depth } = this.pages;
-    return depth > 0 ? this.descend(root, depth, WHOLE, key, reach) : undefined;
+    if (depth === 0) return undefined;
+    try {
+      return this.descend(root, depth, WHOLE, key, reach);
+    } catch (error) {
+      if (!(error instanceof Flaw)) throw error;
+      // A long run of removals can replace a branch off their paths, whose copy then misleads.
+      this.branches.clear();
+      return this.descend(root, depth, WHOLE, key, reach);
+    }
+  }
+
+  /** The usual case, which needs none of the bounds that `descend` keeps. */
+  private pathHasPassed(key: Buffer, reach: Reach): boolean {
+    let number = this.pages.root;
+    for (let height = this.pages.depth; height > 1; height--) {
+      const page = this.branches.get(number);
+      if (!page) return false;
+      if (reach === 'put') this.replaced.add(number);
+      number = childOf(page, slotFor(page, key));
+    }
+    return this.hasPassed(number);
   }
 
   private descend(
@@ -98,14 +123,16 @@ export class PageGuard {
     if (height === 1) return bounds.high;
     const page = this.branch(number);
     const slot = slotFor(page, key);
+    const writing = reach === 'put' || reach === 'remove';
+    if (writing) this.replaced.add(number);
     const last = slotsOf(page) - 1;
     const enter = (child: number, how: Reach) => {
       const low = child > 0 ? keyOf(page, child) : bounds.low;
       const high = child < last ? keyOf(page, child + 1) : bounds.high;
       return this.descend(childOf(page, child), height - 1, { low, high }, key, how);
     };
-    if (reach === 'neighbours' && slot > 0) enter(slot - 1, 'path');
-    if (reach === 'neighbours' && slot < last) enter(slot + 1, 'path');
+    if (reach === 'remove' && slot > 0) enter(slot - 1, 'put');
+    if (reach === 'remove' && slot < last) enter(slot + 1, 'put');
     return enter(slot, reach);
   }
 

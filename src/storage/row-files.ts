@@ -258,9 +258,7 @@ export class RowFiles {
       if (isTableRow(id)) pieces.push(...encodeTableRow(id, value));
       else pieces.push(...encodeRow(id, value, this.pieceCounts));
     });
-    await inSlices(pieces, ({ key, value }) =>
-      tables.guard.check(key, value ? 'path' : 'neighbours'),
-    );
+    await inSlices(pieces, ({ key, value }) => tables.guard.check(key, value ? 'put' : 'remove'));
     try {
       await db.batch(() => {
         for (const { key, value } of pieces) {
