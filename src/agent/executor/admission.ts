@@ -11,8 +11,5 @@ export function isMailboxFull(agent: Agent, message: Message): boolean {
   // Controls have room of their own, since it may take one to get a full mailbox moving.
   if (message[Msg.kind] === CONTROL)
     return length >= 2 * mailboxMessages && controls >= mailboxMessages;
-  // So do calls that may close a cycle: a deadlock is detected only among those in the mailbox.
-  if (message[Msg.extras]?.chain?.includes(agent.name))
-    return length >= 2 * mailboxMessages || bytes >= 2 * mailboxBytes;
   return length >= mailboxMessages || (length > 0 && bytes + sizeOfMessage(message) > mailboxBytes);
 }

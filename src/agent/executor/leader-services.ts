@@ -1,4 +1,5 @@
 /** What an agent needs while it leads. The replication and server layers provide it. */
+import type { Scope } from '../../base/scope.js';
 import type { Semaphore } from '../../base/semaphore.js';
 import type { Entry, Message, Replay, Reply } from '../ledger/entry.js';
 import type { Pacer } from './pacer.js';
@@ -24,13 +25,27 @@ export interface Delivery {
   release(): void;
 }
 
+/** A call to an agent in its own chain of callers. */
+export interface ClosingCall {
+  /** The chain, from that agent to this one. */
+  readonly cycle: string[];
+  /** Closes with the turn. */
+  readonly scope: Scope;
+  /** Whether the call holds the handler up. */
+  awaited(this: void): boolean;
+}
+
 /** The way to other agents. It tries until there is an answer, and failures come as replies. */
 export interface AgentSender {
   /** `repeated` says that an earlier leader may have sent the message already. */
   submit(
     target: string,
     message: Message,
-    options: { repeated: boolean; timeoutMs?: number | undefined },
+    options: {
+      repeated: boolean;
+      timeoutMs?: number | undefined;
+      closing?: ClosingCall | undefined;
+    },
     done: (reply: Reply) => void,
   ): Delivery;
   start(request: StartRequest): Promise<void>;

@@ -23,7 +23,7 @@ import type {
 import { Msg, SEND, TimerField, type Extras, type TimerSpec } from '../ledger/entry.js';
 import { startRequest, type StartOptions } from '../api/start-options.js';
 import { checkLabels, keyedName, type Labels } from '../api/keys.js';
-import { CALL_LABEL, type Work } from './steps.js';
+import { CALL_LABEL, cycleError, type Work } from './steps.js';
 import type { TaskClass } from '../api/task-shell.js';
 import type { Turn } from './turn.js';
 
@@ -241,12 +241,10 @@ export class AgentContext implements TaskContext {
     const turn = this.#turn();
     const chain = this.#chain(turn);
     const label = `${CALL_LABEL}${target}.${handler}`;
-    // A caller may have stopped waiting, so a longer cycle is for the target's leader to find. But
+    // A caller may have stopped waiting, so a longer cycle is checked when the call leaves. But
     // a resumed turn keeps to its record, in which release 1 has no step for such a call.
     if (target === this.name || (chain.includes(target) && turn.steps.departsWith(label))) {
-      const cycle = [...chain.slice(chain.indexOf(target)), target].join(' -> ');
-      const message = `A cycle of calls would wait for ever: ${cycle}. Make one of them a send.`;
-      return Promise.reject(new DarxError('CALL_CYCLE', message, { outcome: 'not-handled' }));
+      return Promise.reject(cycleError(chain.slice(chain.indexOf(target)), 'not-handled'));
     }
     return this.#step(label, {
       kind: 'call',

@@ -5,7 +5,12 @@ import { DarxError } from '../../base/errors.js';
 import { Scope, backoffMs, sleep } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
 import { CALL, Op, sizeOfReply, type Reply } from '../ledger/entry.js';
-import type { ReplicatedLog, Delivery, LeaderServices } from '../executor/leader-services.js';
+import type {
+  ClosingCall,
+  ReplicatedLog,
+  Delivery,
+  LeaderServices,
+} from '../executor/leader-services.js';
 import type { Step, StepDriver, Work } from './steps.js';
 import type { PoisonGuard } from '../executor/poison-guard.js';
 import { outsideTurns, type Turn } from './turn.js';
@@ -54,7 +59,7 @@ export class StepRunner implements StepDriver {
         const { target, handler, args, timeoutMs } = work;
         const interruptions = repeated ? ledger.mailbox.current.attempts : 0;
         const extras = interruptions ? { ...work.extras, interruptions } : work.extras;
-        const options = { repeated, timeoutMs };
+        const options = { repeated, timeoutMs, closing: this.closing(step, work) };
         const delivery = this.services.sender.submit(
           target,
           [serial, sentAt, CALL, handler, args, extras],
@@ -91,6 +96,18 @@ export class StepRunner implements StepDriver {
     const deliveries = [...this.deliveries.values()];
     this.log.afterCommit(() => deliveries.forEach((one) => one.release()));
     outsideTurns(() => this.abort.abort());
+  }
+
+  private closing(
+    step: Step,
+    { target, extras }: Work & { kind: 'call' },
+  ): ClosingCall | undefined {
+    if (!extras.chain?.includes(target)) return undefined;
+    return {
+      cycle: extras.chain.slice(extras.chain.indexOf(target)),
+      scope: this.scope,
+      awaited: () => this.turn.steps.awaited().includes(step),
+    };
   }
 
   /** The result, or an error if the turn's record has no room for it. */

@@ -225,6 +225,13 @@ export class Steps {
   }
 }
 
+/** `cycle` runs from the agent that is called to the one that calls it. */
+export function cycleError(cycle: string[], outcome: 'not-handled' | 'unknown'): DarxError {
+  const names = [...cycle, cycle[0]].join(' -> ');
+  const text = `A cycle of calls would wait for ever: ${names}. Make one of them a send.`;
+  return new DarxError('CALL_CYCLE', text, { outcome });
+}
+
 function divergence(expected: string, actual: string): DarxError {
   return new DarxError(
     'REPLAY_DIVERGED',

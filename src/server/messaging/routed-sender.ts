@@ -6,10 +6,12 @@ import { encodeError } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import type { Router } from '../../client/router.js';
 import { Sender } from '../../client/sender.js';
+import { CycleCheck } from './cycle-check.js';
 
 /** A leader's way to other agents. All of an agent's leaders are one sender to them. */
 export class RoutedSender implements AgentSender {
   private sender: Sender | undefined;
+  private cycleCheck: CycleCheck | undefined;
   private closed = false;
 
   constructor(
@@ -21,9 +23,15 @@ export class RoutedSender implements AgentSender {
   submit(
     target: string,
     message: Message,
-    { repeated, timeoutMs }: Parameters<AgentSender['submit']>[2],
+    { repeated, timeoutMs, closing }: Parameters<AgentSender['submit']>[2],
     done: (reply: Reply) => void,
   ): Delivery {
+    if (closing) {
+      const send = (timeoutMs: number | undefined, then: typeof done): Delivery =>
+        this.submit(target, message, { repeated, timeoutMs }, then);
+      this.cycleCheck ??= new CycleCheck(this.router);
+      return this.cycleCheck.submit({ ...closing, repeated, timeoutMs, send }, done);
+    }
     const sender = (this.sender ??= new Sender(
       this.router,
       AGENT_SENDER + this.gid,

@@ -56,6 +56,14 @@ class Peer extends TaskShell {
     await this._pause(ms);
     return this.ask(...question);
   }
+  async askEarly(name, ms) {
+    const call = this._peer(name).call.note('early');
+    if (ms) await this._pause(ms);
+    return call;
+  }
+  fateOf(handler, ...args) {
+    return this[handler](...args).catch(({ code, outcome }) => ({ code, outcome }));
+  }
   async leave(how, name, ...question) {
     const call = this._peer(name).call.askLater(...question);
     if (how === 'race') await Promise.race([call, this._pause(100)]);
@@ -350,6 +358,57 @@ describe('calls between agents', () => {
     },
     { limits: { mailboxMessages: 1 } },
   );
+
+  for (const takeover of [false, true]) {
+    story(
+      `find a cycle behind their own sends${takeover ? ', in a resumed turn' : ''}`,
+      async ({ cluster, start }) => {
+        const [a, b] = await peers(start, 'ab');
+        const round = a.call.askLater(1000, 'b', 'fateOf', 'askEarly', 'a', takeover ? 3000 : 0);
+        await outside.saw('a pauses');
+        await b.call.tell('a', ...upTo(30));
+        if (takeover) {
+          await outside.saw('b pauses');
+          await cluster.sleep(500);
+          await takeOver(cluster, b);
+        }
+        const outcome = takeover ? 'unknown' : 'not-handled';
+        expect(await round).to.include({ code: 'CALL_CYCLE', outcome });
+        await cluster.until(async () => (await got(a)).length >= 30);
+        expect((await got(a)).slice(0, 30)).to.deep.equal(upTo(30));
+      },
+      { limits: { mailboxMessages: 4, windowMessages: 4 } },
+    );
+  }
+
+  for (const timeoutMs of [1, 15]) {
+    story(
+      `never run if they close a cycle and have ${timeoutMs} ms`,
+      async ({ cluster, start }) => {
+        const [a] = await peers(start, 'ab');
+        const error = await a.call.askWith(
+          {},
+          'b',
+          'fateOf',
+          'askWith',
+          { timeoutMs },
+          'a',
+          'note',
+          0,
+        );
+        expect(error.outcome).to.equal('not-handled');
+        await cluster.settled();
+        expect(await got(a)).to.deep.equal([]);
+      },
+    );
+  }
+
+  story('close no cycle if nobody awaits them', async ({ cluster, start }) => {
+    const [a] = await peers(start, 'ab');
+    await a.call.askWith({}, 'b', 'unawaited', 'a');
+    await cluster.settled();
+    expect(await got(a)).to.deep.equal(['call', 'send']);
+  });
 
   story('see no cycle where many wait for one slow agent', async ({ start }) => {
     const [a, b] = await peers(start, 'abc');
