@@ -374,8 +374,8 @@ describe('calls between agents', () => {
         }
         const outcome = takeover ? 'unknown' : 'not-handled';
         expect(await round).to.include({ code: 'CALL_CYCLE', outcome });
-        await cluster.until(async () => (await got(a)).length >= 30);
-        expect((await got(a)).slice(0, 30)).to.deep.equal(upTo(30));
+        await cluster.until(async () => (await got(a)).length > 30);
+        expect((await got(a)).slice(1, 31)).to.deep.equal(upTo(30));
       },
       { limits: { mailboxMessages: 4, windowMessages: 4 } },
     );
