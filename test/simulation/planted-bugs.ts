@@ -110,6 +110,13 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
       put: 'heldBy(Math.min(minInSync, this.voters.length),',
     },
   ],
+  "a subclass's takeover rule is not derived from its commit rule": [
+    {
+      file: 'src/replication/strategy/policy.ts',
+      find: 'this.needs(servers, server)',
+      put: 'true',
+    },
+  ],
   'a send is taken behind a terminate': [
     { file: 'src/agent/turn/dispatch.ts', find: 'agent.ledger.mailbox.terminating', put: 'false' },
   ],

@@ -19,6 +19,7 @@ import { Mayfly, mayfliesScene } from './mayflies.js';
 import { operate, reshape } from './operator.js';
 import { periodicScene } from './periodic.js';
 import { Stage, type Scene } from './stage.js';
+import { isZoned, STRATEGIES } from './strategies.js';
 import { upgrade } from './upgrade.js';
 
 const AGENTS = [Journal, Account, Worker, Tally, Alarm, Mayfly, Desk, Partner];
@@ -46,7 +47,7 @@ export function runSeed(seed: number): Promise<SimulationResult> {
   const fewSenders = dice.chance(0.15);
   return simulate(
     {
-      ...{ seed, agents: AGENTS, servers, ephemeral },
+      ...{ seed, agents: [...AGENTS, ...STRATEGIES], servers, ephemeral },
       limits: { ...limits, ...(fewSenders && { senders: 2 }) },
       timeLimitMs: 400_000,
       witness: (cluster) => new Invariants(cluster, lossy),
@@ -102,7 +103,7 @@ async function outlastPartition({ cluster, dice }: Stage): Promise<void> {
   const voters = replicants.filter(({ updateEveryMs }) => !updateEveryMs).length;
   const quorum = replicants.filter(({ strategy }) => strategy === 'quorum').length;
   // The group must be able to do without one of the two.
-  if (voters <= minInSync || (quorum > 0 && voters < 3)) return;
+  if (voters <= minInSync || (quorum > 0 && voters < 3) || replicants.some(isZoned)) return;
   const [from, to] = dice.shuffled([leader, dice.pick(backups).server]);
   const mend = await cluster.partition(from!, to!, { oneWay: dice.chance(0.7) });
   await cluster.sleep(8000);

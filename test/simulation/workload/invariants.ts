@@ -11,6 +11,7 @@ import { isPeriodic, memberAt, type View } from '../../../src/replication/view/v
 import { AGENT_PREFIX, isReservation } from '../../../src/server/names/name-keys.js';
 import type { Commit, Witness } from '../../../src/testing/simulation/backend.js';
 import { PERIODIC_AGENT } from './periodic.js';
+import { isZoned } from './strategies.js';
 
 export class Invariants implements Witness {
   /** What each epoch of each group has committed. */
@@ -100,9 +101,14 @@ export class Invariants implements Witness {
     if (Object.values(copies).some(({ epoch }) => epoch > view.epoch)) return;
     const voters = view.members.filter(({ strategy }) => !isPeriodic(strategy));
     const behind = voters.filter(({ server }) => (copies[server]?.index ?? Infinity) < committed);
-    const quorum = behind.every(({ strategy }) => strategy.type === 'quorum');
+    const holders = voters.filter((one) => one.server !== view.leader && !behind.includes(one));
+    const met = behind.every(({ strategy, zone }) =>
+      isZoned(strategy)
+        ? holders.some((holder) => holder.zone === zone)
+        : strategy.type === 'quorum' && behind.length < voters.length / 2,
+    );
     assert.ok(
-      quorum && behind.length < voters.length / 2,
+      met,
       `"${view.name}" changes its view while entry ${committed}, which is committed, is missing on ${behind.map(({ server }) => server)}`,
     );
   }

@@ -56,7 +56,7 @@ export function reshape(stage: Stage): void {
 export function operate(stage: Stage, agents: string[]): void {
   const { cluster, dice, lossy } = stage;
   const server = () => dice.pick(cluster.servers);
-  const strategy = () => dice.pick(['passive', 'active', 'quorum'] as const);
+  const strategy = () => stage.anyStrategy();
   // One periodic backup among others costs no promise: it is never promoted.
   const periodic = () => new PassiveReplicationStrategy({ updateEveryMs: dice.span(50, 1000) });
   const harmless: ((task: RemoteTask) => Promise<unknown>)[] = [

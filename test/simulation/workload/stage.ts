@@ -1,6 +1,14 @@
-import { DarxError, type DarxClient, type StartOptions } from 'darx';
+import {
+  DarxError,
+  type DarxClient,
+  type ReplicationStrategy,
+  type StartOptions,
+  type StrategyName,
+} from 'darx';
 import type { TestCluster } from 'darx/testing';
+import { seededRandom } from '../../../src/base/random.js';
 import { Dice } from '../../../src/testing/dice.js';
+import { STRATEGIES, WRAPPERS } from './strategies.js';
 
 /** One part of the workload: some agents, the load on them, and the promises that they check. */
 export interface Scene {
@@ -51,6 +59,8 @@ export class Stage {
   /** Stretches the pauses of every actor, so that minutes of load stay cheap. */
   leisure = 1;
   private readonly actors: Promise<unknown>[] = [];
+  /** Dice of their own, so that a seed's other choices do not depend on these. */
+  private readonly subclassDice: Dice;
   private tokens = 0;
 
   constructor(
@@ -61,6 +71,7 @@ export class Stage {
     readonly forgetful: boolean,
   ) {
     this.dice = new Dice(cluster.random);
+    this.subclassDice = new Dice(seededRandom(`${cluster.seed} subclasses`));
   }
 
   /** A word that nothing else in this run uses. */
@@ -72,9 +83,16 @@ export class Stage {
     return this.dice.pick(this.clients);
   }
 
+  anyStrategy(): StrategyName | ReplicationStrategy {
+    const builtIn = this.dice.pick(['passive', 'active', 'quorum'] as const);
+    if (!this.subclassDice.chance(0.2)) return builtIn;
+    // Chaos knows only the built-in rules for which copies a group can spare.
+    return new (this.subclassDice.pick(this.lossy ? WRAPPERS : STRATEGIES))();
+  }
+
   anyPolicy(): StartOptions {
     const { dice, cluster, lossy } = this;
-    const strategy = dice.pick(['passive', 'active', 'quorum'] as const);
+    const strategy = this.anyStrategy();
     if (!lossy && dice.chance(0.05)) return { strategy: 'adaptive' };
     const wanted = dice.pick(lossy ? [3, 3, 4] : [1, 2, 2, 3, 3, 3, 3, 4, 5]);
     const replicas = Math.min(wanted, cluster.servers.length);

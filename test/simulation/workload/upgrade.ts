@@ -4,6 +4,7 @@ import type { TaskClass } from 'darx';
 import { Journal } from './journal.js';
 import { despiteDisk } from './operator.js';
 import type { Scene, Stage } from './stage.js';
+import { STRATEGIES } from './strategies.js';
 
 type Migrated = Journal['state'] & { migrations?: number };
 
@@ -22,7 +23,7 @@ export function upgrade(stage: Stage, old: TaskClass[]): Scene {
   const rollOut = async (): Promise<void> => {
     for (const server of dice.shuffled(cluster.servers)) {
       await cluster.sleep(dice.span(100, 2000));
-      await despiteDisk(cluster.restart(server, { agents }));
+      await despiteDisk(cluster.restart(server, { agents: [...agents, ...STRATEGIES] }));
     }
   };
   stage.start(rollOut());

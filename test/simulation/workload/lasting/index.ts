@@ -11,6 +11,7 @@ import { jobsScene, Tally, Worker } from '../jobs.js';
 import { Journal, journalScene } from '../journal.js';
 import { request } from '../operator.js';
 import { Stage, type Scene } from '../stage.js';
+import { STRATEGIES } from '../strategies.js';
 import { deposeSender } from './deposed.js';
 import { Beacon, Duties } from './duties.js';
 import { Faults, LASTING_FAULTS, type LastingFault } from './faults.js';
@@ -50,7 +51,7 @@ export function runLasting(seed: number, dice: Dice): Promise<SimulationResult> 
     {
       ...{
         seed,
-        agents: AGENTS,
+        agents: [...AGENTS, ...STRATEGIES],
         servers: deposed ? 4 : dice.pick([plot.kind === 'faults' ? 2 : 3, 3, 3, 4, 5]),
         limits,
       },

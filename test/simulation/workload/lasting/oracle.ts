@@ -4,6 +4,7 @@
  */
 import type { TestCluster } from 'darx/testing';
 import { isPeriodic, type View } from '../../../../src/replication/view/view.js';
+import { isZoned } from '../strategies.js';
 
 export class Oracle {
   readonly hungDisks = new Set<string>();
@@ -31,6 +32,9 @@ export class Oracle {
   canServe(agent: string): boolean {
     const view = this.viewOf(agent);
     const able = view?.members.filter(({ server }) => this.canLead(view, server)) ?? [];
+    // Under the zone rule, which members a group can do without depends on who leads.
+    const zoned = view?.members.some(({ strategy }) => isZoned(strategy));
+    if (zoned && able.length < view!.members.length) return false;
     return able.length > 0 && able.every(({ server }) => this.reaches('client', server));
   }
 
