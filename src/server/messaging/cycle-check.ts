@@ -12,8 +12,8 @@ import type { Router } from '../../client/router.js';
 
 /** A caller that is silent for so long is not known to wait. */
 const ANSWER_MS = 1000;
-/** Leaves the first word to the target's deadlock detector, which can take a sent call back. */
-const RECHECK_MS = 3000;
+/** A sent call fails at the second look, which leaves the first word to the target's deadlock detector. */
+const RECHECK_MS = 2000;
 
 interface CheckedCall extends ClosingCall {
   repeated: boolean;
@@ -40,11 +40,12 @@ export class CycleCheck {
     const send = async (): Promise<void> => {
       const leftMs = timeoutMs && Math.max(1, timeoutMs - (scope.monotonic() - since));
       delivery = call.send(leftMs, end);
-      for (;;) {
+      for (let seen = 0; seen < 2;) {
         await sleep(scope, RECHECK_MS);
         if (over) return;
-        if (await this.closesCycle(call)) return end([encodeError(cycleError(cycle, 'unknown'))]);
+        seen = (await this.closesCycle(call)) ? seen + 1 : 0;
       }
+      end([encodeError(cycleError(cycle, 'unknown'))]);
     };
     const check = async (earlier: Promise<void> | undefined): Promise<void> => {
       const expire = (): void => {

@@ -403,6 +403,14 @@ describe('calls between agents', () => {
     );
   }
 
+  story('are taken back if they close a cycle once awaited', async ({ cluster, start }) => {
+    const [a] = await peers(start, 'ab');
+    const fate = await a.call.askWith({}, 'b', 'fateOf', 'askEarly', 'a', 1900);
+    expect(fate).to.deep.equal({ code: 'CALL_CYCLE', outcome: 'not-handled' });
+    await cluster.settled();
+    expect(await got(a)).to.deep.equal([]);
+  });
+
   story('close no cycle if nobody awaits them', async ({ cluster, start }) => {
     const [a] = await peers(start, 'ab');
     await a.call.askWith({}, 'b', 'unawaited', 'a');
