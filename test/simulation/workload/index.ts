@@ -5,6 +5,7 @@
  */
 import assert from 'node:assert/strict';
 import { simulate, type FaultKind, type SimulationResult, type TestCluster } from 'darx/testing';
+import { Counter } from '../../../agents/counter.js';
 import { seededRandom } from '../../../src/base/random.js';
 import { Dice } from '../../../src/testing/dice.js';
 import { Alarm, alarmsScene } from './alarms.js';
@@ -19,10 +20,11 @@ import { Mayfly, mayfliesScene } from './mayflies.js';
 import { operate, reshape } from './operator.js';
 import { periodicScene } from './periodic.js';
 import { Stage, type Scene } from './stage.js';
+import { strandStraggler } from './straggler.js';
 import { isZoned, STRATEGIES } from './strategies.js';
 import { upgrade } from './upgrade.js';
 
-const AGENTS = [Journal, Account, Worker, Tally, Alarm, Mayfly, Desk, Partner];
+const AGENTS = [Journal, Account, Worker, Tally, Alarm, Mayfly, Desk, Partner, Counter];
 const WITH_DATA_LOSS: FaultKind[] = ['lose-disk', 'crash', 'crash-point', 'pause', 'partition'];
 /** The share of seeds whose faults last, in place of chaos. */
 const LASTING = 0.14;
@@ -88,6 +90,7 @@ async function play(stage: Stage, ephemeral: boolean): Promise<void> {
   if (dice.chance(0.03)) await outlastPartition(stage);
   for (const scene of scenes) await scene.verify();
   for (const agent of agents) await cluster.assertAgree(agent);
+  if (dice.chance(0.08) && !lossy) await strandStraggler(stage);
 }
 
 async function replaceClient({ cluster, clients, dice }: Stage): Promise<void> {
