@@ -5,6 +5,7 @@ import { DarxError } from '../base/errors.js';
 import { AgentContext } from './turn/agent-context.js';
 import { CONTROL, changesOf, type Entry } from './ledger/entry.js';
 import { Ledger } from './ledger/ledger.js';
+import type { AwakeSet } from './shard/awake-set.js';
 import { TrackedState, type StateOwner } from './state/tracked-state.js';
 import { CONTEXT, type ReplicantRole, type TaskShell } from './api/task-shell.js';
 import { splitName } from './api/keys.js';
@@ -16,6 +17,7 @@ export interface AgentServices {
   readonly env: Env;
   readonly types: ReadonlyMap<string, TaskType>;
   readonly agentLog: ((agent: string) => Logger) | undefined;
+  readonly awake: AwakeSet;
 }
 
 type Bound = TaskShell & { [CONTEXT]: AgentContext; state: unknown };

@@ -2,6 +2,8 @@ import { setMaxListeners } from 'node:events';
 import type { UntypedTask } from '../agent/api/calls.js';
 import { startRequest, type StartOptions } from '../agent/api/start-options.js';
 import type { TaskClass, TaskShell } from '../agent/api/task-shell.js';
+import { keyedName } from '../agent/api/keys.js';
+import { hasCode } from '../base/assert.js';
 import { checkName } from '../base/check.js';
 import type { Clock } from '../base/clock.js';
 import type { Env } from '../base/env.js';
@@ -26,6 +28,7 @@ export interface DrainOptions {
 }
 
 const DRAIN_POLL_MS = 100;
+const KEYED = { start: true };
 const TASKS_PER_PAGE = 250;
 const STATS_WAIT_MS = 1000;
 
@@ -75,16 +78,45 @@ export class DarxClient {
     return this.findTask(name);
   }
 
-  /** Asks nobody. If there is no such agent, its messages fail with UNKNOWN_AGENT. */
+  /**
+   * The keyed agent `Type/key`. This asks nobody: its first message starts it, as do `readState`,
+   * `subscribe` and `mirror`. They fail with UNKNOWN_TYPE if no server has the code. Throws
+   * INVALID_ARGUMENT if the key is empty or too long.
+   *
+   * @example
+   * ```ts
+   * await darx.task(Cart, 'alice').call.add('socks');
+   * ```
+   */
+  task<T extends TaskShell>(type: TaskClass<T>, key: string): RemoteTask<T>;
+  task<T = UntypedTask>(type: string, key: string): RemoteTask<T>;
+  task(type: TaskClass | string, key: string): unknown {
+    return new RemoteTask(this.#messenger, keyedName(type, key), KEYED);
+  }
+
+  /** Asks nobody, and starts no keyed agent. If there is no such agent, its messages fail with UNKNOWN_AGENT. */
   findTask<T = UntypedTask>(name: string): RemoteTask<T> {
     return new RemoteTask(this.#messenger, checkName("An agent's name", name));
   }
 
-  /** Every agent, by name. */
+  /** Every agent that has a group of its own, by name. */
   listTasks(): Promise<TaskSummary[]> {
+    return this.#list('names');
+  }
+
+  /** The shards of every type that has keyed agents, by name. `findTask` gives one's status and policy. */
+  listShards(): Promise<TaskSummary[]> {
+    return this.#list('shards').catch((error: unknown) => {
+      // A server of release 1 has none.
+      if (hasCode(error, 'UNSUPPORTED')) return [];
+      throw error;
+    });
+  }
+
+  #list(kind: 'names' | 'shards'): Promise<TaskSummary[]> {
     return this.#router.persist(async ({ attempt }) => {
       const { link } = await this.#router.anyServer(attempt);
-      const names = await link.request<string[]>('names', null);
+      const names = await link.request<string[]>(kind, null);
       const tasks: TaskSummary[] = [];
       // A page at a time: a server that described them all at once would fall silent meanwhile.
       for (let i = 0; i < names.length; i += TASKS_PER_PAGE) {

@@ -4,7 +4,9 @@ import type { Search } from './router.js';
 export class LeaderSearch implements Search {
   attempt = 0;
   after = 0;
+  afterShard = false;
   gid: string | undefined;
+  start = false;
   /** When the last attempt began, on the monotonic clock. */
   lastTry = 0;
   /** Since when, and why, there has been no leader to talk to. */

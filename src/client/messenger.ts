@@ -1,4 +1,3 @@
-import type { CallOptions } from '../agent/api/calls.js';
 import {
   CONTROL,
   errorOf,
@@ -13,8 +12,11 @@ import { decodeError, decodeValue, encodeValue } from '../base/codec.js';
 import { DarxError } from '../base/errors.js';
 import { randomId } from '../base/random.js';
 import { Bypass } from './bypass.js';
+import type { TaskOptions } from './operation.js';
 import { closedError, type Router } from './router.js';
 import { Sender } from './sender.js';
+
+const START: Extras = Object.freeze({ start: true });
 
 /** Turns a client's calls into messages, and replies into results. */
 export class Messenger {
@@ -34,7 +36,7 @@ export class Messenger {
     kind: Kind,
     handler: string,
     values: unknown[],
-    options: CallOptions,
+    options: TaskOptions,
     ready?: Promise<unknown>,
   ): Promise<unknown> {
     return new Promise((resolve, reject) => {
@@ -70,7 +72,7 @@ export class Messenger {
     kind: Kind,
     handler: string,
     values: unknown[],
-    options: CallOptions,
+    options: TaskOptions,
   ): Message {
     const { scope, env } = this.router;
     let args: Uint8Array;
@@ -87,10 +89,11 @@ export class Messenger {
     }
     const trace = activeTrace();
     const key = options.idempotencyKey;
+    const plain = options.start ? START : null;
     const extras: Extras | null =
       trace || key !== undefined
-        ? { ...(trace && { trace }), ...(key !== undefined && { key }) }
-        : null;
+        ? { ...plain, ...(trace && { trace }), ...(key !== undefined && { key }) }
+        : plain;
     const sentAt = Math.max(scope.now(), this.main.watermark + 1);
     return [++this.lastSerial, sentAt, kind, handler, args, extras];
   }

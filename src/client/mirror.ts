@@ -89,7 +89,10 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
     let mirror: StateMirror<State> | undefined;
     try {
       return await perform(router, `${method}() of agent "${name}"`, limits, async (operation) => {
-        const { gid } = await router.persist((search) => router.locate(name, search), operation);
+        const route = await router.persist((search) => router.locate(name, search), operation);
+        const { gid } = route.range
+          ? await router.askLeader(name, 'confirm', {}, operation)
+          : { gid: route.life ?? route.gid };
         mirror = new StateMirror<State>(router, name, gid, limits);
         while (!mirror.#copy && operation.wanted()) {
           await mirror.#step(undefined, operation);
@@ -119,7 +122,12 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
     const what = `sync() of a mirror of agent "${this.name}"`;
     await perform(router, what, this.#limits, async (operation) => {
       const confirm = async (): Promise<Position> => {
-        const { position } = await router.askLeader(this.name, 'confirm', {}, operation);
+        const { position } = await router.askLeader(
+          this.name,
+          'confirm',
+          {},
+          { ...operation, start: false },
+        );
         const [epoch] = position;
         this.#watch.learnOf(epoch);
         operation.waitsFor('The changes are on their way.');

@@ -4,6 +4,9 @@ import type { Timer } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
 import type { Persistence, Router } from './router.js';
 
+/** The options of a `RemoteTask`. `start` is set for one from `task`, which starts its agent if need be. */
+export type TaskOptions = CallOptions & { start?: boolean | undefined };
+
 export interface Operation extends Persistence {
   wanted(): boolean;
   waitsFor(reason: string): void;
@@ -18,7 +21,7 @@ export interface Operation extends Persistence {
 export function perform<T>(
   router: Router,
   what: string,
-  { timeoutMs, signal }: CallOptions,
+  { timeoutMs, signal, start }: TaskOptions,
   work: (operation: Operation) => Promise<T>,
   defaultMs = router.env.limits.callTimeoutMs,
 ): Promise<T> {
@@ -50,6 +53,7 @@ export function perform<T>(
     arm();
     work({
       patienceMs: timeoutMs === undefined ? router.env.limits.unavailableMs : Infinity,
+      start,
       wanted: () => !ended,
       waitsFor: (text) => (reason = text),
       progress: () => timeoutMs === undefined && arm(),

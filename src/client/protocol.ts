@@ -6,6 +6,7 @@ import type { StoredDeadLetter, Message, Reply } from '../agent/ledger/entry.js'
 import type { Refusal } from '../agent/executor/admission.js';
 import type { StartRequest } from '../agent/api/start-options.js';
 import type { StrategySpec } from '../agent/api/strategy-spec.js';
+import type { HashRange } from '../agent/shard/shard-name.js';
 import type { Goal, Position } from '../replication/view/view.js';
 import type { ServerStats, ServerStatus, TaskDetails, TaskStatus, TaskSummary } from './status.js';
 
@@ -16,9 +17,24 @@ export interface Placed {
 }
 
 export interface Route {
+  /** The group's id. For an agent in a shard it has the key too: see {@link keyedGid}. */
   gid: string;
   epoch: number;
   address: string;
+  /** For an agent in a shard: the hashes of the keys that this route also serves. */
+  range?: HashRange;
+  /** For a keyed agent that has been promoted: the id of its incarnation. */
+  life?: string;
+}
+
+/** The key travels in the id, so that channels and requests need no other form for keyed agents. */
+export function keyedGid(shard: string, key: string): string {
+  return `${shard}/${key}`;
+}
+
+export function splitGid(gid: string): { group: string; key?: string } {
+  const slash = gid.indexOf('/');
+  return slash < 0 ? { group: gid } : { group: gid.slice(0, slash), key: gid.slice(slash + 1) };
 }
 
 /** A change of policy by hand. */
@@ -56,14 +72,29 @@ export interface ServerRequests {
   /**
    * Waits up to `waitMs` for a reachable leader of an epoch beyond `after`. Given a `gid`, it leads
    * to another incarnation of the agent only on the word of the name service itself.
+   * `afterShard` says that `after` is a shard's epoch. With `start`, a type gets its shards if need be.
    */
-  locate: [{ name: string; after: number; waitMs: number; gid?: string }, Route];
+  locate: [
+    {
+      name: string;
+      after: number;
+      waitMs: number;
+      gid?: string;
+      afterShard?: boolean;
+      start?: boolean;
+    },
+    Route,
+  ];
   /** The address of the server to ask to `start` this agent. */
   place: [{ name: string; type: string; avoid?: string[] }, Placed];
   /** Creates the agent if need be, and waits for its `onStart`. Gives that hook's error, if any. */
   start: [StartRequest & Pick<Placed, 'asOf'>, Uint8Array | null];
-  /** The names of all agents, in order. */
+  /** Makes an empty shard here. Without a range it is the type's first, and dormant. */
+  startShard: [{ type: string; range: HashRange | null; asOf: number }, void];
+  /** The names of all agents that have a group of their own, in order. */
   names: [null, string[]];
+  /** The names of all shards, in order. */
+  shards: [null, string[]];
   /** Those of the named agents that still exist. */
   tasks: [string[], TaskSummary[]];
   servers: [null, ServerStatus[]];
@@ -83,16 +114,40 @@ export interface ServerRequests {
   wake: [{ name: string }, boolean];
 }
 
-/** Requests for an agent's leader. Each body also has the agent's `name` and `gid`. */
-export interface LeaderRequests {
+/** What the body of every request for a leader has besides its own fields. */
+export interface Addressed {
+  name: string;
+  gid: string;
+  /** Starts a keyed agent if need be. */
+  start?: boolean;
+  /** Refuses the request unless the keyed agent is this incarnation. */
+  life?: string;
+}
+
+/** Requests for the leader of a group as a whole, be it an agent's or a shard. */
+export interface GroupRequests {
   status: [object, TaskStatus];
+  change: [{ id: string; change: Change }, void];
+  /** Whether the agent has ended, and has yet to give up its name or key. */
+  ending: [object, boolean];
+  /** Refused with UNAVAILABLE until the agent has a group of its own. */
+  promote: [object, void];
+  /** For a start by name: whether the shard has no agent under the key, and keeps it from getting one. */
+  claim: [{ key: string }, boolean];
+  /** Resolves once the group commits. */
+  barrier: [object, void];
+}
+
+export interface LeaderRequests extends GroupRequests, AgentRequests {}
+
+/** Requests for one agent, on its leader. They wake a keyed agent. */
+export interface AgentRequests {
   inspect: [object, TaskDetails];
   letters: [object, [id: number, letter: StoredDeadLetter][]];
   /** The agents that its running turn waits for. */
   awaited: [object, string[]];
   /** The serials of the calls that its running turn waits for. */
   awaitedCalls: [object, number[]];
-  change: [{ id: string; change: Change }, void];
   /** Where the agent stands, once it is proven that this server still leads. */
   confirm: [object, { gid: string; position: Position; lastEvent: number }];
   /** The first page of the agent as it is now, once that is committed. */

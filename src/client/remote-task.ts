@@ -9,6 +9,7 @@ import {
 import { CALL, CONTROL, SEND, type Control } from '../agent/ledger/entry.js';
 import { specOf, type StrategyName, type StrategySpec } from '../agent/api/strategy-spec.js';
 import type { StateOf } from '../agent/api/task-shell.js';
+import { isShardName } from '../agent/shard/shard-name.js';
 import { hasCode, messageOf } from '../base/assert.js';
 import { checkCount, checkName, checkNumber } from '../base/check.js';
 import { decodeError, decodeValue } from '../base/codec.js';
@@ -17,8 +18,8 @@ import { FIXED_LIMITS } from '../base/limits.js';
 import { randomId } from '../base/random.js';
 import type { Messenger } from './messenger.js';
 import { StateMirror, type Mirror, type MirrorOptions } from './mirror.js';
-import { perform, type Operation } from './operation.js';
-import type { Change } from './protocol.js';
+import { perform, type Operation, type TaskOptions } from './operation.js';
+import type { Change, Route } from './protocol.js';
 import type { Router } from './router.js';
 import type { DeadLetter, TaskDetails, TaskStatus } from './status.js';
 import {
@@ -46,12 +47,12 @@ export class RemoteTask<T = UntypedTask> {
   readonly name: string;
   readonly #messenger: Messenger;
   readonly #router: Router;
-  readonly #options: CallOptions;
+  readonly #options: TaskOptions;
   #call: Calls<T> | undefined;
   #send: Sends<T> | undefined;
 
   /** @internal */
-  constructor(messenger: Messenger, name: string, options: CallOptions = {}) {
+  constructor(messenger: Messenger, name: string, options: TaskOptions = {}) {
     this.name = name;
     this.#messenger = messenger;
     this.#router = messenger.router;
@@ -162,12 +163,14 @@ export class RemoteTask<T = UntypedTask> {
       const sent = this.#messenger.send(this.name, CONTROL, 'terminate', [], left(), located);
       // If both fail, the search knows best why.
       sent.catch(() => {});
-      const { gid } = await located;
+      const route = await located;
       await sent.catch((error: unknown) => {
         if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
       });
-      await step((operation) => this.#vanished(gid, operation));
+      await step((operation) => this.#vanished(route, operation));
     } catch (error) {
+      // A keyed agent that nothing has started is as good as ended.
+      if (this.#options.start && hasCode(error, 'UNKNOWN_AGENT')) return;
       if (!hasCode(error, 'AGENT_LOST')) throw error;
       await step((operation) => router.ask('bury', { name: this.name }, operation));
     }
@@ -210,6 +213,14 @@ export class RemoteTask<T = UntypedTask> {
   /** Says how much this agent matters now, from 0 to 1. It takes its turn like a message. */
   async setCriticality(criticality: number): Promise<void> {
     await this.#control('criticality', checkNumber('Criticality', criticality, 0, 1));
+    if (!this.name.includes('/')) return;
+    await this.#perform('setCriticality', async (operation) => {
+      const route = await this.#router.persist(
+        (search) => this.#router.locate(this.name, search),
+        operation,
+      );
+      if (route.range) await this.#router.askLeader(this.name, 'promote', {}, operation);
+    });
   }
 
   /**
@@ -220,7 +231,11 @@ export class RemoteTask<T = UntypedTask> {
     await this.#perform('acceptLoss', async (operation) => {
       operation.waitsFor('It waits for the best copy to take over.');
       await this.#router.ask('acceptLoss', { name: this.name }, operation);
-      await this.#router.askLeader(this.name, 'confirm', {}, operation);
+      const inShard =
+        isShardName(this.name) ||
+        (await this.#router.ask('locate', { name: this.name, after: 0, waitMs: 0 }, operation))
+          .range;
+      await this.#router.askLeader(this.name, inShard ? 'barrier' : 'confirm', {}, operation);
     });
   }
 
@@ -266,12 +281,13 @@ export class RemoteTask<T = UntypedTask> {
   }
 
   #perform<R>(method: string, work: (operation: Operation) => Promise<R>): Promise<R> {
-    return perform(this.#router, `${method}() of agent "${this.name}"`, this.#options, work);
+    const options = { ...this.#options, start: false };
+    return perform(this.#router, `${method}() of agent "${this.name}"`, options, work);
   }
 
   async #control(control: Control, ...args: unknown[]): Promise<void> {
-    const { timeoutMs, signal } = this.#options;
-    await this.#messenger.send(this.name, CONTROL, control, args, { timeoutMs, signal });
+    const { timeoutMs, signal, start } = this.#options;
+    await this.#messenger.send(this.name, CONTROL, control, args, { timeoutMs, signal, start });
   }
 
   #change(change: Change): Promise<void> {
@@ -282,13 +298,19 @@ export class RemoteTask<T = UntypedTask> {
     return perform(this.#router, `A change to agent "${this.name}"`, this.#options, work, Infinity);
   }
 
-  #vanished(gid: string, operation: Operation): Promise<void> {
+  #vanished({ gid, range }: Route, operation: Operation): Promise<void> {
+    const ending = (): Promise<boolean> =>
+      this.#router.askLeader(this.name, 'ending', {}, operation).catch((error: unknown) => {
+        if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
+        return false;
+      });
     return this.#router.persist(async (search) => {
       const route = await this.#router.locate(this.name, search).catch((error: unknown) => {
         if (!hasCode(error, 'UNKNOWN_AGENT')) throw error;
       });
-      if (route?.gid !== gid) return;
-      search.after = route.epoch;
+      // An agent that was in a shard may have been promoted since, and may have a successor by now.
+      if (range ? !(await ending()) : route?.gid !== gid) return;
+      if (!range) search.after = route?.epoch ?? 0;
       throw new DarxError(
         'UNAVAILABLE',
         `Agent "${this.name}" has ended, and still has sends to deliver.`,

@@ -8,6 +8,7 @@ import { DarxError } from '../base/errors.js';
 import { Scope, backoffMs, sleep, within } from '../base/scope.js';
 import type { Pipe } from '../transport/network.js';
 import { Connection } from './connection.js';
+import { ShardRoutes } from './shard-routes.js';
 import type { LeaderRequests, Placed, Route, ServerRequests } from './protocol.js';
 
 /** An address that has just refused is left alone for this long. */
@@ -26,6 +27,10 @@ export interface Search {
   after: number;
   /** The incarnation that is sought, where a route to another would be taken as proof of its end. */
   gid?: string | undefined;
+  /** Whether that epoch is a shard's. */
+  afterShard?: boolean;
+  /** Whether a keyed agent is to be started if need be. */
+  start?: boolean | undefined;
   /** A leader that has just failed us. It may be deposed and not know, so another server is asked. */
   doubted?: Connection | undefined;
   /** The addresses at which a start has been tried, the latest last. */
@@ -34,6 +39,8 @@ export interface Search {
 
 export interface Persistence {
   patienceMs?: number;
+  /** Whether a keyed agent is to be started if need be. */
+  start?: boolean | undefined;
   /** Asked before each further attempt. */
   wanted?: () => boolean;
   /** Hears what the work waits for, whenever that changes. */
@@ -46,6 +53,7 @@ export class Router {
   lastTransfer = 0;
   lastWatch = 0;
   private addresses: string[];
+  private readonly shardRoutes = new ShardRoutes();
   /** Where starts have failed since the last that worked, so that a new one goes on from there. */
   private avoid: string[] = [];
   private readonly connections = new Map<string, Connection>();
@@ -96,15 +104,31 @@ export class Router {
 
   /** One attempt. */
   async locate(name: string, search: Search): Promise<Route> {
-    const { attempt, after, gid } = search;
-    const body = { name, after, waitMs: attempt > 0 ? waitMsFor(attempt) : 0, ...(gid && { gid }) };
-    return (await this.adviser(search)).link.request<Route>('locate', body);
+    const { attempt, after, gid, afterShard, start } = search;
+    const body: ServerRequests['locate'][0] = {
+      name,
+      after,
+      waitMs: attempt > 0 ? waitMsFor(attempt) : 0,
+      ...(gid && { gid }),
+      ...(afterShard && { afterShard }),
+      ...(start && { start }),
+    };
+    const { link } = await this.adviser(search);
+    const route = await link.request<Route>('locate', body).catch((error: unknown) => {
+      if (!start || !hasCode(error, 'UNKNOWN_AGENT')) throw error;
+      const text = `Cannot start agent "${name}": keyed agents need every server to be upgraded.`;
+      throw new DarxError('UNSUPPORTED', text);
+    });
+    this.shardRoutes.learn(name, route);
+    return route;
   }
 
   /** One attempt. */
   async leader(name: string, search: Search): Promise<[Route, Connection]> {
-    const route = await this.locate(name, search);
+    const known = search.attempt === 0 ? this.shardRoutes.get(name) : undefined;
+    const route = known ?? (await this.locate(name, search));
     search.after = route.epoch;
+    search.afterShard = route.range !== undefined;
     const connection = await this.server(route.address, waitMsFor(search.attempt + 2));
     if (connection.isOpen) return [route, connection];
     throw new DarxError('UNAVAILABLE', `The connection to ${route.address} broke.`);
@@ -133,7 +157,12 @@ export class Router {
       if (persistence?.wanted?.() === false) throw closedError();
       if (search.attempt === 0) persistence?.waitsFor?.(`It waits for the leader at ${address}.`);
       search.doubted = connection;
-      return connection.link.request(op, { ...body, name, gid });
+      return connection.link.request(op, {
+        ...body,
+        name,
+        gid,
+        ...(search.start && { start: true }),
+      });
     }, persistence);
   }
 
@@ -176,9 +205,9 @@ export class Router {
 
   /** Repeats `work` for as long as it fails with UNAVAILABLE, within its patience. */
   persist<T>(work: (search: Search) => Promise<T>, persistence: Persistence = {}): Promise<T> {
-    const { patienceMs = this.env.limits.unavailableMs, wanted, waitsFor } = persistence;
+    const { patienceMs = this.env.limits.unavailableMs, wanted, waitsFor, start } = persistence;
     const attempts = async (): Promise<T> => {
-      const search = { attempt: 0, after: 0 };
+      const search = { attempt: 0, after: 0, start };
       for (let since = this.scope.monotonic(); ; search.attempt++) {
         const began = this.scope.monotonic();
         try {

@@ -8,6 +8,8 @@ import { Stream, type StreamSource } from './stream.js';
 const SWEEP_MS = 1000;
 /** A stream unused for this long is closed, which lets its agent drop the last replies. */
 const IDLE_MS = 10_000;
+/** There are very many keyed agents, and a new stream to one needs no search for its leader. */
+const KEYED_IDLE_MS = 1500;
 
 /** One identity in agents' reply caches, a client's or an agent's, with a stream to each agent. */
 export class Sender implements StreamSource {
@@ -20,6 +22,7 @@ export class Sender implements StreamSource {
     readonly id: string,
     readonly isAgent: boolean,
     readonly commitRestamp: StreamSource['commitRestamp'] = (_, then) => then(),
+    readonly hasEnded: () => boolean = () => false,
   ) {}
 
   streamTo(name: string): Stream {
@@ -60,7 +63,7 @@ export class Sender implements StreamSource {
     const now = this.router.scope.monotonic();
     for (const [name, stream] of this.streams) {
       if (!stream.idle) stream.sweep(now);
-      else if (now - stream.usedAt >= IDLE_MS) {
+      else if (now - stream.usedAt >= (stream.keyed ? KEYED_IDLE_MS : IDLE_MS)) {
         stream.close();
         this.streams.delete(name);
       }

@@ -1,3 +1,4 @@
+import type { Labels } from '../agent/api/keys.js';
 // The dashboard's page imports these types, so nothing that they import may need Node's types.
 import type { StrategyName } from '../agent/api/strategy-name.js';
 import type { EventKind } from '../base/event-kinds.js';
@@ -60,6 +61,12 @@ export interface TaskStatus extends TaskSummary {
   senders: number;
   /** Why the group cannot commit, while it cannot. */
   blocked?: string;
+  /** For a keyed agent in a shard: that shard's name. The epoch and the replicants are the shard's. */
+  shard?: string;
+  /** For a keyed agent that has any. */
+  labels?: Labels;
+  /** For a shard: how many agents it has, and how many of them are in memory on its leader. */
+  agents?: { total: number; awake: number };
   /** The latest rollback, if there ever was one. */
   rollback?: Rollback;
 }

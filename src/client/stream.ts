@@ -17,12 +17,22 @@ import { Queue } from '../base/queue.js';
 import type { Connection, ChannelOwner } from './connection.js';
 import { LeaderSearch } from './leader-search.js';
 import type { Outgoing } from './outgoing.js';
-import type { Closure } from './protocol.js';
+import { splitGid, type Closure } from './protocol.js';
 import { SETTLED_MS, type Router } from './router.js';
 import { Window } from './window.js';
 
 /** So many finished messages may lie in the queue before they are cleared out. */
 const SLACK = 64;
+
+/** After any other error an agent tries again, since an operator may mend the cause. */
+const FINAL_FOR_AGENTS = [
+  'UNKNOWN_AGENT',
+  'AGENT_LOST',
+  'UNKNOWN_TYPE',
+  'INVALID_ARGUMENT',
+] as const;
+
+const starts = ({ message }: Outgoing): boolean => message[Msg.extras]?.start === true;
 
 export interface StreamSource {
   readonly router: Router;
@@ -32,6 +42,8 @@ export interface StreamSource {
    * has committed it.
    */
   readonly isAgent: boolean;
+  /** Whether it is an agent that has ended, and only waits for its last sends. */
+  readonly hasEnded: () => boolean;
   /** The `sentAt` of later messages must lie beyond this. */
   watermark: number;
   /** Calls back once the messages may leave under their new `sentAt`. */
@@ -41,6 +53,8 @@ export interface StreamSource {
 export class Stream implements ChannelOwner {
   /** When a message was last added. */
   usedAt = 0;
+  /** Whether it last led to an agent in a shard. */
+  keyed = false;
   private readonly waiting = new Queue<Outgoing>();
   /** Sent through the present channel. */
   private readonly window = new Window<Outgoing>();
@@ -182,7 +196,8 @@ export class Stream implements ChannelOwner {
   channelClosed(seen: number, why: Closure, detail: string | number): void {
     const { name, source } = this;
     const refused = this.window.all().filter(({ message }) => message[Msg.serial] > seen);
-    const reason = why === 'blocked' ? String(detail) : `Agent "${name}" has no leader yet.`;
+    const state = why === 'gone' ? 'is ending' : 'has no leader yet';
+    const reason = why === 'blocked' ? String(detail) : `Agent "${name}" ${state}.`;
     this.reopen(seen, reason);
     if (why === 'expired') {
       this.restamp(Number(detail));
@@ -195,7 +210,11 @@ export class Stream implements ChannelOwner {
       }
     } else if (why === 'gone' && source.isAgent) {
       // An agent that ends waits for its last sends, so these must not wait for it.
-      for (const item of refused) this.fail(item, 'UNKNOWN_AGENT', `Agent "${name}" has ended.`);
+      // What starts a keyed agent can wait for the next incarnation, unless its sender is ending too.
+      const waits = (item: Outgoing): boolean => starts(item) && !source.hasEnded();
+      for (const item of refused)
+        if (!waits(item)) this.fail(item, 'UNKNOWN_AGENT', `Agent "${name}" has ended.`);
+      if (refused.some(waits)) return;
     } else if (why !== 'full') return;
     if (why !== 'full' || !source.isAgent) this.search.reset();
     this.search.after = 0;
@@ -321,11 +340,19 @@ export class Stream implements ChannelOwner {
       began = this.search.lastTry = router.scope.monotonic();
       this.failOverdue(began);
       try {
-        const atStake = this.unanswered().some(({ maybe }) => maybe);
-        this.search.gid = atStake ? this.gid : undefined;
-        const [{ gid }, connection] = await router.leader(this.name, this.search);
+        const unanswered = this.unanswered();
+        this.search.gid = unanswered.some(({ maybe }) => maybe) ? this.gid : undefined;
+        this.search.start = unanswered.some(starts);
+        const [route, connection] = await router.leader(this.name, this.search);
         if (!connection.isOpen) continue;
-        if (gid !== (this.gid ?? gid)) this.failForOldIncarnation();
+        const { gid } = route;
+        if (this.gid !== undefined && gid !== this.gid) {
+          // Only the name service can say that the agent has left the group that had its messages.
+          if (route.range && this.search.gid && this.search.attempt++ === 0) continue;
+          const promoted = route.life !== undefined && splitGid(this.gid).key !== undefined;
+          if (!promoted) this.failForOldIncarnation();
+        }
+        this.keyed = route.range !== undefined;
         const openedAt = router.scope.monotonic();
         this.channel = { connection, id: connection.openChannel(this, gid, id), gid, openedAt };
       } catch (error) {
@@ -334,7 +361,7 @@ export class Stream implements ChannelOwner {
         const asked = this.unanswered().filter(({ since }) => since <= began);
         if (
           hasCode(error, 'UNAVAILABLE') ||
-          (this.source.isAgent && !hasCode(error, 'UNKNOWN_AGENT', 'AGENT_LOST'))
+          (this.source.isAgent && !hasCode(error, ...FINAL_FOR_AGENTS))
         ) {
           this.search.failed(began, message);
         } else for (const item of asked) this.fail(item, code ?? 'INTERNAL', message);

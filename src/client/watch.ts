@@ -1,7 +1,7 @@
 import { hasCode, messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import type { Connection } from './connection.js';
-import type { LeaderRequests } from './protocol.js';
+import type { LeaderRequests, Route } from './protocol.js';
 import { SETTLED_MS, type Persistence, type Router } from './router.js';
 
 /** Asks one agent's leader for what comes next, again and again, through any change of leader. */
@@ -9,12 +9,13 @@ export class Watch {
   closed = false;
   readonly id: number;
   private connection: Connection | undefined;
-  /** Of the leader that was last found. */
-  private epoch = 0;
+  /** To the leader that was last found. */
+  private route: Route | undefined;
 
   constructor(
     private readonly router: Router,
     private readonly name: string,
+    /** The id of the agent's incarnation. */
     private readonly gid: string,
   ) {
     this.id = ++router.lastWatch;
@@ -31,33 +32,46 @@ export class Watch {
     let askedAt = Infinity;
     return router.persist(
       async (search) => {
-        if (search.attempt > 0 || !this.connection?.isOpen) {
+        if (search.attempt > 0 || !this.connection?.isOpen || !this.route) {
           // A leader that kept us waiting may only be unsure of itself, so no successor is awaited.
           if (router.scope.monotonic() - askedAt >= SETTLED_MS) search.after = 0;
           askedAt = Infinity;
-          search.gid = gid;
+          search.gid = this.route?.gid;
           const [route, connection] = await router.leader(name, search);
           if (!wanted()) throw new DarxError('CLOSED', 'The watch is closed.');
-          if (route.gid !== gid)
+          // In a shard it is the leader that tells one incarnation from another.
+          if (!route.range && (route.life ?? route.gid) !== gid) {
+            // A server that is behind may lead to an earlier one.
+            if (search.gid === undefined) {
+              this.route = { ...route, gid };
+              throw new DarxError('UNAVAILABLE', `Agent "${name}" has no leader yet.`);
+            }
             throw new DarxError('UNKNOWN_AGENT', `Agent "${name}" has been terminated.`);
+          }
           // The same leader keeps our place in its tail.
           if (connection !== this.connection) this.unwatch();
           if (search.attempt === 0)
             operation?.waitsFor?.(`It waits for the leader at ${route.address}.`);
           this.connection = connection;
-          this.epoch = route.epoch;
+          this.route = route;
         }
         askedAt = router.scope.monotonic();
         search.doubted = this.connection;
-        return this.connection.link.request(op, { ...body, name, gid, watch: this.id });
+        return this.connection.link.request(op, {
+          ...body,
+          name,
+          gid: this.route.gid,
+          life: gid,
+          watch: this.id,
+        });
       },
-      { patienceMs: Infinity, ...operation, wanted },
+      { patienceMs: Infinity, ...operation, wanted, start: false },
     );
   }
 
   /** Leaves a leader of an earlier epoch, which then refuses the request that waits there. */
   learnOf(epoch: number): void {
-    if (epoch > this.epoch) this.unwatch();
+    if (epoch > (this.route?.epoch ?? 0)) this.unwatch();
   }
 
   /** Repeats `step` until the watch is closed or fails. */

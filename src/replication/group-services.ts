@@ -1,6 +1,6 @@
 /** What a group needs of the server that it lives on. */
 import type { EventKind } from '../base/event-kinds.js';
-import type { AgentServices } from '../agent/agent.js';
+import type { Agent, AgentServices } from '../agent/agent.js';
 import type { Counters, ReplicatedLog, AgentSender } from '../agent/executor/leader-services.js';
 import type { Ledger } from '../agent/ledger/ledger.js';
 import type { Pacer } from '../agent/executor/pacer.js';
@@ -10,7 +10,7 @@ import type { Link } from '../transport/link.js';
 import type { Semaphore } from '../base/semaphore.js';
 import type { PolicyOwner } from './strategy/policy.js';
 import type { TestHooks } from './test-hooks.js';
-import type { View } from './view/view.js';
+import type { Goal, View } from './view/view.js';
 
 /** How a swap of a view has ended. It is lost if another swap came first. */
 export type ViewSwap = { kind: 'stored'; view: View } | { kind: 'removed' } | { kind: 'lost' };
@@ -43,8 +43,26 @@ export interface Placement {
   lacks(server: string, subclasses: readonly string[]): string[];
   /** The `static version` of its code for a type, or 0. */
   versionAt(server: string, type: string): number;
+  /** The error for a goal whose strategy some servers lack. */
+  refusalOf(type: string, goal: Goal): Error | undefined;
   /** The one of `servers` that a group which has replicants on `having` can best do without. */
   spare(view: View, servers: readonly string[], having: readonly string[]): string | undefined;
+}
+
+/** What a shard needs of the agents that have, or are getting, a group of their own. */
+export interface OwnGroups {
+  /** The revision of the name service that this server has seen all of. */
+  readonly revision: number;
+  /** Whether this server has seen every name that was taken before the type had shards. */
+  knowsNamesOf(type: string): boolean;
+  /** Whether, as far as this server has seen, a group has the name or a start has reserved it. */
+  holds(name: string): boolean;
+  /** Asks the name service whether no group has the name. It cancels a start that is under way. */
+  isFree(name: string): Promise<boolean>;
+  /** Makes a dormant group for a keyed agent, unless it has one, on the shard's servers if possible. */
+  create(agent: Agent, shard: View, asOf: number): Promise<void>;
+  /** Lets the group of that incarnation run, if it is still dormant. */
+  activate(name: string, life: string): Promise<void>;
 }
 
 export interface GroupServices extends AgentServices, PolicyOwner {
@@ -52,6 +70,7 @@ export interface GroupServices extends AgentServices, PolicyOwner {
   readonly peers: { state(id: string): PeerState; link(id: string): Link | undefined };
   readonly views: Views;
   readonly placement: Placement;
+  readonly ownGroups: OwnGroups;
   /** Bounds how many groups build new replicants at a time. */
   readonly transfers: Semaphore;
   readonly pacer: Pacer;
@@ -65,6 +84,6 @@ export interface GroupServices extends AgentServices, PolicyOwner {
   /** A number that no other feed of this server's run has had. */
   nextFeedId(): number;
   observeCommit(ms: number): void;
-  excuse(): () => void;
+  beginGrace(): () => void;
   senderFor(gid: string, ledger: Ledger, log: ReplicatedLog): AgentSender;
 }

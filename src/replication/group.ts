@@ -4,7 +4,7 @@
  *     backup      Takes entries from the leader's feed, if there is one. A copy that the view does
  *                 not list, because it is joining or was dropped, is in this role too.
  *     recovering  Runs a takeover. Clients that come meanwhile wait for its outcome.
- *     leader      Runs the agent and feeds the others, for one epoch.
+ *     leader      Runs the agent, or a shard's agents, and feeds the others, for one epoch.
  *     closed      The server stops, or the replicant is erased.
  *
  *     backup     -> recovering  The leader is silent, has resigned or hands over (candidacy.ts), or
@@ -18,11 +18,13 @@
  * In every role the replicant refuses epochs below the highest that it has promised. That promise
  * is what makes a takeover safe; the rest only decides who tries, and when.
  */
+import { Shard } from '../agent/shard/shard.js';
 import { invariant } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import type { Link } from '../transport/link.js';
 import { Candidacy } from './takeover/candidacy.js';
 import { CatchUpFeed } from './feed/catch-up-feed.js';
+import { ownChanges, type OwnChanges } from './feed/difference.js';
 import type { Feed } from './feed/feed.js';
 import { Eligibility } from './replicant/eligibility.js';
 import { Follower } from './feed/follower.js';
@@ -169,9 +171,15 @@ export class Group {
     return follower.chunk(first, chunk);
   }
 
+  changed(link: Link, { feed, epochs, index }: PeerRequests['changed'][0]): OwnChanges {
+    const { machine } = this.replicant;
+    if (!this.following(link, feed)) throw new DarxError('UNAVAILABLE', 'It follows another feed.');
+    return machine instanceof Shard ? ownChanges(machine, epochs, index) : null;
+  }
+
   /** Sends what a member that is taking over lacks. Resolves when that feed ends. */
   feedCandidate(server: string, epoch: number): Promise<void> {
-    if (epoch !== this.replicant.promised || !this.replicant.agent) return Promise.resolve();
+    if (epoch !== this.replicant.promised || !this.replicant.machine) return Promise.resolve();
     this.yieldTo(epoch);
     return (this.catchUpFeed = new CatchUpFeed(this.services, this.replicant, server, epoch)).ended;
   }
@@ -253,7 +261,7 @@ export class Group {
       this.review();
     });
     this.role = { kind: 'leader', leader };
-    leader.agent.notify('leader');
+    leader.runner.notify('leader');
     for (const server of this.orphans ?? []) leader.reconfiguration.noteOrphan(server);
     this.orphans = undefined;
     leader.review();
@@ -292,7 +300,7 @@ export class Group {
     this.role = BACKUP;
     if (role.kind === 'leader') {
       role.leader.stop();
-      role.leader.agent.notify('backup');
+      role.leader.runner.notify('backup');
     } else {
       role.takeover.abort();
       for (const wake of role.waiters) wake();

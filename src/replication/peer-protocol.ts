@@ -1,4 +1,6 @@
 /** What servers say to each other about a group. docs/architecture.md shows how it fits together. */
+import type { EpochStart } from '../agent/shard/shard-ledger.js';
+import type { OwnChanges } from './feed/difference.js';
 import type { Position } from './view/view.js';
 
 /** What a replicant reports about its copy. */
@@ -30,6 +32,8 @@ export interface PeerRequests {
     { gid: string; name: string; type: string; epoch: number; feed: number },
     ReplicantReport,
   ];
+  /** For a shard: which keys have you changed since your history parted from mine? */
+  changed: [{ gid: string; feed: number; epochs: EpochStart[]; index: number }, OwnChanges];
   /** The next chunk of a snapshot; null ends it. Answered once it is synced. */
   chunk: [{ gid: string; feed: number; first: boolean; chunk: Uint8Array | null }, void];
   /** Feed me, for I am taking over and you hold more. Answered when the feed ends. */

@@ -3,10 +3,14 @@
  * if its agent is proven to have ended, if its leader drops it, or if it never served.
  */
 import type { Agent } from '../agent/agent.js';
+import { Shard } from '../agent/shard/shard.js';
+import { notifyBackup } from '../agent/state-machine.js';
 import type { Env } from '../base/env.js';
 import type { Scope } from '../base/scope.js';
 import type { GroupServices } from '../replication/group-services.js';
 import { Group, resign } from '../replication/group.js';
+import { gidOfTable } from '../replication/replicant/shard-store.js';
+import type { InitialSnapshot } from './lifecycle/initial-snapshot.js';
 import { Replicant } from '../replication/replicant/replicant.js';
 import type { View } from '../replication/view/view.js';
 import type { Store } from '../storage/store.js';
@@ -57,12 +61,19 @@ export class GroupTable {
   }
 
   restore({ replicants, damaged }: StoredData): void {
-    const { services } = this.parts;
+    const { services, store } = this.parts;
     this.damaged = damaged;
-    for (const { gid, storage, agent, view } of replicants) {
-      this.add(new Replicant(services, gid, storage, agent, view));
-      agent?.notify('backup');
+    for (const { gid, storage, machine, view } of replicants) {
+      this.add(new Replicant(services, gid, storage, machine, view));
+      if (machine) notifyBackup(machine);
     }
+    // The others are what a transfer or an erasure left when the server stopped.
+    for (const table of store.tables()) {
+      const gid = gidOfTable(table);
+      if (this.get(gid)?.replicant.storage.meta.table !== table && !damaged.has(gid))
+        store.dropTable(table);
+    }
+    store.onDamage = (table) => this.noteDamage(table);
   }
 
   /** Needs the views, to name the agents. */
@@ -98,9 +109,9 @@ export class GroupTable {
   }
 
   /** The replicant of a new group, which holds its first snapshot. */
-  create(gid: string, agent: Agent, type: string, chunks: Uint8Array[]): Group {
-    const group = this.ensure(gid, agent.name, type);
-    group.replicant.found(agent, chunks);
+  create({ gid, name, type, chunks }: InitialSnapshot, built?: Agent): Group {
+    const group = this.ensure(gid, name, type);
+    group.replicant.install(chunks, built);
     return group;
   }
 
@@ -179,10 +190,31 @@ export class GroupTable {
     );
   }
 
+  /** A shard's rows are checked as they are read. The copy stays on disk until a sound one replaces it. */
+  private noteDamage(table: string): void {
+    const { id, store, metrics, services } = this.parts;
+    const group = this.get(gidOfTable(table));
+    const machine = group?.replicant.machine;
+    if (!(machine instanceof Shard) || group?.replicant.storage.meta.table !== table) return;
+    const { gid, name } = group.replicant;
+    const why = 'a row fails its checksum';
+    machine.rows.damaged = true;
+    this.groups.delete(gid);
+    this.damaged.set(gid, { name, why, keys: ['view'] });
+    group.close();
+    const text = `${whereIs(store)} has damage in its replicant of "${name}": ${why}. It is not served, and is rebuilt from the peers.`;
+    metrics.note('damage', name, text);
+    const { view } = group;
+    if (view?.leader === id) resign(services, view);
+  }
+
   private purge(gid: string): void {
+    const { store } = this.parts;
     const keys = this.damaged.get(gid)?.keys;
+    if (!keys) return;
     this.damaged.delete(gid);
-    for (const key of keys ? ['meta', ...keys] : []) this.parts.store.remove(gid, key);
+    for (const key of ['meta', ...keys]) store.remove(gid, key);
+    for (const table of store.tables()) if (gidOfTable(table) === gid) store.dropTable(table);
   }
 
   /** An orphan is a copy that no view lists. One timer serves all, since every new replicant is without a view for a moment. */
@@ -210,7 +242,7 @@ export class GroupTable {
     try {
       if ((await views.fetch(replicant.name))?.gid === replicant.gid || settled()) return;
       // A copy that no leader has fed holds nothing that was acknowledged.
-      const unused = !replicant.agent || (replicant.promised === 0 && !replicant.seen);
+      const unused = !replicant.machine || (replicant.promised === 0 && !replicant.seen);
       if (unused || views.continuity.hasTombstone(replicant.gid)) this.discard(group);
       else this.keep(group);
     } catch {

@@ -51,6 +51,7 @@ const ANSWERS: {
     if (!group) throw new DarxError('UNAVAILABLE', 'The replicant is gone.');
     return group.chunk(link, body);
   },
+  changed: ({ groups }, body, _, link) => groups.get(body.gid)?.changed(link, body) ?? null,
   pull: ({ groups }, { gid, epoch }, from) => groups.get(gid)?.feedCandidate(from, epoch),
   install,
   seize: (parts, { gid, revision }) => forceTakeover(parts, gid, revision),

@@ -7,6 +7,7 @@ import type { Ledger } from '../agent/ledger/ledger.js';
 import { Pacer } from '../agent/executor/pacer.js';
 import type { StrategyClass } from '../agent/api/strategy-spec.js';
 import type { TaskType } from '../agent/api/task-type.js';
+import type { AwakeSet } from '../agent/shard/awake-set.js';
 import { Batcher } from '../base/batcher.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
@@ -17,7 +18,7 @@ import { Peers, type PeerState } from '../membership/peers.js';
 import type { NameService } from '../naming/name-service.js';
 import { Semaphore } from '../base/semaphore.js';
 import type { TestHooks } from '../replication/test-hooks.js';
-import type { GroupServices } from '../replication/group-services.js';
+import type { GroupServices, OwnGroups } from '../replication/group-services.js';
 import type { Store } from '../storage/store.js';
 import type { Network, Pipe } from '../transport/network.js';
 import { Adaptation } from './adaptation/adaptation.js';
@@ -34,6 +35,9 @@ import { GroupTable } from './group-table.js';
 import { RestoredAgentSender } from './messaging/restored-agent-sender.js';
 import type { Memory } from './startup/stored-data.js';
 import { localPipes } from './messaging/local-pipe.js';
+import { ownGroups } from './lifecycle/own-groups.js';
+import { ShardStarter } from './lifecycle/shard-starter.js';
+import { ShardMap } from './names/shard-map.js';
 import { Locator } from './names/locator.js';
 import type { ServerRecord } from './names/name-keys.js';
 import { answerPeer, hearPeer } from './peer-service.js';
@@ -41,7 +45,7 @@ import { Placer } from './placement/placement.js';
 import { Metrics } from './metrics.js';
 
 /** How long others bear the silence of a server that runs a handler which may block it. */
-const EXCUSED_MS = 20_000;
+const GRACE_MS = 20_000;
 
 export interface RuntimeParts {
   id: string;
@@ -68,6 +72,7 @@ export class ServerRuntime implements GroupServices {
   readonly env: Env;
   readonly types: ReadonlyMap<string, TaskType>;
   readonly agentLog: ((agent: string) => Logger) | undefined;
+  readonly awake: AwakeSet;
   readonly scope: Scope;
   readonly network: Network;
   readonly store: Store;
@@ -79,6 +84,7 @@ export class ServerRuntime implements GroupServices {
   readonly pacer: Pacer;
   readonly transfers: Semaphore;
   readonly views: ViewCache;
+  readonly shards: ShardMap;
   readonly peers: Peers;
   readonly placement: Placer;
   readonly adaptation: Adaptation;
@@ -87,6 +93,8 @@ export class ServerRuntime implements GroupServices {
   readonly disk: DiskMonitor;
   readonly groups: GroupTable;
   readonly starter: AgentStarter;
+  readonly shardStarter: ShardStarter;
+  readonly ownGroups: OwnGroups;
   readonly locator: Locator;
   readonly diagnostics: Diagnostics;
   readonly evacuation: Evacuation;
@@ -95,7 +103,7 @@ export class ServerRuntime implements GroupServices {
   private registered = false;
   private readonly batcher: Batcher;
   private readonly suspected = new Set<string>();
-  private excuses = 0;
+  private graces = 0;
   private lastFeed = 0;
 
   constructor(private readonly parts: RuntimeParts) {
@@ -104,6 +112,7 @@ export class ServerRuntime implements GroupServices {
     ({ id: this.id, address: this.address, scope: this.scope } = parts);
     ({ network: this.network, store: this.store, testHooks: this.testHooks } = parts);
     ({ env: this.env, types: this.types, agentLog: this.agentLog } = parts.services);
+    this.awake = parts.services.awake;
     this.counters = this.metrics = new Metrics(env, id, randomId(env.random));
     this.batcher = new Batcher(this.scope);
     this.pacer = new Pacer(env.clock);
@@ -114,6 +123,7 @@ export class ServerRuntime implements GroupServices {
         view: (view, old, ended) => {
           this.placement.count(old, -1);
           this.placement.count(view, 1);
+          this.shards.viewChanged(view, old);
           this.groups.viewChanged(view, old, ended);
           this.adaptation.viewChanged(view, old);
           if (view?.leader === id) this.evacuation.noteLead(view);
@@ -123,6 +133,7 @@ export class ServerRuntime implements GroupServices {
         reset: () => this.groups.sweep(),
       },
     );
+    this.shards = new ShardMap(this.views);
     this.peers = new Peers(env, network, id, cluster, {
       changed: (peer, state, why) => this.peerChanged(peer, state, why),
       notice: (from, notice, link) => hearPeer(this, from, notice, link),
@@ -137,7 +148,7 @@ export class ServerRuntime implements GroupServices {
     });
 
     const { scope, store, strategies } = parts;
-    const { views, peers, placement, metrics, disk, services } = this;
+    const { views, peers, placement, metrics, disk, services, shards, router } = this;
     const groups = new GroupTable({ id, env, scope, store, views, placement, metrics, services });
     const diagnostics = new Diagnostics({
       id,
@@ -149,12 +160,16 @@ export class ServerRuntime implements GroupServices {
       peers,
       groups,
     });
-    const locator = new Locator({ scope, views, peers, diagnostics });
+    const startType = (type: string): Promise<void> => this.shardStarter.startType(type);
+    const locator = new Locator({ scope, views, shards, peers, diagnostics, startType });
     const common = { id, scope, views, peers, placement, groups };
     this.groups = groups;
     this.diagnostics = diagnostics;
     this.locator = locator;
-    this.starter = new AgentStarter({ ...common, ...parts.services, address, locator, disk });
+    const starting = { ...common, ...parts.services, shards, router };
+    const starter = (this.starter = new AgentStarter({ ...starting, address, locator, disk }));
+    this.shardStarter = new ShardStarter({ ...starting, starter });
+    this.ownGroups = ownGroups({ ...starting, starter });
     this.evacuation = new Evacuation({ ...common, store, services });
     this.adaptation = new Adaptation({ ...common, env, services }, parts.adaptive);
   }
@@ -194,14 +209,15 @@ export class ServerRuntime implements GroupServices {
     this.metrics.observeCommit(ms);
   }
 
-  excuse(): () => void {
-    this.excuses++;
-    this.announceBusy(EXCUSED_MS);
-    return () => --this.excuses === 0 && this.announceBusy(0);
+  beginGrace(): () => void {
+    this.graces++;
+    this.announceBusy(GRACE_MS);
+    return () => --this.graces === 0 && this.announceBusy(0);
   }
 
   senderFor(gid: string, ledger: Ledger, log: ReplicatedLog): AgentSender {
-    const open = (author: string): AgentSender => new RoutedSender(this.router, author, log);
+    const open = (author: string): AgentSender =>
+      new RoutedSender(this.router, author, log, () => ledger.phase === 'ended');
     if (!ledger.forebears) return open(gid);
     return new RestoredAgentSender(gid, (serial) => ledger.forebearOf(serial), open);
   }

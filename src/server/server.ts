@@ -4,6 +4,11 @@ import type { AgentServices } from '../agent/agent.js';
 import { isStrategyClass, strategiesOf, type StrategyClass } from '../agent/api/strategy-spec.js';
 import type { TaskClass } from '../agent/api/task-shell.js';
 import { typesOf } from '../agent/api/task-type.js';
+import { splitName } from '../agent/api/keys.js';
+import { AwakeSet } from '../agent/shard/awake-set.js';
+import { Shard } from '../agent/shard/shard.js';
+import type { StateMachine } from '../agent/state-machine.js';
+import type { Group } from '../replication/group.js';
 import { checkName } from '../base/check.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
@@ -111,25 +116,25 @@ export class Server {
   }
 
   replicationPolicy(name: string): ReplicationPolicy | undefined {
-    const group = this.runtime.groups.named(name);
+    const group = this.groupOf(name);
     if (!group?.isMember) return undefined;
     const { runtime, scope } = this;
     return group.leader?.tracker.policy ?? new ReplicationPolicy(group.view!, runtime, scope);
   }
 
   inspect(name: string): Inspection | undefined {
-    const group = this.runtime.groups.named(name);
-    const agent = group?.replicant.agent;
-    if (!group || !agent || group.role.kind === 'closed') return undefined;
+    const group = this.groupOf(name);
+    const machine = group?.replicant.machine;
+    if (!group || !machine || group.role.kind === 'closed') return undefined;
     const member = group.isMember;
     return {
       role: member ? group.role.kind : 'joiner',
       member,
       periodic: member && isPeriodic(memberAt(group.view!, this.id)!.strategy),
-      epoch: agent.ledger.epoch,
-      index: agent.ledger.index,
+      epoch: machine.ledger.epoch,
+      index: machine.ledger.index,
       get state() {
-        return agent.state.copy();
+        return stateIn(machine, name);
       },
     };
   }
@@ -152,6 +157,13 @@ export class Server {
     void Promise.allSettled(closing).then(() => this.onStopped(error));
   }
 
+  /** The agent's own group, or its shard. */
+  private groupOf(name: string): Group | undefined {
+    const { groups, views, shards } = this.runtime;
+    const view = views.get(name) ?? shards.of(name);
+    return view && groups.get(view.gid);
+  }
+
   private async boot(): Promise<void> {
     const { options, scope } = this;
     const { network, store, names, testHooks, agentLog } = options;
@@ -160,7 +172,8 @@ export class Server {
     const env = { ...options.env, clock: scope };
     const strategies = strategiesOf(options.agents.filter(isStrategyClass));
     const agents = options.agents.filter((Class): Class is TaskClass => !isStrategyClass(Class));
-    const services: AgentServices = { env, types: typesOf(agents), agentLog };
+    const awake = new AwakeSet(scope, env.limits.awakeBytes);
+    const services: AgentServices = { env, types: typesOf(agents), agentLog, awake };
     const storedData = loadStoredData(services, store);
 
     this.listener = await network.listen(options.listen, (pipe, access) =>
@@ -198,6 +211,7 @@ export class Server {
     names.watch(runtime.views);
     await runtime.views.loaded;
     if (runtime.views.mismatch) throw new DarxError('CONFLICT', runtime.views.mismatch);
+    runtime.shardStarter.checkCounts();
     runtime.groups.reportDamage();
     this.accepting = true;
     const { continuity } = runtime.views;
@@ -276,4 +290,13 @@ export class Server {
       updateServer(views.names, this.id, () => undefined).catch(() => {}),
     );
   }
+}
+
+/** For a shard's own name: the states of all its agents, by key. */
+function stateIn(machine: StateMachine, name: string): unknown {
+  if (!(machine instanceof Shard)) return machine.state.copy();
+  if (name !== machine.name) return machine.build(splitName(name)?.key ?? '')?.state.copy();
+  return new Map(
+    machine.rows.heads('', Infinity).map(([key]) => [key, machine.build(key)?.state.copy()]),
+  );
 }

@@ -1,4 +1,6 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
+import { splitName } from '../agent/api/keys.js';
+import { hashOf, isShardName, shardName } from '../agent/shard/shard-name.js';
 import { messageOf } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { sleep, within } from '../base/scope.js';
@@ -80,7 +82,10 @@ export class Inspector {
           observer = new ClientProcess(this.processes.backend, '(observer)');
           await this.processes.open(observer);
         }
-        const tasks = await observer.client!.listTasks();
+        const tasks = [
+          ...(await observer.client!.listTasks()),
+          ...(await observer.client!.listShards()),
+        ];
         const obstacle = await this.unrest(observer.client!, tasks, rest);
         return obstacle ? { obstacle } : { found: tasks };
       } catch (error) {
@@ -128,8 +133,9 @@ export class Inspector {
       if (state === 'running' && !up) return `${id} is not yet seen to be up`;
     }
     const running = servers.filter(({ id }) => this.processes.servers.get(id)?.state === 'running');
-    const tasks = agents ? all.filter(({ name }) => agents.includes(name)) : all;
-    const missing = agents?.find((agent) => !tasks.some(({ name }) => name === agent));
+    const groups = agents?.map((agent) => groupOf(agent, all));
+    const tasks = groups ? all.filter((group) => groups.includes(group)) : all;
+    const missing = agents?.find((_, i) => !groups?.[i]);
     if (missing !== undefined) return `there is no agent "${missing}"`;
     // The cheap look at the replicants comes first, so that only a live leader is asked its status.
     for (const task of tasks) {
@@ -168,6 +174,17 @@ export class Inspector {
     }
     return disunity(replicants, busy);
   }
+}
+
+/** An agent's own group, or else the shard that its key belongs in. */
+function groupOf(agent: string, groups: TaskSummary[]): TaskSummary | undefined {
+  const own = groups.find(({ name }) => name === agent);
+  const parts = splitName(agent);
+  if (own || !parts) return own;
+  const last = shardName(parts.type, hashOf(parts.key));
+  return groups.findLast(
+    ({ name, type }) => type === parts.type && isShardName(name) && name <= last,
+  );
 }
 
 /** Why the replicants are not all at the leader's last entry, if they are not. */

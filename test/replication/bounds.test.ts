@@ -48,7 +48,7 @@ describe('memory stays bounded', () => {
   story('when a backup keeps a small part of a large frame', {}, async (cluster, desk) => {
     await desk.call.write('x'.repeat(500_000));
     for (const server of cluster.servers) {
-      const event = groupOn(cluster, server).replicant.agent.ledger.events.get(1);
+      const event = groupOn(cluster, server).replicant.machine.ledger.events.get(1);
       expect(event.buffer.byteLength).to.be.below(100_000);
     }
   });
@@ -92,7 +92,7 @@ describe('memory stays bounded', () => {
       cluster,
       submitting(() => ({ trace: { baggage: 'x'.repeat(8000) }, junk: 'x'.repeat(100_000) })),
     );
-    const { mailbox } = groupOn(cluster, await cluster.leaderOf(desk)).leader.agent.ledger;
+    const { mailbox } = groupOn(cluster, await cluster.leaderOf(desk)).leader.runner.agent.ledger;
     expect(mailbox.length).to.equal(1);
     expect(mailbox.first.message[5]).to.have.keys('trace');
   });

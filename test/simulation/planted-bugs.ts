@@ -164,7 +164,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   "an isolated leader's effect runs on": [
     {
       file: 'src/replication/leader/leader.ts',
-      find: 'this.executor.interruptEffects();',
+      find: 'this.runner.interruptEffects();',
       put: '',
     },
   ],

@@ -34,10 +34,11 @@ const weigh = (reply: Reply): number => sizeOfReply(reply) + 128;
 
 export class ReplyCache {
   watermark = 0;
+  /** What the kept replies weigh. */
+  bytes = 0;
   /** The sender heard from longest ago comes first. */
   private readonly sessions = new Map<string, Session>();
   private latest: string | undefined;
-  private bytes = 0;
 
   constructor(
     private readonly limits: Limits,

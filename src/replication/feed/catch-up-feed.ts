@@ -38,5 +38,5 @@ export class CatchUpFeed implements FeedOwner {
   // A fenced replicant has no open batch and no commits, and it sends changes only.
   seal(): void {}
   acknowledged(): void {}
-  diverged(): void {}
+  notReplayed(): void {}
 }

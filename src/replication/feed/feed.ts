@@ -7,7 +7,9 @@
  * is a whole tail's worth, the leader lets writes finish at half the pace of the feed. So the feed
  * is sure to catch up, and the agent never stands still for it.
  */
-import { SnapshotReader } from '../../agent/snapshot.js';
+import { ShardReader } from '../../agent/shard/shard-snapshot.js';
+import { Shard } from '../../agent/shard/shard.js';
+import { readSnapshot, type ChunkSource } from '../../agent/state-machine.js';
 import { hasCode, invariant, messageOf } from '../../base/assert.js';
 import type { Timer } from '../../base/clock.js';
 import { Queue } from '../../base/queue.js';
@@ -15,6 +17,7 @@ import type { Link } from '../../transport/link.js';
 import { ask, tell } from '../peer-protocol.js';
 import type { Replicant } from '../replicant/replicant.js';
 import type { GroupServices } from '../group-services.js';
+import { differenceWith } from './difference.js';
 import { OVERHEAD_BYTES } from '../replicant/tail.js';
 
 export interface FeedOwner {
@@ -27,7 +30,8 @@ export interface FeedOwner {
   changed(feed: Feed): void;
   /** The other replicant knows of a later epoch. */
   outranked(): void;
-  diverged(feed: Feed, method: string): void;
+  /** The other replicant could not replay a turn, or came to another state. */
+  notReplayed(feed: Feed, method: string, diverged: boolean): void;
 }
 
 const CHUNKS_IN_FLIGHT = 4;
@@ -137,7 +141,7 @@ export class Feed {
 
   onRepair(index: number, method: string, diverged: boolean): void {
     if (this.state !== 'streaming') return;
-    if (diverged) this.owner.diverged(this, method);
+    this.owner.notReplayed(this, method, diverged);
     this.repairUntil = this.replicant.whole.ledger.index;
     this.streamFrom(index);
   }
@@ -180,7 +184,7 @@ export class Feed {
       const { position } = holding;
       const [, held = 0] = position ?? [];
       const near = position && this.replicant.tail.continues(position);
-      const index = near ? held : await this.transfer(link, id);
+      const index = near ? held : await this.transfer(link, id, position !== null);
       if (this.id !== id) return;
       this.acked = index;
       this.state = 'streaming';
@@ -197,10 +201,20 @@ export class Feed {
     }
   }
 
-  private async transfer(link: Link, id: number): Promise<number> {
+  /** Resolves with the entry at which the snapshot stands. */
+  private async transfer(link: Link, id: number, hasCopy: boolean): Promise<number> {
+    const { gid, whole } = this.replicant;
+    if (!(whole instanceof Shard && hasCopy)) return this.send(link, id, readSnapshot(whole));
+    const { epochs, index } = whole.ledger.header;
+    const theirs = await ask(link, 'changed', { gid, feed: id, epochs, index });
+    if (this.id !== id) return 0;
+    this.owner.seal();
+    return this.send(link, id, new ShardReader(whole, differenceWith(whole, theirs)));
+  }
+
+  private async send(link: Link, id: number, reader: ChunkSource): Promise<number> {
     const { services } = this;
-    const { gid, name, whole } = this.replicant;
-    const reader = new SnapshotReader(whole);
+    const { gid, name } = this.replicant;
     const answers: Promise<void>[] = [];
     this.state = 'transferring';
     this.sent = reader.index;

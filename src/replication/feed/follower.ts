@@ -1,19 +1,29 @@
-import { OP, Op, REPLAY, ReplayField, type Entry, type Replay } from '../../agent/ledger/entry.js';
-import { replay, type Replayed } from '../../agent/turn/replay.js';
-import { SnapshotBuilder } from '../../agent/snapshot.js';
+import { OP, Op } from '../../agent/ledger/entry.js';
+import {
+  applyEntry,
+  handlerOf,
+  isReplay,
+  notifyBackup,
+  replayOn,
+  stopReplaying,
+  type LogEntry,
+  type LogReplay,
+} from '../../agent/state-machine.js';
+import type { Replayed } from '../../agent/turn/replay.js';
 import { DarxError } from '../../base/errors.js';
 import { unpack } from '../../base/pack.js';
 import { Queue } from '../../base/queue.js';
 import type { Link } from '../../transport/link.js';
 import { tell } from '../peer-protocol.js';
 import type { Replicant } from '../replicant/replicant.js';
+import type { ChunkSink } from '../replicant/replicant-store.js';
 import type { GroupServices } from '../group-services.js';
 
 /** The receiving end of one feed. It applies entries as they come, and acknowledges once synced. */
 export class Follower {
-  private builder: SnapshotBuilder | undefined;
+  private sink: ChunkSink | undefined;
   /** Entries that wait for a replay to end, or for the event loop's next tick. */
-  private readonly backlog = new Queue<Entry | Replay>();
+  private readonly backlog = new Queue<LogEntry | LogReplay>();
   private waiting = false;
   private closed = false;
   /** The index that the next entry to arrive must have. */
@@ -26,20 +36,20 @@ export class Follower {
     readonly feed: number,
     private readonly advanced: () => void,
   ) {
-    this.expected = (replicant.agent?.ledger.index ?? NaN) + 1;
+    this.expected = (replicant.machine?.ledger.index ?? NaN) + 1;
   }
 
   append(firstIndex: number, bytes: Uint8Array, replayed: boolean, stable: number): void {
     // After a request for repair, what was already on its way is passed over.
     if (firstIndex !== this.expected) return;
-    const entries = unpack<(Entry | Replay)[]>(bytes);
+    const entries = unpack<(LogEntry | LogReplay)[]>(bytes);
     this.expected += entries.length;
     if (replayed || this.waiting) {
       for (const entry of entries) this.backlog.push(entry);
       if (!this.waiting) this.drain();
     } else {
-      const agent = this.replicant.whole;
-      for (const entry of entries) agent.apply(entry as Entry);
+      const machine = this.replicant.whole;
+      for (const entry of entries) applyEntry(machine, entry as LogEntry);
       this.acknowledge(this.replicant.record(entries.length, bytes).lastIndex);
     }
     this.trim(stable);
@@ -53,19 +63,17 @@ export class Follower {
   async chunk(first: boolean, chunk: Uint8Array | null): Promise<void> {
     const { replicant } = this;
     if (first) {
-      this.builder = new SnapshotBuilder(this.services, replicant.name, replicant.type);
-      replicant.storage.beginSnapshot();
+      this.sink?.abandon();
+      this.sink = replicant.storage.receive(replicant.machine);
     }
-    if (!this.builder) throw new DarxError('PROTOCOL', 'A chunk came outside a snapshot.');
-    if (chunk) {
-      this.builder.add(chunk);
-      replicant.storage.addChunk(chunk);
-    } else {
-      const agent = this.builder.finish();
-      this.builder = undefined;
-      replicant.adopt(agent);
-      this.expected = agent.ledger.index + 1;
-      agent.notify('backup');
+    if (!this.sink) throw new DarxError('PROTOCOL', 'A chunk came outside a snapshot.');
+    if (chunk) this.sink.add(chunk);
+    else {
+      const machine = this.sink.finish();
+      this.sink = undefined;
+      replicant.adopt(machine);
+      this.expected = machine.ledger.index + 1;
+      notifyBackup(machine);
       this.advanced();
     }
     await replicant.synced();
@@ -73,32 +81,32 @@ export class Follower {
 
   close(): void {
     this.closed = true;
-    this.replicant.agent?.turn?.abandon();
+    if (this.replicant.machine) stopReplaying(this.replicant.machine);
     this.replicant.seal();
-    if (this.builder) this.replicant.storage.abandonSnapshot();
+    this.sink?.abandon();
   }
 
   private drain(): void {
     const { replicant, services } = this;
     const { clock } = services.env;
-    const agent = replicant.whole;
+    const machine = replicant.whole;
     this.waiting = false;
-    while (!this.waiting && this.backlog.length > 0) {
+    while (!this.waiting && !this.closed && this.backlog.length > 0) {
       if (services.pacer.exhausted) {
         this.waiting = true;
         clock.defer(() => this.closed || this.drain());
         break;
       }
       const entry = this.backlog.shift()!;
-      if (entry[OP] !== REPLAY) {
+      if (!isReplay(entry)) {
         // A batch has one epoch.
         if (entry[OP] === Op.Epoch) this.flush();
-        agent.apply(entry);
+        applyEntry(machine, entry);
         replicant.add(entry);
         continue;
       }
       const began = clock.monotonic();
-      const result = replay(agent, entry, (later) => {
+      const result = replayOn(machine, entry, (later) => {
         this.conclude(entry, later);
         this.drain();
       });
@@ -111,11 +119,11 @@ export class Follower {
     else this.flush();
   }
 
-  private conclude(replayed: Replay, result: Replayed): void {
+  private conclude(replayed: LogReplay, result: Replayed<LogEntry>): void {
     if (typeof result !== 'string') return this.replicant.add(result);
     const { gid, whole } = this.replicant;
     const { index } = whole.ledger;
-    const method = replayed[ReplayField.handler];
+    const method = handlerOf(replayed);
     this.backlog.replace([]);
     this.expected = index + 1;
     tell(this.link, ['repair', gid, this.feed, index, method, result === 'diverged']);
@@ -127,6 +135,8 @@ export class Follower {
   }
 
   private acknowledge(index: number): void {
+    // It closes in the midst of a batch if it finds its copy damaged.
+    if (this.closed) return;
     this.services.store.afterSync(() =>
       tell(this.link, ['ack', this.replicant.gid, this.feed, index]),
     );

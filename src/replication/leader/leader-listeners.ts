@@ -21,6 +21,10 @@ export class LeaderListeners {
     return least;
   }
 
+  get empty(): boolean {
+    return this.all.size === 0;
+  }
+
   add(listener: LeaderListener): void {
     this.all.add(listener);
     if (listener.committed) (this.observers ??= new Set()).add(listener);

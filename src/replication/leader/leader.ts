@@ -2,16 +2,14 @@
  * A replicant that leads, for one epoch. It gathers the entries of each tick of the event loop in
  * a batch, has its strategies spread it, and lets outputs go as their rules are met.
  */
-import type { Agent } from '../../agent/agent.js';
+import { Op, type RollbackNote } from '../../agent/ledger/entry.js';
+import { Shard } from '../../agent/shard/shard.js';
 import {
-  Op,
-  ReplayField,
-  type Entry,
-  type Replay,
-  type RollbackNote,
-} from '../../agent/ledger/entry.js';
-import { Executor } from '../../agent/executor/executor.js';
-import type { ReplicatedLog } from '../../agent/executor/leader-services.js';
+  recordEntry,
+  type LogEntry,
+  type LogReplay,
+  type StateMachine,
+} from '../../agent/state-machine.js';
 import { invariant } from '../../base/assert.js';
 import { Scope } from '../../base/scope.js';
 import { CommitQueue } from './commit-queue.js';
@@ -23,6 +21,9 @@ import type { Replicant } from '../replicant/replicant.js';
 import { ProgressTracker } from './progress-tracker.js';
 import type { GroupServices } from '../group-services.js';
 import type { View } from '../view/view.js';
+import { AgentRunner } from '../runner/agent-runner.js';
+import type { GroupLog, Runner } from '../runner/runner.js';
+import { ShardRunner } from '../runner/shard-runner.js';
 import { Watchdog } from './watchdog.js';
 
 export interface TakeoverResult {
@@ -40,13 +41,12 @@ const RECONNECT_MS = 2000;
 /** Below this, a backup's tail waits for the next entry to be emptied. */
 const IDLE_TAIL_BYTES = 4096;
 
-export class Leader implements ReplicatedLog, FeedOwner {
+export class Leader implements GroupLog, FeedOwner {
   readonly epoch: number;
-  readonly agent: Agent;
   readonly scope: Scope;
   readonly tracker: ProgressTracker;
   readonly reconfiguration: Reconfiguration;
-  readonly executor: Executor;
+  readonly runner: Runner;
   readonly watchdog: Watchdog;
   readonly listeners = new LeaderListeners();
   readonly uncommitted = new CommitQueue();
@@ -56,6 +56,7 @@ export class Leader implements ReplicatedLog, FeedOwner {
   stable = 0;
   /** The last entry on this server's own disk. */
   synced = -1;
+  private readonly machine: StateMachine;
   /** Where the last batch ends, or 0 before the first. */
   private lastIndex = 0;
   /** The first entry of this epoch. */
@@ -72,16 +73,15 @@ export class Leader implements ReplicatedLog, FeedOwner {
     private readonly services: GroupServices,
     readonly replicant: Replicant,
     { view, planned, rollback }: TakeoverResult,
-    migration: Entry | undefined,
+    migration: LogEntry | undefined,
     /** Has the group stop this leader. */
     readonly stepDown: () => void,
   ) {
-    const agent = (this.agent = replicant.whole);
-    const { gid, name } = replicant;
-    invariant(view.epoch > agent.ledger.epoch, 'an epoch has one leader, once');
+    const machine = (this.machine = replicant.whole);
+    invariant(view.epoch > machine.ledger.epoch, 'an epoch has one leader, once');
     this.epoch = view.epoch;
     this.scope = new Scope(services.env.clock);
-    this.firstIndex = agent.ledger.index + 1;
+    this.firstIndex = machine.ledger.index + 1;
     this.keepsTail = replicant.tail.bytes > 0;
     if (this.keepsTail) {
       this.scope.after(RECONNECT_MS, () => {
@@ -94,24 +94,12 @@ export class Leader implements ReplicatedLog, FeedOwner {
     this.reconfiguration = new Reconfiguration(services, this);
     this.append([Op.Epoch, this.epoch, rollback, planned]);
     if (migration) this.append(migration);
-    this.executor = new Executor(
-      agent,
-      this,
-      {
-        gid,
-        sender: services.senderFor(gid, agent.ledger, this),
-        pacer: services.pacer,
-        counters: services.counters,
-        suspects: undefined,
-        beginGrace: () => services.excuse(),
-        at: (point) => services.testHooks?.at?.(point, name),
-        deadLetter: (text) => services.note('dead-letter', name, text),
-        ended: () => this.afterCommit(() => this.reconfiguration.dissolve()),
-      },
-      planned,
-    );
+    this.runner =
+      machine instanceof Shard
+        ? new ShardRunner(services, this, machine)
+        : new AgentRunner(services, this, machine, planned);
     this.seal();
-    this.afterCommit(() => this.executor.pump());
+    this.afterCommit(() => this.runner.start());
   }
 
   get stopped(): boolean {
@@ -121,10 +109,6 @@ export class Leader implements ReplicatedLog, FeedOwner {
   /** Why the group cannot commit, once that has lasted a while. */
   get blocked(): string | undefined {
     return this.watchdog.blocked;
-  }
-
-  get worksOutside(): boolean {
-    return this.executor.busy || (this.agent.type?.hooks.has('onRoleChange') ?? false);
   }
 
   /** An empty message that ends where the last batch does, once there is one. */
@@ -151,13 +135,13 @@ export class Leader implements ReplicatedLog, FeedOwner {
     return Math.max(this.committed, this.firstIndex);
   }
 
-  append(entry: Entry, bytes = 0, replay?: Replay): void {
+  append(entry: LogEntry, bytes = 0, replay?: LogReplay): void {
     if (this.stopped) return;
     // The state may hold changes that the ledger has yet to hear of, so a batch closes only here,
     // right after an entry, or between turns.
-    this.agent.ledger.apply(entry);
+    recordEntry(this.machine, entry);
     this.replicant.add(entry, replay);
-    this.openBytes += bytes + 32 + (replay?.[ReplayField.args]?.length ?? 0);
+    this.openBytes += bytes + 32;
     if (this.openBytes >= FULL_BATCH_BYTES) this.seal();
     this.flushSoon();
   }
@@ -183,7 +167,7 @@ export class Leader implements ReplicatedLog, FeedOwner {
     this.openBytes = 0;
     this.uncommitted.add(index, batch.changes.length, this.scope.monotonic());
     this.lastIndex = index;
-    if (this.suspended !== this.agent.ledger.suspended) {
+    if (this.suspended !== this.machine.ledger.suspended) {
       this.suspended = !this.suspended;
       this.tracker.each(this.suspended ? 'suspend' : 'resume');
     }
@@ -209,18 +193,18 @@ export class Leader implements ReplicatedLog, FeedOwner {
   doubt(): void {
     if (this.doubting) return;
     this.doubting = true;
-    this.executor.interruptEffects();
-    this.agent.notify('backup');
+    this.runner.interruptEffects();
+    this.runner.notify('backup');
     this.confirm(() => {
       this.doubting = false;
-      this.agent.notify('leader');
+      this.runner.notify('leader');
     });
   }
 
   acknowledged(): void {
     this.advance();
     // Only a handover waits on a strategy.
-    if (this.executor.held) this.tracker.each('progress');
+    if (this.runner.held) this.tracker.each('progress');
     this.reconfiguration.progress();
   }
 
@@ -232,8 +216,8 @@ export class Leader implements ReplicatedLog, FeedOwner {
     this.stepDown();
   }
 
-  diverged(feed: Feed, method: string): void {
-    if (!this.executor.outcomes.stopReplaying(method)) return;
+  notReplayed(feed: Feed, method: string, diverged: boolean): void {
+    if (!this.runner.stopReplaying(method, diverged) || !diverged) return;
     const { name, type } = this.replicant;
     this.services.note(
       'divergence',
@@ -245,8 +229,8 @@ export class Leader implements ReplicatedLog, FeedOwner {
 
   stop(): void {
     this.scope.close();
-    this.executor.stop();
-    // The agent has applied these entries, so they are part of this replicant's history.
+    this.runner.stop();
+    // The state machine has applied these entries, so they are part of this replicant's history.
     this.replicant.seal();
     this.reconfiguration.stop();
     this.tracker.close();

@@ -19,8 +19,6 @@ interface WatchedLeader extends Incumbent {
   readonly committed: number;
   readonly uncommitted: CommitQueue;
   readonly reconfiguration: { readonly busy: boolean; readonly swapping: boolean };
-  /** Whether the agent does work outside darx, which a deposed leader must stop. */
-  readonly worksOutside: boolean;
   review(): void;
   doubt(): void;
 }
@@ -52,7 +50,7 @@ export class Watchdog {
   /** A link or a disk has changed. */
   review(): void {
     const { services, leader } = this;
-    if (leader.worksOutside && leader.tracker.mayBeDeposed())
+    if (leader.tracker.mayBeDeposed() && leader.runner.worksOutside)
       this.cutOffSince ??= leader.scope.monotonic();
     else this.cutOffSince = undefined;
     if (this.cutOffSince !== undefined || services.placement.hasHungDisk(services.id))

@@ -1,4 +1,7 @@
-import { Op, type Entry } from '../../agent/ledger/entry.js';
+import { keyedOptionsOf } from '../../agent/api/keyed-options.js';
+import { Op } from '../../agent/ledger/entry.js';
+import { Shard } from '../../agent/shard/shard.js';
+import type { LogEntry } from '../../agent/state-machine.js';
 import { messageOf } from '../../base/assert.js';
 import type { ReplicantReport } from '../peer-protocol.js';
 import type { Replicant } from './replicant.js';
@@ -6,7 +9,7 @@ import type { GroupServices } from '../group-services.js';
 import { subclassesIn } from '../view/view.js';
 
 /** `migration` is the entry for changes that have been made to the state already. */
-export type Preparation = { kind: 'unfit' } | { kind: 'ready'; migration: Entry | undefined };
+export type Preparation = { kind: 'unfit' } | { kind: 'ready'; migration: LogEntry | undefined };
 
 /** Whether this server, with its code and its disk, can lead a replicant. */
 export class Eligibility {
@@ -26,15 +29,15 @@ export class Eligibility {
 
   /** Why this server cannot lead the agent, if it cannot. */
   get unfit(): string | undefined {
-    const { agent, type } = this.replicant;
-    if (!agent) return 'it has no whole copy';
+    const { machine, type } = this.replicant;
+    if (!machine) return 'it has no whole copy';
     if (this.services.placement.hasHungDisk(this.services.id)) return 'its disk hangs';
-    if (!agent.type) return `it has no code for ${type}`;
-    const view = this.services.views.get(agent.name);
+    if (!machine.type) return `it has no code for ${type}`;
+    const view = this.services.views.get(machine.name);
     const subclasses = view ? subclassesIn(view.goal, view.members) : [];
     const lacking = subclasses.find((name) => !this.services.strategies.has(name));
     if (lacking) return `it has no code for the strategy ${lacking}`;
-    const [code, state] = [agent.type.version, agent.ledger.version];
+    const [code, state] = [machine.type.version, machine.ledger.version];
     if (code < state)
       return `its code for ${type} is version ${code}, and the state is version ${state}`;
     return this.failure;
@@ -44,12 +47,15 @@ export class Eligibility {
   prepare(): Preparation {
     const { services, replicant } = this;
     if (this.unfit) return { kind: 'unfit' };
-    const agent = replicant.whole;
+    const machine = replicant.whole;
     try {
-      void agent.instance;
-      const version = agent.type?.version ?? 0;
-      if (version <= agent.ledger.version) return { kind: 'ready', migration: undefined };
-      return { kind: 'ready', migration: [Op.Migrate, agent.migrate() ?? null, version] };
+      if (machine.type && (machine instanceof Shard || machine.ledger.life))
+        keyedOptionsOf(machine.type);
+      if (machine instanceof Shard) return { kind: 'ready', migration: machine.migration() };
+      void machine.instance;
+      const version = machine.type?.version ?? 0;
+      if (version <= machine.ledger.version) return { kind: 'ready', migration: undefined };
+      return { kind: 'ready', migration: [Op.Migrate, machine.migrate() ?? null, version] };
     } catch (error) {
       this.failure = `its code for ${replicant.type} failed on the state: ${messageOf(error)}`;
       services.env.log.error(

@@ -1,9 +1,10 @@
 import type { Agent } from '../../agent/agent.js';
-import type { Entry, Replay } from '../../agent/ledger/entry.js';
+import { type LogEntry, type LogReplay, type StateMachine } from '../../agent/state-machine.js';
 import { invariant } from '../../base/assert.js';
 import { pack } from '../../base/pack.js';
 import { randomId } from '../../base/random.js';
-import { ReplicantStore } from './replicant-store.js';
+import { openStore } from './open-store.js';
+import type { ReplicantStore } from './replicant-store.js';
 import type { DarxMessage } from '../strategy/replicant-info.js';
 import type { GroupServices } from '../group-services.js';
 import { Tail } from './tail.js';
@@ -12,17 +13,17 @@ import type { Position, View } from '../view/view.js';
 /** One server's data for one group, in memory and on disk, whatever its role. */
 export class Replicant {
   tail: Tail;
-  /** The entries that the agent has applied and that are in no batch yet. */
-  private open: Entry[] = [];
+  /** The entries that the state machine has applied and that are in no batch yet. */
+  private open: LogEntry[] = [];
   /** The same entries for active replicants, from the first that differs. */
-  private inputs: (Entry | Replay)[] | undefined;
+  private inputs: (LogEntry | LogReplay)[] | undefined;
 
   constructor(
     private readonly services: GroupServices,
     readonly gid: string,
     readonly storage: ReplicantStore,
     /** Undefined until a first snapshot is whole. */
-    public agent: Agent | undefined,
+    public machine: StateMachine | undefined,
     /** The last view of its group that this replicant saw. */
     public seen: View | undefined,
   ) {
@@ -37,7 +38,7 @@ export class Replicant {
       promised: 0,
       snapshot: null,
     };
-    const storage = new ReplicantStore(services, services.store, gid, meta);
+    const storage = openStore(services, services.store, gid, meta);
     storage.saveMeta();
     return new Replicant(services, gid, storage, undefined, undefined);
   }
@@ -58,14 +59,14 @@ export class Replicant {
     return this.storage.meta.promised;
   }
 
-  /** The agent, for code that runs only once a snapshot is whole. */
-  get whole(): Agent {
-    invariant(this.agent, 'only a replicant with a whole snapshot leads, feeds or takes entries');
-    return this.agent;
+  /** The state machine, for code that runs only once a snapshot is whole. */
+  get whole(): StateMachine {
+    invariant(this.machine, 'only a replicant with a whole snapshot leads, feeds or takes entries');
+    return this.machine;
   }
 
   get position(): Position | undefined {
-    return this.agent && [this.agent.ledger.epoch, this.agent.ledger.index];
+    return this.machine && [this.machine.ledger.epoch, this.machine.ledger.index];
   }
 
   /** Binding once the store has synced. */
@@ -84,8 +85,8 @@ export class Replicant {
     return new Promise((resolve) => this.services.store.afterSync(resolve));
   }
 
-  /** Adds an entry that the agent has just applied to the open batch. */
-  add(entry: Entry, replay?: Replay): void {
+  /** Adds an entry that the state machine has just applied to the open batch. */
+  add(entry: LogEntry, replay?: LogReplay): void {
     if (replay) this.inputs ??= [...this.open];
     this.inputs?.push(replay ?? entry);
     this.open.push(entry);
@@ -100,7 +101,7 @@ export class Replicant {
     return this.record(open.length, pack(open), inputs && pack(inputs));
   }
 
-  /** Puts in the tail, and on disk, the last `count` entries that the agent applied. */
+  /** Puts in the tail, and on disk, the last `count` entries that the state machine applied. */
   record(count: number, changes: Uint8Array, inputs?: Uint8Array): DarxMessage {
     const { epoch, index } = this.whole.ledger;
     const batch = { epoch, firstIndex: index - count + 1, lastIndex: index, changes, inputs };
@@ -109,17 +110,16 @@ export class Replicant {
     return batch;
   }
 
-  /** Takes the agent whose chunks the archive has been given. */
-  adopt(agent: Agent): void {
-    this.storage.finishSnapshot(Infinity);
-    this.agent = agent;
-    this.tail = new Tail([agent.ledger.epoch, agent.ledger.index]);
+  /** Takes the state machine that its store has just finished from a snapshot. */
+  adopt(machine: StateMachine): void {
+    this.machine = machine;
+    this.tail = new Tail([machine.ledger.epoch, machine.ledger.index]);
   }
 
-  /** Takes a new agent, and stores its snapshot. */
-  found(agent: Agent, chunks: Uint8Array[]): void {
-    this.storage.beginSnapshot();
-    for (const chunk of chunks) this.storage.addChunk(chunk);
-    this.adopt(agent);
+  /** Takes the first snapshot of a new group. Its first leader may have the agent at hand. */
+  install(chunks: Uint8Array[], built?: Agent): void {
+    const sink = this.storage.receive(undefined, built);
+    for (const chunk of chunks) sink.add(chunk);
+    this.adopt(sink.finish());
   }
 }

@@ -7,7 +7,7 @@
 import { hasCode, invariant } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { sleep, within } from '../../base/scope.js';
-import type { Executor } from '../../agent/executor/executor.js';
+import type { Runner } from '../runner/runner.js';
 import type { LeaderListeners } from '../leader/leader-listeners.js';
 import type { ProgressTracker } from '../leader/progress-tracker.js';
 import type { Replicant } from '../replicant/replicant.js';
@@ -29,7 +29,7 @@ export interface Incumbent {
   readonly epoch: number;
   readonly replicant: Replicant;
   readonly tracker: ProgressTracker;
-  readonly executor: Executor;
+  readonly runner: Runner;
   readonly listeners: LeaderListeners;
   readonly stopped: boolean;
   readonly blocked: string | undefined;
@@ -98,16 +98,16 @@ export async function handOver(
   leader: Incumbent,
   server: string,
 ): Promise<void> {
-  const { executor, tracker } = leader;
+  const { runner, tracker } = leader;
   if (leader.stopped) return;
-  if (executor.held) throw new DarxError('UNAVAILABLE', 'A handover is under way.');
-  executor.hold();
+  if (runner.held) throw new DarxError('UNAVAILABLE', 'A handover is under way.');
+  runner.hold();
   await turnEnded(services, leader);
   await flush(services, leader, server);
   const objection = leader.stopped ? undefined : objectionTo(services, leader, server);
   if (!objection) await askToLead(services, leader, server);
   if (leader.stopped) return;
-  executor.release();
+  runner.release();
   const why = objection?.why ?? 'it has not taken over in time';
   throw new DarxError('UNAVAILABLE', `${server} cannot lead "${tracker.view.name}": ${why}.`);
 }
@@ -115,7 +115,7 @@ export async function handOver(
 /** A turn of a leader that is blocked would not end. */
 async function turnEnded({ env: { clock } }: GroupServices, leader: Incumbent): Promise<void> {
   const deadline = clock.monotonic() + TURN_WAIT_MS;
-  const waits = (): boolean => leader.executor.busy && !leader.stopped && !leader.blocked;
+  const waits = (): boolean => leader.runner.busy && !leader.stopped && !leader.blocked;
   for (let ms = TURN_POLL_MS; waits() && clock.monotonic() < deadline; ms = Math.min(2 * ms, 50)) {
     await sleep(clock, ms);
   }

@@ -4,6 +4,7 @@
  * during an upgrade, an older server that changes a view drops the fields that it does not know.
  */
 import type { StrategyName, StrategySpec } from '../../agent/api/strategy-spec.js';
+import type { HashRange } from '../../agent/shard/shard-name.js';
 import { pack, unpack } from '../../base/pack.js';
 import type { Goal, Member, View } from './view.js';
 
@@ -47,6 +48,8 @@ type StoredView = [
   goal: StoredGoal,
   dormant: boolean,
   lossBefore: number,
+  range?: HashRange | null,
+  life?: string | null,
 ];
 
 const STRATEGIES: Record<StrategyName, StrategySpec> = {
@@ -68,12 +71,27 @@ export function encodeView(view: View): Uint8Array {
     storeGoal(view.goal),
     view.dormant,
     view.lossBefore,
+    view.range,
+    view.life,
   ] satisfies StoredView);
 }
 
 export function decodeView(bytes: Uint8Array, revision: number): View {
-  const [name, gid, type, epoch, nonce, leader, members, lastNumber, goal, dormant, lossBefore] =
-    unpack<StoredView>(bytes);
+  const [
+    name,
+    gid,
+    type,
+    epoch,
+    nonce,
+    leader,
+    members,
+    lastNumber,
+    goal,
+    dormant,
+    lossBefore,
+    range = null,
+    life = null,
+  ] = unpack<StoredView>(bytes);
   return {
     name,
     gid,
@@ -86,6 +104,8 @@ export function decodeView(bytes: Uint8Array, revision: number): View {
     goal: loadGoal(goal),
     dormant,
     lossBefore,
+    range,
+    life,
     revision,
   };
 }

@@ -1,5 +1,7 @@
 /** What the name service holds about a group. view-format.ts says how it is stored. */
 import type { StrategySpec } from '../../agent/api/strategy-spec.js';
+import type { StartPolicy } from '../../agent/api/start-options.js';
+import type { HashRange } from '../../agent/shard/shard-name.js';
 
 export interface Member {
   server: string;
@@ -44,10 +46,14 @@ export interface View {
   members: Member[];
   lastNumber: number;
   goal: Goal;
-  /** Nobody leads it until its restore has created all the agents that it may talk to. */
+  /** Nobody leads it until it is activated, at the end of a restore, a promotion or the making of shards. */
   dormant: boolean;
   /** A leader whose copy is of an epoch below this reports a rollback. */
   lossBefore: number;
+  /** For a shard: the hashes of the keys that it owns. */
+  range: HashRange | null;
+  /** For a keyed agent that has been promoted: the id that it had in its shard, and keeps. */
+  life: string | null;
   /** The name service's, for the next swap. Not part of the value. */
   revision: number;
 }
@@ -56,7 +62,10 @@ export interface View {
 export type Position = readonly [epoch: number, index: number];
 
 /** A changed copy. Unlike a spread it always has the same shape, which keeps the code that reads views fast. */
-export function revised(view: View, changes: Partial<Omit<View, 'name' | 'gid' | 'type'>>): View {
+export function revised(
+  view: View,
+  changes: Partial<Omit<View, 'name' | 'gid' | 'type' | 'range' | 'life'>>,
+): View {
   return {
     name: view.name,
     gid: view.gid,
@@ -69,8 +78,33 @@ export function revised(view: View, changes: Partial<Omit<View, 'name' | 'gid' |
     goal: changes.goal ?? view.goal,
     dormant: changes.dormant ?? view.dormant,
     lossBefore: changes.lossBefore ?? view.lossBefore,
+    range: view.range,
+    life: view.life,
     revision: changes.revision ?? view.revision,
   };
+}
+
+/** The goal of a group that starts with this policy. */
+export function goalOf({ replicas, minInSync, strategy }: StartPolicy): Goal {
+  const adaptive = strategy === 'adaptive';
+  return {
+    replicas,
+    minInSync,
+    adaptive,
+    strategy: adaptive ? { type: 'passive' } : strategy,
+    pins: [],
+    banned: [],
+    leaderPin: null,
+    criticality: null,
+    declared: false,
+    reason: adaptive ? 'Adaptive, and not assessed yet.' : 'As it was started.',
+    change: '',
+  };
+}
+
+/** The goal of a type's shards. They never adapt: an agent that comes to matter leaves its shard. */
+export function shardGoalOf(policy: StartPolicy): Goal {
+  return { ...goalOf(policy), adaptive: false, reason: 'As its class says.' };
 }
 
 export function memberAt(view: View, server: string): Member | undefined {

@@ -6,6 +6,7 @@ import type { Peers } from '../../membership/peers.js';
 import type { GroupServices } from '../../replication/group-services.js';
 import type { Group } from '../../replication/group.js';
 import { handOver, isReady, successors } from '../../replication/takeover/handover.js';
+import { AgentRunner } from '../../replication/runner/agent-runner.js';
 import type { Leader } from '../../replication/leader/leader.js';
 import { ask } from '../../replication/peer-protocol.js';
 import { memberAt, type View } from '../../replication/view/view.js';
@@ -58,7 +59,8 @@ export class AdviceHandler {
       const leader = groups.get(gid)?.leader;
       if (!leader) continue;
       const { goal } = leader.tracker.view;
-      const declared = leader.agent.ledger.criticality;
+      const declared =
+        leader.runner instanceof AgentRunner ? leader.runner.agent.ledger.criticality : null;
       const meter = this.meters.get(leader);
       if (!meter && declared === (goal.declared ? goal.criticality : null)) continue;
       const load = meter?.read(scope.monotonic()) ?? { messagesPerSecond: 0, dependants: [] };
@@ -96,7 +98,7 @@ export class AdviceHandler {
     if (why === 'leaders' || why === 'replicants') {
       if (placement.loadOf(from)[why] - placement.loadOf(to)[why] < LEAST_GAP) return false;
     }
-    if (from === id && leader.executor.busy) return false;
+    if (from === id && leader.runner.busy) return false;
     try {
       if (!memberAt(leader.tracker.view, to) && !(await this.build(leader, move))) return false;
       return from !== id || (await this.handOver(group, leader, to));
@@ -137,7 +139,7 @@ export class AdviceHandler {
       isReady(parts.services, leader, to),
     ];
     if ((await Promise.all(checks)).includes(false)) return false;
-    const free = !leader.stopped && !leader.executor.busy && !leader.reconfiguration.goal.leaderPin;
+    const free = !leader.stopped && !leader.runner.busy && !leader.reconfiguration.goal.leaderPin;
     if (!free || !successors(parts.services, leader).includes(to)) return false;
     if (!(await succeeds(handOver(parts.services, leader, to)))) return false;
     if (group.view?.epoch === epoch) await parts.views.nextChange(name, SUCCESSOR_WAIT_MS);

@@ -1,7 +1,8 @@
 import type { Timer } from '../../base/clock.js';
 import { DarxError } from '../../base/errors.js';
-import type { ClientNotice, ServerNotice } from '../../client/protocol.js';
+import { splitGid, type ClientNotice, type ServerNotice } from '../../client/protocol.js';
 import type { Leader } from '../../replication/leader/leader.js';
+import type { Activation } from '../../replication/runner/runner.js';
 import { Link } from '../../transport/link.js';
 import type { Pipe } from '../../transport/network.js';
 import { BackupService } from '../lifecycle/backup-service.js';
@@ -63,13 +64,13 @@ export class ClientSession {
     this.send(['addresses', this.parts.addresses]);
   }
 
-  watcher(id: number, leader: Leader): Watcher {
+  watcher(id: number, leader: Leader, activation: Activation): Watcher {
     let watcher = this.watchers.get(id);
     if (!watcher && this.watchers.size >= MOST_OPEN)
       throw new DarxError('LIMIT_EXCEEDED', TOO_MANY);
-    if (watcher?.leader !== leader || watcher.closed) {
+    if (watcher?.activation !== activation || watcher.closed) {
       watcher?.stopped();
-      this.watchers.set(id, (watcher = new Watcher(leader)));
+      this.watchers.set(id, (watcher = new Watcher(leader, activation)));
     }
     this.idleCheck ??= this.parts.scope.after(LOOK_MS, () => void this.checkIdleWatchers());
     return watcher;
@@ -85,7 +86,7 @@ export class ClientSession {
     this.idleCheck =
       open.length > 0 ? scope.after(LOOK_MS, () => void this.checkIdleWatchers()) : undefined;
     const idle = open.filter((watcher) => watcher.idle());
-    if (!idle[0] || (await locator.inTouch(idle[0].leader.agent.name))) return;
+    if (!idle[0] || (await locator.inTouch(idle[0].activation.agent.name))) return;
     for (const watcher of idle) watcher.redirect();
   }
 
@@ -106,10 +107,11 @@ export class ClientSession {
         const named =
           typeof sender === 'string' && sender !== '' && sender.length <= LONGEST_SENDER;
         if (!named || !Number.isInteger(id) || this.channels.has(id)) throw new Error('a bad port');
-        const channel = new SenderChannel(this.parts, this, id, sender);
+        const { group, key } = splitGid(String(gid));
+        const channel = new SenderChannel(this.parts, this, id, sender, key);
         if (this.channels.size >= MOST_OPEN) return channel.blocked(TOO_MANY);
         this.channels.set(id, channel);
-        return channel.open(this.parts.groups.get(gid));
+        return channel.open(this.parts.groups.get(group));
       }
       case 'close': {
         const [, id, ack] = notice;

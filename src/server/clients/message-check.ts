@@ -20,12 +20,13 @@ export function isMessage(value: unknown): value is Message {
 }
 
 /** A later release may send more, which is passed over: it was not checked, and may not pack again. */
-export function knownExtras({ key, trace, chain, interruptions }: Extras): Extras {
+export function knownExtras({ key, trace, chain, interruptions, start }: Extras): Extras {
   return {
     ...(key !== undefined && { key }),
     ...(trace && { trace: { ...trace } }),
     ...(chain && { chain }),
     ...(interruptions && { interruptions }),
+    ...(start === true && { start }),
   };
 }
 

@@ -47,7 +47,7 @@ export async function changeObstacle(
   { locator }: { locator: Locator },
   leader: Leader,
 ): Promise<Obstacle> {
-  const { name } = leader.agent;
+  const { name } = leader.replicant;
   const behind = [...leader.tracker.feeds.values()].filter((feed) => !feed.caughtUp);
   const moving = behind.filter((feed) => !feed.lagging).map(({ state }) => state);
   if (moving.includes('transferring')) return undefined;

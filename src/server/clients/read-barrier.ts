@@ -1,6 +1,8 @@
 /** Answers that wait for a commit, which proves that the leader who gives them still leads. */
 import { Op } from '../../agent/ledger/entry.js';
 import type { Timer } from '../../base/clock.js';
+import { invariant } from '../../base/assert.js';
+import { AgentRunner } from '../../replication/runner/agent-runner.js';
 import { DarxError } from '../../base/errors.js';
 import type { LeaderListener } from '../../replication/leader/leader-listeners.js';
 import type { Leader } from '../../replication/leader/leader.js';
@@ -33,7 +35,11 @@ export function committing<T>(
  * only once the view is gone, so that the name is free again.
  */
 export function started(leader: Leader): Promise<Uint8Array | null> {
-  const { ledger, name } = leader.agent;
+  invariant(
+    leader.runner instanceof AgentRunner,
+    'an agent that is started by name has its own group',
+  );
+  const { ledger, name } = leader.runner.agent;
   return new Promise((resolve, reject) => {
     const committed = (): void => {
       if (ledger.phase === 'running') leader.afterCommit(() => resolve(release!(null)));
@@ -71,7 +77,7 @@ function depend(leader: Leader, reject: (error: DarxError) => void, listener: Le
       const young = !oldest || leader.scope.monotonic() - oldest.since < STALL_MS / 2;
       if (young || leader.committed > before) return look(leader.committed);
       const what = leader.synced < oldest.index ? 'its disk' : 'its backups';
-      blocked(`The leader of agent "${leader.agent.name}" waits for ${what}.`);
+      blocked(`The leader of agent "${leader.replicant.name}" waits for ${what}.`);
     });
   };
   look(leader.committed);

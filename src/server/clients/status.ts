@@ -5,6 +5,8 @@ import { invariant } from '../../base/assert.js';
 import type { ServerStatus, TaskDetails, TaskStatus, TaskSummary } from '../../client/status.js';
 import type { Peers } from '../../membership/peers.js';
 import type { Leader } from '../../replication/leader/leader.js';
+import type { Activation } from '../../replication/runner/runner.js';
+import { ShardRunner } from '../../replication/runner/shard-runner.js';
 import { isPeriodic, type Member, type View } from '../../replication/view/view.js';
 import type { ViewCache } from '../names/view-cache.js';
 import type { Placer } from '../placement/placement.js';
@@ -64,32 +66,60 @@ export function listServers({ views, peers, placement }: StatusParts): ServerSta
   });
 }
 
-export function statusOf(leader: Leader, blocked: string | undefined): TaskStatus {
-  const { tracker, agent } = leader;
-  const { ledger } = agent;
+export function statusOf(
+  leader: Leader,
+  subject: Activation | ShardRunner,
+  blocked: string | undefined,
+): TaskStatus {
+  const { tracker } = leader;
   const summary = summaryOf(tracker.view, (member) => tracker.isInSync(member));
   const strategy = tracker.view.goal.strategy.type;
   for (const server of tracker.joiners) {
     summary.replicants.push({ server, role: 'backup', strategy, inSync: false });
   }
+  const { ledger } = subject instanceof ShardRunner ? subject.shard : subject.agent;
   const [epoch = 0, index = 0, time = 0, cause] = ledger.rollback ?? [];
   return {
     ...summary,
-    ...(ledger.criticality !== null && { criticality: ledger.criticality }),
+    ...(subject instanceof ShardRunner
+      ? countsOfShard(subject)
+      : countsOfAgent(subject, summary.name)),
     suspended: ledger.suspended,
     version: ledger.version,
     index: leader.committed,
-    mailbox: ledger.mailbox.length,
-    outbox: ledger.outbox.size,
-    timers: ledger.timers.size,
-    deadLetters: ledger.letters.size,
-    senders: ledger.senders,
     ...(blocked && { blocked }),
     ...(cause && { rollback: { epoch, index, time, cause } }),
   };
 }
 
-export function detailsOf({ agent }: Leader): TaskDetails {
+function countsOfAgent({ agent: { name, ledger } }: Activation, group: string) {
+  return {
+    ...(name !== group && { name, shard: group }),
+    ...(ledger.criticality !== null && { criticality: ledger.criticality }),
+    ...(ledger.labels && { labels: ledger.labels }),
+    mailbox: ledger.mailbox.length,
+    outbox: ledger.outbox.size,
+    timers: ledger.timers.size,
+    deadLetters: ledger.letters.size,
+    senders: ledger.senders,
+  };
+}
+
+/** Messages and sends are those of the agents that are awake, and of any that are about to be. */
+function countsOfShard(runner: ShardRunner) {
+  const agents = { total: runner.shard.ledger.header.agents, awake: 0 };
+  const counts = { mailbox: 0, outbox: 0, timers: 0, deadLetters: 0, senders: 0, agents };
+  for (const { agent, gone } of runner.activations()) {
+    const { mailbox, outbox, suspended } = agent.ledger;
+    if (!gone) agents.awake++;
+    if (!suspended) counts.mailbox += mailbox.length;
+    counts.outbox += outbox.size;
+  }
+  if (runner.hasWorkAsleep) counts.mailbox ||= 1;
+  return counts;
+}
+
+export function detailsOf({ agent }: Activation): TaskDetails {
   const { mailbox, timers } = agent.ledger;
   invariant(agent.type, 'a leader has the code of its agent');
   return {

@@ -6,6 +6,7 @@ import { unpack } from '../../base/pack.js';
 import type { MirrorUpdate } from '../../client/protocol.js';
 import type { LeaderListener } from '../../replication/leader/leader-listeners.js';
 import type { Leader } from '../../replication/leader/leader.js';
+import type { Activation } from '../../replication/runner/runner.js';
 import type { Position } from '../../replication/view/view.js';
 import { committing, moved } from './read-barrier.js';
 
@@ -20,13 +21,16 @@ export class Watcher implements LeaderListener {
   private snapshot:
     { reader: ReturnType<TrackedState['snapshot']>; position: Position } | undefined;
 
-  constructor(readonly leader: Leader) {
-    leader.listeners.add(this);
+  constructor(
+    private readonly leader: Leader,
+    readonly activation: Activation,
+  ) {
+    activation.listeners.add(this);
   }
 
   async events(after: number): Promise<Uint8Array[]> {
     const { leader } = this;
-    const { ledger, name } = leader.agent;
+    const { ledger, name } = this.activation.agent;
     while (ledger.lastEvent === after) await this.wait();
     const events: Uint8Array[] = [];
     for (let bytes = 0; bytes < ANSWER_BYTES;) {
@@ -48,7 +52,7 @@ export class Watcher implements LeaderListener {
   async mirror(position: Position | null): Promise<MirrorUpdate> {
     if (this.snapshot) return this.nextChunk(false);
     const { leader } = this;
-    const { tail } = leader.replicant;
+    const { tail, agent } = this.activation;
     while (position && tail.continues(position)) {
       this.cursor = position[1];
       const update = this.changesAfter(position);
@@ -57,7 +61,7 @@ export class Watcher implements LeaderListener {
     }
     await this.commit((done) => {
       leader.confirm(done);
-      const { ledger, state } = leader.agent;
+      const { ledger, state } = agent;
       this.snapshot = { reader: state.snapshot(), position: [ledger.epoch, ledger.index] };
       this.cursor = ledger.index;
     });
@@ -80,25 +84,25 @@ export class Watcher implements LeaderListener {
   /** Has an idle client ask another server who leads. It keeps its place here, in case we still do. */
   redirect(): void {
     if (!this.quiet) return;
-    const text = `The leader of agent "${this.leader.agent.name}" cannot reach the name service.`;
+    const text = `The leader of agent "${this.activation.agent.name}" cannot reach the name service.`;
     this.waiter?.reject(new DarxError('UNAVAILABLE', text));
     this.waiter = undefined;
   }
 
   stopped(): void {
     this.closed = true;
-    this.leader.listeners.delete(this);
+    this.activation.listeners.delete(this);
     this.snapshot?.reader.close();
     this.snapshot = undefined;
     this.waiter?.reject(moved());
   }
 
   private changesAfter(from: Position): MirrorUpdate | undefined {
-    const { replicant, committed } = this.leader;
+    const { tail, committed } = this.activation;
     const changes: Uint8Array[] = [];
     let position = from;
     for (let bytes = 0, batch; bytes < ANSWER_BYTES; bytes += batch.changes.length) {
-      batch = replicant.tail.after(position[1]);
+      batch = tail.after(position[1]);
       if (!batch || batch.lastIndex > committed) break;
       for (const entry of unpack<Entry[]>(batch.changes)) {
         const change = changesOf(entry);
@@ -112,7 +116,7 @@ export class Watcher implements LeaderListener {
   private nextChunk(first: boolean): MirrorUpdate {
     if (!this.snapshot) throw moved();
     const { reader, position } = this.snapshot;
-    const chunk = reader.next(this.leader.agent.services.env.limits.chunkBytes);
+    const chunk = reader.next(this.activation.agent.services.env.limits.chunkBytes);
     if (chunk) return { kind: 'chunk', first, chunk };
     this.snapshot = undefined;
     return { kind: 'restored', position };

@@ -3,30 +3,67 @@
  * last. So an agent that exists at all has its replicants, and of racing starts only one wins.
  */
 import { Agent, type AgentServices } from '../../agent/agent.js';
+import { splitName } from '../../agent/api/keys.js';
+import { isShardName, type HashRange } from '../../agent/shard/shard-name.js';
+import { chunksOf } from '../../agent/snapshot.js';
 import { checkStartRequest, type StartRequest } from '../../agent/api/start-options.js';
 import { messageOf } from '../../base/assert.js';
+import { invalid } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import { randomId } from '../../base/random.js';
 import { sleep, type Scope } from '../../base/scope.js';
 import { suggest } from '../../base/suggest.js';
+import type { Router } from '../../client/router.js';
 import type { Peers } from '../../membership/peers.js';
 import { tell } from '../../replication/peer-protocol.js';
-import { strategyAt, subclassesIn, type Goal, type View } from '../../replication/view/view.js';
+import {
+  goalOf,
+  strategyAt,
+  subclassesIn,
+  type Goal,
+  type View,
+} from '../../replication/view/view.js';
 import { started } from '../clients/read-barrier.js';
 import type { GroupTable } from '../group-table.js';
+import type { ShardMap } from '../names/shard-map.js';
 import type { ViewCache } from '../names/view-cache.js';
 import type { DiskMonitor } from '../placement/disk-monitor.js';
 import type { Placer } from '../placement/placement.js';
-import { installBackups, snapshotOf } from './initial-snapshot.js';
+import { installBackups } from './initial-snapshot.js';
 import { LONGEST_WAIT_MS, type Locator } from '../names/locator.js';
 
 const PEERS_POLL_MS = 10;
+const CLAIM_MS = 3000;
+
+export interface NewGroup {
+  name: string;
+  type: string;
+  chunks: Uint8Array[];
+  goal: Goal;
+  /** The agent that the chunks were made of. */
+  agent?: Agent;
+  /** For a shard. */
+  range?: HashRange;
+}
+
+export interface CreateOptions {
+  /** The name must have been free since this revision. */
+  asOf: number;
+  dormant: boolean;
+  /** For a promotion: the servers of the shard, which are preferred. */
+  promotedFrom?: readonly string[];
+}
+
+/** Unless the group was created, another group has the name, or a keyed agent. */
+export type Creation = 'created' | 'taken' | 'keyed';
 
 export interface AgentStarterParts extends AgentServices {
   readonly id: string;
   readonly address: string;
   readonly scope: Scope;
   readonly views: ViewCache;
+  readonly shards: Pick<ShardMap, 'fetch'>;
+  readonly router: Pick<Router, 'askLeader'>;
   readonly peers: Peers;
   readonly placement: Placer;
   readonly groups: GroupTable;
@@ -36,7 +73,7 @@ export interface AgentStarterParts extends AgentServices {
 
 export class AgentStarter {
   /** The creations that are under way here, by name. */
-  private readonly creating = new Map<string, Promise<unknown>>();
+  private readonly creating = new Map<string, Promise<Creation>>();
 
   constructor(private readonly parts: AgentStarterParts) {}
 
@@ -49,7 +86,7 @@ export class AgentStarter {
     const view = views.get(name);
     if (view?.dormant) return this.parts.address;
     if (view && (await this.isOfType(view, type)))
-      return (await locator.locate(name, 0, LONGEST_WAIT_MS)).address;
+      return (await locator.locate({ name, after: 0, waitMs: LONGEST_WAIT_MS })).address;
     await this.peersKnown();
     const hosts = placement.hosts(type);
     // Old code must not lead state that newer code has made.
@@ -82,46 +119,56 @@ export class AgentStarter {
     const request = checkStartRequest(unchecked);
     const { name, type } = request;
     const { views, groups } = this.parts;
+    if (isShardName(name)) throw invalid("An agent's name", 'none that darx gives to shards', name);
     if (!views.get(name) && !this.creating.has(name)) {
       this.creating.set(
         name,
         this.createAgent(request, asOf).finally(() => this.creating.delete(name)),
       );
     }
-    await this.creating.get(name);
+    if ((await this.creating.get(name)) === 'keyed') {
+      const actual = splitName(name)?.type;
+      if (actual === type) return null;
+      throw otherType(name, actual, type);
+    }
     const view = views.get(name);
     const leader = view && (await this.isOfType(view, type)) && groups.named(name)?.leader;
     if (leader) return started(leader);
     // Named as leader and not leading: this waits a little for a successor, or says why none comes.
     if (view?.leader === this.parts.id)
-      await this.parts.locator.locate(name, view.epoch, LONGEST_WAIT_MS);
+      await this.parts.locator.locate({ name, after: view.epoch, waitMs: LONGEST_WAIT_MS });
     throw new DarxError('UNAVAILABLE', `Agent "${name}" has no leader yet.`);
   }
 
-  /**
-   * Makes a group for an agent that is not in one. Resolves with whether the name was free, and had
-   * been since the revision `asOf`.
-   */
-  async createGroup(
-    agent: Agent,
-    type: string,
-    goal: Goal,
-    asOf = Infinity,
-    dormant = false,
-  ): Promise<boolean> {
+  async createGroup(what: NewGroup, options: CreateOptions): Promise<Creation> {
     const { id, env, groups, views, peers, placement } = this.parts;
-    const { name } = agent;
+    const { name, type, chunks, goal, agent, range = null } = what;
+    const { asOf, dormant, promotedFrom } = options;
     const refusal = placement.refusalOf(type, goal);
     if (refusal) throw refusal;
     await this.peersKnown();
     const gid = randomId(env.random);
-    const chunks = snapshotOf(agent);
-    const group = groups.create(gid, agent, type, chunks);
+    const group = groups.create({ gid, name, type, chunks }, agent);
     const [backups, reservation, synced] = await Promise.all([
-      installBackups(this.parts, { gid, name, type, chunks }, goal.replicas),
+      installBackups(this.parts, { gid, name, type, chunks }, goal.replicas, promotedFrom),
       views.reserve(name, asOf).catch(() => undefined),
       this.parts.disk.synced(),
     ]);
+    const giveUp = (): void => {
+      groups.discard(group);
+      for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
+    };
+    if (reservation !== undefined && !range && !promotedFrom) {
+      const free = await this.claim(name).catch((error: unknown) => {
+        giveUp();
+        throw error;
+      });
+      if (!free) {
+        giveUp();
+        void views.release(name).catch(() => {});
+        return 'keyed';
+      }
+    }
     const members = [{ server: id, rid: group.replicant.rid }, ...backups].map(
       ({ server, rid }, i) => ({
         server,
@@ -132,7 +179,7 @@ export class AgentStarter {
       }),
     );
     const nonce = randomId(env.random, 12);
-    const epoch = agent.ledger.epoch + 1;
+    const epoch = group.replicant.whole.ledger.epoch + 1;
     const view: View = {
       name,
       gid,
@@ -145,15 +192,16 @@ export class AgentStarter {
       goal,
       dormant,
       lossBefore: 0,
+      range,
+      life: agent?.ledger.life ?? null,
       revision: 0,
     };
     const stored =
       reservation === undefined || !synced ? undefined : await views.create(view, reservation);
     if (stored && !dormant) group.leadNewGroup(stored);
-    if (stored || group.view) return true;
-    groups.discard(group);
-    for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
-    if (views.get(name)) return false;
+    if (stored || group.view) return 'created';
+    giveUp();
+    if (views.get(name)) return 'taken';
     if (!synced) throw new DarxError('UNAVAILABLE', `The disk of ${id} hangs.`);
     throw new DarxError('UNAVAILABLE', `The name service has not given the name "${name}" out.`);
   }
@@ -168,45 +216,37 @@ export class AgentStarter {
     throw new DarxError(views.servers.size < minInSync ? 'INVALID_ARGUMENT' : 'UNAVAILABLE', text);
   }
 
-  private async createAgent(request: StartRequest, asOf: number): Promise<void> {
+  private async createAgent(request: StartRequest, asOf: number): Promise<Creation> {
     const { parts } = this;
-    const { name, args, replicas, minInSync, strategy } = request;
+    const { name, args, minInSync } = request;
     const type = parts.types.get(request.type);
     if (!type || !parts.placement.welcomes(parts.id, type.name)) {
       throw new DarxError('UNAVAILABLE', `Server ${parts.id} takes no new ${request.type}.`);
     }
     // This says so soon if the name service is out of reach, where a swap would wait for it.
-    if (await parts.views.fetch(name)) return;
+    if (await parts.views.fetch(name)) return 'taken';
     await this.checkRoom(name, type.name, minInSync);
-    const adaptive = strategy === 'adaptive';
-    await this.createGroup(
-      newAgent(() => Agent.create(parts, name, type, args), type.name),
-      type.name,
-      {
-        replicas,
-        minInSync,
-        adaptive,
-        strategy: adaptive ? { type: 'passive' } : strategy,
-        pins: [],
-        banned: [],
-        leaderPin: null,
-        criticality: null,
-        declared: false,
-        reason: adaptive ? 'Adaptive, and not assessed yet.' : 'As it was started.',
-        change: '',
-      },
-      asOf,
-    );
+    const agent = newAgent(() => Agent.create(parts, name, type, args), type.name);
+    const group = { name, type: type.name, chunks: chunksOf(agent), goal: goalOf(request), agent };
+    return this.createGroup(group, { asOf, dormant: false });
+  }
+
+  /**
+   * Whether no keyed agent has the name, which is reserved by now. If the type has no shards yet, they
+   * will see the reservation. Otherwise the key's shard decides.
+   */
+  private async claim(name: string): Promise<boolean> {
+    const key = splitName(name)?.key;
+    const shard = key === undefined ? undefined : await this.parts.shards.fetch(name);
+    if (key === undefined || !shard) return true;
+    return this.parts.router.askLeader(shard.name, 'claim', { key }, { patienceMs: CLAIM_MS });
   }
 
   /** False if the view turns out to be gone. */
   private async isOfType({ name, type }: View, wanted: string): Promise<boolean> {
     const actual = type === wanted ? type : (await this.parts.views.fetch(name))?.type;
     if (actual === wanted || actual === undefined) return actual === wanted;
-    throw new DarxError(
-      'CONFLICT',
-      `Agent "${name}" is a ${actual}, not a ${wanted}. Choose another name.`,
-    );
+    throw otherType(name, actual, wanted);
   }
 
   /** Waits for the links to servers that have just joined, which should get their share. */
@@ -216,6 +256,13 @@ export class AgentStarter {
       await sleep(scope, PEERS_POLL_MS);
     }
   }
+}
+
+function otherType(name: string, actual: string | undefined, wanted: string): DarxError {
+  return new DarxError(
+    'CONFLICT',
+    `Agent "${name}" is a ${actual}, not a ${wanted}. Choose another name.`,
+  );
 }
 
 function newAgent(make: () => Agent, type: string): Agent {

@@ -4,7 +4,7 @@
  * The group is dormant until the client activates it, or it would send to agents that are yet to come.
  */
 import type { Agent, AgentServices } from '../../agent/agent.js';
-import { SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
+import { chunksOf, SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
 import { checkStartRequest } from '../../agent/api/start-options.js';
 import { specOf } from '../../agent/api/strategy-spec.js';
 import { messageOf } from '../../base/assert.js';
@@ -13,6 +13,7 @@ import { DarxError } from '../../base/errors.js';
 import { randomId } from '../../base/random.js';
 import type { BackupHead, BackupPage, ServerRequests } from '../../client/protocol.js';
 import type { Leader } from '../../replication/leader/leader.js';
+import type { Activation } from '../../replication/runner/runner.js';
 import type { Goal } from '../../replication/view/view.js';
 import type { ViewCache } from '../names/view-cache.js';
 import type { Placer } from '../placement/placement.js';
@@ -38,10 +39,12 @@ export class BackupService {
   /** `confirm` resolves once all that the leader holds at the time of its call is committed. */
   async begin(
     transfer: number,
-    { agent, replicant, tracker }: Leader,
+    { replicant, tracker }: Leader,
+    { agent, gid }: Activation,
     confirm: () => Promise<unknown>,
   ): Promise<BackupPage> {
-    const { name, type, gid } = replicant;
+    const { name } = agent;
+    const { type } = replicant;
     const head = { name, type, gid, version: agent.ledger.version, goal: tracker.view.goal };
     this.makeRoom(transfer);
     this.outgoing.set(transfer, new SnapshotReader(agent));
@@ -79,6 +82,7 @@ export class BackupService {
       if (!page.last) return false;
       agent = builder.finish();
       agent.ledger.descendFrom(checkName("A group's id", head.gid));
+      agent.ledger.life &&= randomId(this.parts.env.random);
       checkCount('Its epoch', agent.ledger.epoch, 0);
       checkCount('Its index', agent.ledger.index, 0);
     } catch (error) {
@@ -114,7 +118,9 @@ export class BackupService {
         throw new DarxError('UNAVAILABLE', text);
       }
       await starter.checkRoom(name, type, goal.minInSync);
-      if (await starter.createGroup(agent, type, goal, Infinity, true)) return true;
+      const group = { name, type, chunks: chunksOf(agent), goal, agent };
+      const options = { asOf: Infinity, dormant: true };
+      if ((await starter.createGroup(group, options)) === 'created') return true;
     }
     // If the answer to an earlier try was lost, the agent that has the name is this very one.
     return views.get(name)?.goal.change === goal.change;
@@ -156,15 +162,6 @@ export function checkCode({ views, placement }: BackupParts, type: string, versi
         'INCOMPATIBLE',
         `The backup has state of version ${version} of ${type}, and the servers have version ${newest}. ${wayOut}`,
       );
-}
-
-/** Lets a restored agent run. Resolves with whether it was dormant. */
-export async function activate({ views, env }: BackupParts, name: string): Promise<boolean> {
-  const view = await views.fetch(name);
-  if (!view?.dormant) return false;
-  const next = { ...view, dormant: false, nonce: randomId(env.random, 12) };
-  if ((await views.swap(view, next, () => false)).kind === 'stored') return true;
-  throw new DarxError('UNAVAILABLE', `Cannot change the view of agent "${name}".`);
 }
 
 function unknownTransfer(): DarxError {

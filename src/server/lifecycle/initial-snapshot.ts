@@ -1,6 +1,5 @@
 /** The first replicants of a new agent, which get its snapshot in one request. */
-import type { Agent, AgentServices } from '../../agent/agent.js';
-import { SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
+import { notifyBackup } from '../../agent/state-machine.js';
 import { invariant } from '../../base/assert.js';
 import type { Env } from '../../base/env.js';
 import { within } from '../../base/scope.js';
@@ -25,20 +24,12 @@ export interface InitialSnapshot {
 /** A larger agent starts on its leader alone, and its group is built by state transfer. */
 const LARGEST_INSTALLED_BYTES = 32 * 1024 * 1024;
 
-export function snapshotOf(agent: Agent): Uint8Array[] {
-  const reader = new SnapshotReader(agent);
-  const chunks: Uint8Array[] = [];
-  const { chunkBytes } = agent.services.env.limits;
-  for (let chunk = reader.next(chunkBytes); chunk; chunk = reader.next(chunkBytes))
-    chunks.push(chunk);
-  return chunks;
-}
-
 /** Resolves with the backups that hold it, which are fewer than wanted if too few servers answer. */
 export async function installBackups(
   parts: InstallParts,
   snapshot: InitialSnapshot,
   replicas: number,
+  preferred: readonly string[] = [],
 ): Promise<{ server: string; rid: string }[]> {
   const { id, placement, peers, env } = parts;
   const { name, type, chunks } = snapshot;
@@ -50,7 +41,10 @@ export async function installBackups(
     const having = [id, ...backups.map(({ server }) => server)];
     const chosen: string[] = [];
     while (having.length + chosen.length < replicas) {
-      const next = placement.choose({ name, type }, [...having, ...chosen], failed);
+      const taken = [...having, ...chosen];
+      const free = (one: string): boolean =>
+        !taken.includes(one) && !failed.includes(one) && placement.welcomes(one, type);
+      const next = preferred.find(free) ?? placement.choose({ name, type }, taken, failed);
       if (next === undefined) break;
       placement.plan(next, 'replicants');
       chosen.push(next);
@@ -72,14 +66,11 @@ export async function installBackups(
 
 /** Resolves with the id of the new replicant. */
 export async function install(
-  parts: AgentServices & { readonly groups: GroupTable },
-  { gid, name, type, chunks }: InitialSnapshot,
+  { groups }: { readonly groups: GroupTable },
+  snapshot: InitialSnapshot,
 ): Promise<string> {
-  const builder = new SnapshotBuilder(parts, name, type);
-  for (const chunk of chunks) builder.add(chunk);
-  const agent = builder.finish();
-  const { replicant } = parts.groups.create(gid, agent, type, chunks);
-  agent.notify('backup');
+  const { replicant } = groups.create(snapshot);
+  notifyBackup(replicant.whole);
   await replicant.synced();
   return replicant.rid;
 }

@@ -10,7 +10,7 @@ import { hasCode } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { backoffMs, sleep } from '../../base/scope.js';
 import type { Router } from '../../client/router.js';
-import type { Leader } from '../../replication/leader/leader.js';
+import type { Activation } from '../../replication/runner/runner.js';
 
 const FIRST_LOOK_MS = 20;
 const LONGEST_PAUSE_MS = 1000;
@@ -19,38 +19,38 @@ const MOST_ASKED = 1000;
 const STUCK_LOOKS = 10;
 
 export class DeadlockDetector {
-  private readonly watched = new WeakSet<Leader>();
+  private readonly watched = new WeakSet<Activation>();
 
   constructor(private readonly router: Router) {}
 
-  /** Looks for as long as an agent's call waits behind a turn of this leader. */
-  async watch(leader: Leader): Promise<void> {
-    if (this.watched.has(leader)) return;
-    this.watched.add(leader);
-    const { agent } = leader;
+  /** Looks for as long as an agent's call waits behind a turn of this agent. */
+  async watch(activation: Activation): Promise<void> {
+    if (this.watched.has(activation)) return;
+    this.watched.add(activation);
+    const { agent } = activation;
     for (let round = 0, turn = agent.turn, found = 0; ; round++) {
-      await sleep(leader.scope, backoffMs(round, FIRST_LOOK_MS, LONGEST_PAUSE_MS));
+      await sleep(this.router.scope, backoffMs(round, FIRST_LOOK_MS, LONGEST_PAUSE_MS));
       if (agent.turn !== turn) [turn, round, found] = [agent.turn, 0, 0];
-      if (waitingCalls(leader).length === 0) break;
+      if (activation.stopped || waitingCalls(activation).length === 0) break;
       if (!turn) continue;
-      const cycle = await this.cycleThrough(leader);
-      if (leader.stopped) return;
+      const cycle = await this.cycleThrough(activation);
+      if (activation.stopped) return;
       if (!cycle || agent.turn !== turn) continue;
       // All in the cycle may see it at once, and one refusal is enough: the names decide who is first.
       const first =
         cycle.every((name) => name <= agent.name) ||
-        waitingCalls(leader).some((mail) => comesBack(mail, agent.name));
-      if (found > 0 || first) await this.refuse(leader, cycle, found >= STUCK_LOOKS);
+        waitingCalls(activation).some((mail) => comesBack(mail, agent.name));
+      if (found > 0 || first) await this.refuse(activation, cycle, found >= STUCK_LOOKS);
       else round = 1;
       found++;
     }
-    this.watched.delete(leader);
+    this.watched.delete(activation);
   }
 
   /** The agents that wait for each other, from this one to the one whose call is in its mailbox. */
-  private async cycleThrough(leader: Leader): Promise<string[] | undefined> {
-    const { name } = leader.agent;
-    const callers = new Set(waitingCalls(leader).map(callerOf));
+  private async cycleThrough(activation: Activation): Promise<string[] | undefined> {
+    const { name } = activation.agent;
+    const callers = new Set(waitingCalls(activation).map(callerOf));
     const seen = new Set([name]);
     const paths = [[name]];
     // The loop also visits the paths that it appends.
@@ -59,7 +59,7 @@ export class DeadlockDetector {
       const last = path.at(-1)!;
       const awaited =
         last === name
-          ? awaitedBy(leader)
+          ? awaitedBy(activation)
           : await this.router.askLeader(last, 'awaited', {}, { patienceMs: 0 }).catch(() => []);
       for (const next of awaited) {
         if (next === name && callers.has(last)) return path;
@@ -70,34 +70,38 @@ export class DeadlockDetector {
     return undefined;
   }
 
-  private async refuse(leader: Leader, cycle: string[], stuck: boolean): Promise<void> {
-    const { agent } = leader;
+  private async refuse(activation: Activation, cycle: string[], stuck: boolean): Promise<void> {
+    const { agent } = activation;
     const { turn } = agent;
     const caller = cycle.at(-1)!;
     // The caller's other calls, which timed out or lost a race, are still to be delivered.
     const serials = await this.router
       .askLeader(caller, 'awaitedCalls', {}, { patienceMs: 0 })
       .catch((error: unknown) => (hasCode(error, 'UNSUPPORTED') ? undefined : ([] as number[])));
-    if (leader.stopped || agent.turn !== turn || !awaitedBy(leader).includes(cycle[1]!)) return;
-    const calls = waitingCalls(leader).filter((mail) => callerOf(mail) === caller);
+    if (activation.stopped || agent.turn !== turn || !awaitedBy(activation).includes(cycle[1]!))
+      return;
+    const calls = waitingCalls(activation).filter((mail) => callerOf(mail) === caller);
     const awaited = calls.filter(({ message }) => serials?.includes(message[Msg.serial]) ?? true);
     const makeWay = stuck && awaited.length === 0 && Boolean(serials?.length);
     for (const mail of makeWay ? calls : awaited) {
       const names = comesBack(mail, agent.name) ? [...cycle, agent.name] : [caller, ...cycle];
       const text = `A cycle of calls would wait for ever: ${names.join(' -> ')}. Make one of them a send.`;
-      leader.executor.reject(mail, new DarxError('CALL_CYCLE', text, { outcome: 'not-handled' }));
+      activation.executor.reject(
+        mail,
+        new DarxError('CALL_CYCLE', text, { outcome: 'not-handled' }),
+      );
     }
   }
 }
 
 /** The agents whose answer, or whose start, the running turn waits for. */
-export function awaitedBy({ agent }: Leader): string[] {
+export function awaitedBy({ agent }: Activation): string[] {
   return (agent.turn?.steps.awaited() ?? []).flatMap(({ work }) =>
     work.kind === 'effect' ? [] : work.kind === 'call' ? work.target : work.request.name,
   );
 }
 
-export function awaitedCallsOf({ agent }: Leader): number[] {
+export function awaitedCallsOf({ agent }: Activation): number[] {
   return (agent.turn?.steps.awaited() ?? []).flatMap(({ number, work }) =>
     work.kind === 'call' ? (agent.ledger.record?.steps[number]?.[1] ?? []) : [],
   );
@@ -108,7 +112,7 @@ function comesBack({ message }: MailboxItem, name: string): boolean {
   return message[Msg.extras]?.chain?.includes(name) ?? false;
 }
 
-function waitingCalls({ agent }: Leader): MailboxItem[] {
+function waitingCalls({ agent }: Activation): MailboxItem[] {
   return agent.ledger.mailbox.all().slice(1).filter(callerOf);
 }
 

@@ -18,6 +18,7 @@ export class RoutedSender implements AgentSender {
     private readonly router: Router,
     private readonly gid: string,
     private readonly log: ReplicatedLog,
+    private readonly hasEnded: () => boolean,
   ) {}
 
   submit(
@@ -26,6 +27,7 @@ export class RoutedSender implements AgentSender {
     { repeated, timeoutMs, closing }: Parameters<AgentSender['submit']>[2],
     done: (reply: Reply) => void,
   ): Delivery {
+    if (this.closed) return { release: () => {} };
     if (closing) {
       const send = (timeoutMs: number | undefined, then: typeof done): Delivery =>
         this.submit(target, message, { repeated, timeoutMs }, then);
@@ -37,6 +39,7 @@ export class RoutedSender implements AgentSender {
       AGENT_SENDER + this.gid,
       true,
       this.commitRestamp,
+      this.hasEnded,
     ));
     const stream = sender.streamTo(target);
     // The stream changes its copy, and the ledger's must stay as it is on the other replicants.

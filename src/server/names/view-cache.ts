@@ -58,6 +58,8 @@ export class ViewCache implements Views, NameWatcher {
   /** The revisions at which names were last freed. Up to `blindUntil` any name may have been. */
   private readonly ended = new Map<string, number>();
   private blindUntil = 0;
+  /** The names that a start has reserved. */
+  private readonly reserved = new Set<string>();
   private remembered: View[] = [];
   private clusterRecord: NameRecord | undefined;
   private readonly churn: ChurnDetector;
@@ -86,6 +88,20 @@ export class ViewCache implements Views, NameWatcher {
 
   get(name: string): View | undefined {
     return this.views.get(name);
+  }
+
+  /** Whether the name has a view or a reservation. */
+  isTaken(name: string): boolean {
+    return this.views.has(name) || this.reserved.has(name);
+  }
+
+  /** Resolves with whether the name has no view. A start that has reserved it must begin again. */
+  async release(name: string): Promise<boolean> {
+    const record = await this.names.get(AGENT_PREFIX + name);
+    if (record && !isReservation(record.value)) return !this.learn(name, record);
+    if (record && !(await this.names.swap(record.key, record.revision, undefined)).swapped)
+      return false;
+    return !(await this.fetch(name));
   }
 
   /** Asks the name service itself. Rejects with UNAVAILABLE if that is out of reach. */
@@ -184,6 +200,7 @@ export class ViewCache implements Views, NameWatcher {
     for (const name of this.views.keys()) {
       if (!keys.has(AGENT_PREFIX + name)) this.apply(AGENT_PREFIX + name, undefined, revision);
     }
+    this.reserved.clear();
     for (const id of this.servers.keys())
       if (!keys.has(SERVER_PREFIX + id)) this.setServer(id, undefined);
     for (const record of records) this.apply(record.key, record.value, record.revision);
@@ -313,6 +330,8 @@ export class ViewCache implements Views, NameWatcher {
     ended?: boolean,
   ): void {
     const old = this.views.get(name);
+    if (value && isReservation(value)) this.reserved.add(name);
+    else this.reserved.delete(name);
     if (!value && this.ended.set(name, revision).size > MOST_ENDED) {
       this.ended.clear();
       this.blindUntil = revision;

@@ -97,7 +97,7 @@ export class Evacuation {
   private canMove({ role }: Group): boolean {
     const { placement, id } = this.parts;
     if (role.kind !== 'leader') return role.kind === 'recovering';
-    const { tracker, agent } = role.leader;
+    const { tracker, replicant } = role.leader;
     if (!placement.isStopping(id)) return true;
     if (this.stranded.has(role.leader)) return false;
     const { type, members } = tracker.view;
@@ -106,7 +106,7 @@ export class Evacuation {
       ({ server }) =>
         placement.welcomes(server, type) &&
         !tracker.feeds.get(server)?.failure &&
-        placement.versionAt(server, type) >= agent.ledger.version,
+        placement.versionAt(server, type) >= replicant.whole.ledger.version,
     );
     return (
       candidates.length > 0 ||
@@ -136,7 +136,7 @@ export class Evacuation {
 
   private async firstReady(leader: Leader, candidates: string[]): Promise<string | undefined> {
     const { parts } = this;
-    const successor = parts.placement.chooseLeader(leader.agent.name, candidates);
+    const successor = parts.placement.chooseLeader(leader.replicant.name, candidates);
     if (successor === undefined || (await isReady(parts.services, leader, successor)))
       return successor;
     return this.firstReady(

@@ -46,7 +46,7 @@ export async function changePolicy(
     const successor = successorFor(parts, leader, change);
     if (successor !== undefined) {
       if (!(await isReady(parts.services, leader, successor))) {
-        const text = `${successor} cannot take agent "${leader.agent.name}" over: it does not reach the name service.`;
+        const text = `${successor} cannot take agent "${leader.replicant.name}" over: it does not reach the name service.`;
         throw new DarxError('UNAVAILABLE', text);
       }
       await handOver(parts.services, leader, successor);
@@ -76,7 +76,7 @@ function successorFor(
   leader: Leader,
   change: Change,
 ): string | undefined {
-  const { name } = leader.agent;
+  const { name } = leader.replicant;
   if (change.kind === 'lead' && change.server !== parts.id) {
     const objection = objectionTo(parts.services, leader, change.server);
     if (!objection) return change.server;
@@ -188,6 +188,8 @@ class Planner {
       }
       case 'strategy':
         if (change.strategy === 'adaptive') {
+          if (view.range)
+            this.refuse('a shard does not adapt. Its agents do, once they are promoted');
           if (server) this.refuse("'adaptive' is for a whole group, not for one replicant");
           return { pins: [], banned: [], leaderPin: null };
         }

@@ -54,7 +54,10 @@ export class Diagnostics {
       return new DarxError('AGENT_LOST', text);
     }
     if (view.dormant) {
-      const text = `Agent "${name}" waits for its restore to end. If that was cut short, repeat it.`;
+      const promoted = view.life !== null && view.goal.change === '';
+      const text = promoted
+        ? `Agent "${name}" waits for its shard to finish moving it to a group of its own.`
+        : `Agent "${name}" waits for its restore to end. If that was cut short, repeat it.`;
       return new DarxError('UNAVAILABLE', text);
     }
     if (!enough(serversThat(({ kind }) => kind === 'present'))) {

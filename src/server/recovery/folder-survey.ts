@@ -1,4 +1,5 @@
 /** What a stopped server's store says of its groups. It is small, so it can travel between hosts. */
+import { AwakeSet } from '../../agent/shard/awake-set.js';
 import type { Env } from '../../base/env.js';
 import { DarxError } from '../../base/errors.js';
 import type { Position, View } from '../../replication/view/view.js';
@@ -22,7 +23,12 @@ export interface FolderSummary extends Identity {
 }
 
 export function surveyStore(env: Env, store: Store): FolderSummary {
-  const services = { env, types: new Map(), agentLog: undefined };
+  const services = {
+    env,
+    types: new Map(),
+    agentLog: undefined,
+    awake: new AwakeSet(env.clock, 0),
+  };
   const { identity, replicants, damaged } = loadStoredData(services, store);
   if (!identity) {
     const text = `${whereIs(store)} does not say whose it is: it is damaged, or no server has run on it. Leave it out.`;
@@ -30,12 +36,12 @@ export function surveyStore(env: Env, store: Store): FolderSummary {
   }
   return {
     ...identity,
-    copies: replicants.map(({ gid, storage: { meta }, agent, view = null }) => ({
+    copies: replicants.map(({ gid, storage: { meta }, machine, view = null }) => ({
       gid,
       rid: meta.rid,
       promised: meta.promised,
       view,
-      position: agent ? [agent.ledger.epoch, agent.ledger.index] : null,
+      position: machine ? [machine.ledger.epoch, machine.ledger.index] : null,
     })),
     damaged: [...damaged].map(([gid, { name = null }]) => ({ gid, name })),
   };

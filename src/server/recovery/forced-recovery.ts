@@ -1,4 +1,13 @@
 /** What an operator can do for an agent that cannot recover by itself. */
+import {
+  countOf,
+  evenRanges,
+  isShardName,
+  shardName,
+  typeOfShard,
+} from '../../agent/shard/shard-name.js';
+import type { ShardStarter } from '../lifecycle/shard-starter.js';
+import { missingShard, type ShardMap } from '../names/shard-map.js';
 import { DarxError } from '../../base/errors.js';
 import type { Peers } from '../../membership/peers.js';
 import { comparePositions } from '../../replication/view/view.js';
@@ -14,6 +23,8 @@ export interface RecoveryParts {
   readonly groups: Pick<GroupTable, 'get'>;
   readonly locator: Pick<Locator, 'fetch'>;
   readonly diagnostics: Diagnostics;
+  readonly shards: ShardMap;
+  readonly shardStarter: Pick<ShardStarter, 'startShard'>;
 }
 
 /** Has the best copy that can be reached lead, whatever it lacks. */
@@ -57,12 +68,21 @@ export async function forceTakeover(
   if (!group?.leader) throw new DarxError('UNAVAILABLE', 'The chosen copy could not take over.');
 }
 
-/** Frees the name of an agent that is lost. */
+/** Frees the name of an agent that is lost. A shard that is lost is replaced by an empty one. */
 export async function forceDelete(parts: RecoveryParts, name: string): Promise<void> {
-  const { views } = parts;
+  const { views, shards, shardStarter } = parts;
   const view = await views.fetch(name);
-  if (!view) return;
-  const lost = (await parts.diagnostics.diagnose(view))?.code === 'AGENT_LOST';
-  if (lost && (await views.swap(view, null, () => false)).kind === 'removed') return;
-  throw new DarxError('UNAVAILABLE', `Agent "${name}" may not be lost after all.`);
+  const home = view ? undefined : await shards.fetch(name);
+  if (home) throw missingShard(home.name);
+  if (view) {
+    const lost = (await parts.diagnostics.diagnose(view))?.code === 'AGENT_LOST';
+    if (!lost || (await views.swap(view, null, () => false)).kind !== 'removed')
+      throw new DarxError('UNAVAILABLE', `Agent "${name}" may not be lost after all.`);
+  }
+  if (!isShardName(name)) return;
+  const type = typeOfShard(name);
+  const first = shards.first(type)?.range;
+  const ranges = first ? evenRanges(countOf(first)) : [];
+  const range = view?.range ?? ranges.find(([from]) => shardName(type, from) === name);
+  if (range) await shardStarter.startShard(type, range);
 }

@@ -5,7 +5,7 @@ import { DarxError } from '../../base/errors.js';
 import { pack, unpack } from '../../base/pack.js';
 import { randomId, type Random } from '../../base/random.js';
 import { NAMES_SPACE } from '../../naming/name-table.js';
-import { ReplicantStore } from '../../replication/replicant/replicant-store.js';
+import { loadReplicant, type StoredReplicant } from '../../replication/replicant/open-store.js';
 import type { Store } from '../../storage/store.js';
 import type { DiskMark, Mark } from '../names/name-keys.js';
 
@@ -31,7 +31,7 @@ export interface Memory extends Mark {
 export interface StoredData {
   identity: Identity | undefined;
   memory?: Memory | undefined;
-  replicants: ({ gid: string } & ReturnType<typeof ReplicantStore.load>)[];
+  replicants: StoredReplicant[];
   /** Spaces that are never served. They stay on disk until their groups are known to do without. */
   damaged: Map<string, { name: string | undefined; why: string; keys: string[] }>;
 }
@@ -55,7 +55,7 @@ export function loadStoredData(services: AgentServices, store: Store): StoredDat
     }
     try {
       if (stored.damaged) throw new Error('a row fails its checksum');
-      storedData.replicants.push({ gid: space, ...ReplicantStore.load(services, store, stored) });
+      storedData.replicants.push(loadReplicant(services, store, stored));
     } catch (error) {
       const meta = rows.get('meta');
       const name = meta && unpack<{ name: string }>(meta).name;

@@ -1,0 +1,314 @@
+/** Runs the keyed agents of a shard: starts, wakes and ends them. Each has an executor of its own. */
+import { Agent } from '../../agent/agent.js';
+import { keyedOptionsOf, type KeyedOptions } from '../../agent/api/keyed-options.js';
+import type { ReplicantRole } from '../../agent/api/task-shell.js';
+import type { TaskType } from '../../agent/api/task-type.js';
+import { Msg, Op, type Message } from '../../agent/ledger/entry.js';
+import { buildAgent } from '../../agent/shard/key-record.js';
+import { ShardOp, type DueAt } from '../../agent/shard/shard-entry.js';
+import type { Shard } from '../../agent/shard/shard.js';
+import { latestSentAt, noSenders, tombstone, type Senders } from '../../agent/shard/tombstone.js';
+import { invariant, messageOf } from '../../base/assert.js';
+import { encodeValue } from '../../base/codec.js';
+import { DarxError } from '../../base/errors.js';
+import { randomId } from '../../base/random.js';
+import { Semaphore } from '../../base/semaphore.js';
+import type { GroupServices } from '../group-services.js';
+import { sameStrategy, shardGoalOf } from '../view/view.js';
+import { DueScanner } from './due-scanner.js';
+import { KeyedActivation, type ActivationHome } from './keyed-activation.js';
+import { Promotions } from './promotions.js';
+import type { GroupLog, Runner } from './runner.js';
+
+/** Why a key has no agent to reach here and now. */
+export type Miss =
+  | { kind: 'absent' }
+  /** It has a group of its own, or this server cannot tell yet. */
+  | { kind: 'elsewhere' }
+  /** The message may be a retry, for an agent that has ended and been forgotten. */
+  | { kind: 'expired'; watermark: number }
+  | { kind: 'crowded'; reason: string }
+  | { kind: 'failed'; error: DarxError };
+
+const ABSENT: Miss = { kind: 'absent' };
+const ELSEWHERE: Miss = { kind: 'elsewhere' };
+const WORK_LOOKED_AT = 64;
+const NO_INPUT = encodeValue([undefined], 'no input');
+
+export class ShardRunner implements Runner, ActivationHome {
+  held = false;
+  readonly suspects = new Semaphore(1);
+  readonly unreplayed = new Set<string>();
+  readonly expireAfterMs: number;
+  readonly promotions: Promotions;
+  readonly scanner: DueScanner;
+  private readonly awake = new Map<string, KeyedActivation>();
+  private readonly type: TaskType;
+  private readonly options: KeyedOptions;
+
+  constructor(
+    readonly services: GroupServices,
+    readonly leader: GroupLog,
+    readonly shard: Shard,
+  ) {
+    invariant(shard.type, 'only a server with the code leads');
+    this.type = shard.type;
+    this.options = keyedOptionsOf(shard.type);
+    this.expireAfterMs = this.options.expireAfterMs;
+    this.scanner = new DueScanner(services, leader, shard.rows, (key) => this.attend(key));
+    this.promotions = new Promotions(services, leader, shard, this);
+  }
+
+  /** Whether an agent that is not awake has messages, sends or a promotion to see to. */
+  get hasWorkAsleep(): boolean {
+    const due = this.shard.rows.due('', WORK_LOOKED_AT);
+    return due.some(({ dueAt, key }) => dueAt === 0 && !this.awake.has(key));
+  }
+
+  get busy(): boolean {
+    for (const { executor } of this.awake.values()) if (executor.busy) return true;
+    return false;
+  }
+
+  get worksOutside(): boolean {
+    return this.busy || (this.awake.size > 0 && this.type.hooks.has('onRoleChange'));
+  }
+
+  /** The agent to which a message goes. That may be a tombstone, which knows a retry for one. */
+  receiverOf(key: string, sender: string, message: Message): KeyedActivation | Miss {
+    const found = this.find(key);
+    if (found instanceof KeyedActivation) {
+      if (!found.gone) return found;
+      const cache = found.agent.ledger.replyCacheOf(sender);
+      if (cache.classify(sender, message[Msg.serial], message[Msg.sentAt]) !== 'new') return found;
+    } else if (found.kind !== 'absent') return found;
+    else {
+      const { watermark } = this.shard.ledger.header;
+      if (message[Msg.sentAt] <= watermark) return { kind: 'expired', watermark };
+    }
+    return this.startIf(message[Msg.extras]?.start ?? false, key);
+  }
+
+  /** The living agent of a key, for a request that is no message. */
+  reach(key: string, start: boolean): KeyedActivation | Miss {
+    const found = this.find(key);
+    const none = found instanceof KeyedActivation ? found.gone : found.kind === 'absent';
+    return none ? this.startIf(start, key) : found;
+  }
+
+  activations(): Iterable<KeyedActivation> {
+    return this.awake.values();
+  }
+
+  /** Wakes nobody. */
+  peek(key: string): KeyedActivation | undefined {
+    return this.awake.get(key);
+  }
+
+  /** Takes the key's agent out of memory, whatever it is doing, for a change to all its rows. */
+  evict(key: string): void {
+    this.awake.get(key)?.stop();
+    this.awake.delete(key);
+  }
+
+  /** Puts a tombstone in the place of all that the shard holds under the key. */
+  bury(key: string, senders: Senders, life: string): void {
+    // By then no client retries any more. An agent may, and is refused by the shard's watermark.
+    const dueAt = this.leader.scope.now() + this.services.env.limits.callTimeoutMs;
+    this.evict(key);
+    this.leader.append([
+      ShardOp.Image,
+      key,
+      'ended',
+      tombstone(this.shard, senders, life),
+      dueAt,
+      null,
+    ]);
+    this.scanner.note(key, dueAt);
+  }
+
+  start(): void {
+    this.followClass();
+    this.scanner.scan();
+  }
+
+  hold(): void {
+    this.held = true;
+    for (const { executor } of this.awake.values()) executor.hold();
+  }
+
+  release(): void {
+    this.held = false;
+    for (const { executor, pinned } of [...this.awake.values()]) if (!pinned) executor.release();
+  }
+
+  interruptEffects(): void {
+    for (const { executor } of this.awake.values()) executor.interruptEffects();
+  }
+
+  notify(role: ReplicantRole): void {
+    for (const { agent, gone } of this.awake.values()) if (!gone) agent.notify(role);
+  }
+
+  /** A replay that does not end holds up all the shard's agents, so one failure is enough. */
+  stopReplaying(method: string): boolean {
+    return !this.unreplayed.has(method) && Boolean(this.unreplayed.add(method));
+  }
+
+  stop(): void {
+    this.scanner.stop();
+    for (const key of this.awake.keys()) this.evict(key);
+  }
+
+  slept(key: string, dueAt: DueAt): void {
+    this.awake.delete(key);
+    this.scanner.note(key, dueAt);
+  }
+
+  ended(activation: KeyedActivation): void {
+    // Its watchers get its last changes and events first.
+    activation.afterCommit(() =>
+      this.leader.scope.defer(() => {
+        if (!activation.stopped)
+          this.bury(activation.key, activation.agent.ledger.image(), activation.gid);
+      }),
+    );
+  }
+
+  outgrown(key: string): void {
+    this.promotions.begin(key);
+  }
+
+  private find(key: string): KeyedActivation | Miss {
+    const known = this.awake.get(key);
+    if (!known) return this.wake(key);
+    known.touch();
+    return known;
+  }
+
+  private wake(key: string): KeyedActivation | Miss {
+    const { services, shard } = this;
+    if (services.awake.full) {
+      const reason = `Server ${services.id} has too many keyed agents at work to wake another. Add servers, or raise the limit awakeBytes.`;
+      return { kind: 'crowded', reason };
+    }
+    const record = shard.rows.record(key);
+    if (!record) return this.leader.stopped ? ELSEWHERE : ABSENT;
+    const { status, bytes, dueAt } = record;
+    if (status === 'moved') this.promotions.checkMoved(key);
+    else if (status === 'leaving' || status === 'moving') this.promotions.begin(key);
+    if (status !== 'live' && status !== 'ended') return ELSEWHERE;
+    const { agent, snapshotBytes } = buildAgent(services, this.type.name, key, record);
+    const stored = { bytes, snapshotBytes, dueAt };
+    const activation = new KeyedActivation(this, key, agent, stored, status === 'ended');
+    if (activation.gone) return this.run(activation, true);
+    const planned = agent.ledger.epoch >= shard.ledger.header.fallEpoch;
+    this.catchUp(activation, planned);
+    try {
+      const { version } = this.type;
+      if (version > agent.ledger.version) {
+        const changes = agent.migrate() ?? null;
+        activation.append([Op.Migrate, changes, version], changes?.length);
+      }
+    } catch (cause) {
+      const text = `The code for ${this.type.name} failed on the state of agent "${agent.name}": ${messageOf(cause)}`;
+      return {
+        kind: 'failed',
+        error: new DarxError('MIGRATION_FAILED', text, { outcome: 'unknown' }),
+      };
+    }
+    return this.run(activation, planned);
+  }
+
+  /** Tells an agent of the takeovers and any rollback that it has slept through. */
+  private catchUp(activation: KeyedActivation, planned: boolean): void {
+    const { epoch } = activation.agent.ledger;
+    if (epoch === this.leader.epoch) return;
+    const [rolledBackIn = 0, , time = 0, cause] = this.shard.ledger.rollback ?? [];
+    const missed = cause && rolledBackIn > epoch;
+    activation.enterEpoch([Op.Epoch, this.leader.epoch, missed ? [time, cause] : null, planned]);
+  }
+
+  private startIf(start: boolean, key: string): KeyedActivation | Miss {
+    const { services, type, shard } = this;
+    const name = `${type.name}/${key}`;
+    if (this.promotions.mayBeNamed(name)) return ELSEWHERE;
+    if (!start) return ABSENT;
+    let agent: Agent;
+    try {
+      agent = Agent.create(services, name, type, NO_INPUT);
+    } catch (cause) {
+      const known = cause instanceof DarxError && cause.code !== 'UNAVAILABLE';
+      const text = known
+        ? cause.message
+        : `The constructor of ${type.name} threw: ${messageOf(cause)}`;
+      const code = known ? cause.code : 'LOAD_FAILED';
+      return { kind: 'failed', error: new DarxError(code, text, { outcome: 'not-handled' }) };
+    }
+    const { ledger } = agent;
+    ledger.epoch = this.leader.epoch;
+    ledger.life = randomId(services.env.random);
+    const former = this.awake.get(key)?.agent.ledger.image();
+    ledger.inheritSenders(former ?? noSenders(shard.ledger.header.watermark));
+    if (!type.hooks.has('onStart')) {
+      ledger.mailbox.shift();
+      ledger.phase = 'running';
+    }
+    this.evict(key);
+    const stored = { bytes: 0, snapshotBytes: 0, dueAt: null };
+    const activation = new KeyedActivation(this, key, agent, stored, false);
+    activation.storeSnapshot();
+    return this.run(activation, true);
+  }
+
+  private run(activation: KeyedActivation, planned: boolean): KeyedActivation | Miss {
+    const { services, options } = this;
+    // Reading its rows has shown this copy to be damaged.
+    if (this.leader.stopped) return ELSEWHERE;
+    const { key, agent, gone } = activation;
+    activation.run(planned);
+    if (this.held) activation.executor.hold();
+    this.awake.set(key, activation);
+    services.awake.add(activation, options.sleepAfterMs ?? services.env.limits.sleepAfterMs);
+    if (gone) return activation;
+    agent.notify('leader');
+    const { mailbox, phase, criticality } = agent.ledger;
+    // Not at once: the message that starts it must be there to hear if `onStart` throws.
+    if (mailbox.length > 0 || phase === 'ended')
+      services.soon(() => activation.stopped || activation.executor.pump());
+    if (criticality !== null) this.outgrown(key);
+    return activation;
+  }
+
+  /** The key's due time has come. */
+  private attend(key: string): void {
+    const { shard, leader, services } = this;
+    const head = shard.rows.head(key);
+    if (head?.status === 'ended') {
+      const ledger = shard.build(key)?.ledger;
+      if (!ledger || (head.dueAt ?? Infinity) > leader.scope.now()) return;
+      this.evict(key);
+      return leader.append([ShardOp.Remove, key, latestSentAt(ledger.image())], key.length);
+    }
+    const found = head && !this.awake.has(key) ? this.wake(key) : undefined;
+    if (!found || found instanceof KeyedActivation) return;
+    if (found.kind === 'failed') services.env.log.error(found.error.message);
+    else if (found.kind === 'crowded') this.scanner.note(key, head?.dueAt ?? null);
+  }
+
+  /** Aims at the policy that the class has today, unless an operator has set one by hand. */
+  private followClass(): void {
+    const { reconfiguration } = this.leader;
+    const { goal } = reconfiguration;
+    const wanted = shardGoalOf(this.options.policy);
+    const same =
+      wanted.replicas === goal.replicas &&
+      wanted.minInSync === goal.minInSync &&
+      sameStrategy(wanted.strategy, goal.strategy);
+    if (same || goal.change !== '') return;
+    const refusal = this.services.placement.refusalOf(this.type.name, wanted);
+    if (refusal)
+      this.services.env.log.warn(`${this.shard.name} keeps its policy. ${refusal.message}`);
+    else reconfiguration.aimAt(wanted);
+  }
+}

@@ -1,0 +1,31 @@
+import type { Env } from '../../base/env.js';
+import { DarxError } from '../../base/errors.js';
+import { randomId } from '../../base/random.js';
+import { revised } from '../../replication/view/view.js';
+import type { GroupTable } from '../group-table.js';
+import type { ViewCache } from '../names/view-cache.js';
+
+export interface DormantParts {
+  readonly id: string;
+  readonly env: Env;
+  readonly views: ViewCache;
+  readonly groups: Pick<GroupTable, 'get'>;
+}
+
+/** Lets a dormant group run, if it is of that `life` where one is given. Resolves with whether it did. */
+export async function activateGroup(
+  parts: DormantParts,
+  name: string,
+  life?: string,
+): Promise<boolean> {
+  const { id, env, views, groups } = parts;
+  const view = await views.fetch(name);
+  if (!view?.dormant || (life !== undefined && view.life !== life)) return false;
+  const next = revised(view, { dormant: false, nonce: randomId(env.random, 12) });
+  const swap = await views.swap(view, next, () => false);
+  if (swap.kind !== 'stored')
+    throw new DarxError('UNAVAILABLE', `Cannot change the view of agent "${name}".`);
+  // Nobody has led it, so this needs no takeover.
+  if (view.leader === id) groups.get(view.gid)?.leadNewGroup(swap.view);
+  return true;
+}

@@ -1,0 +1,65 @@
+/** The shards of each type, as this server has seen them. A type has shards once its first is active. */
+import { splitName } from '../../agent/api/keys.js';
+import { countOf, evenRanges, hashOf, owns, shardName } from '../../agent/shard/shard-name.js';
+import { DarxError } from '../../base/errors.js';
+import type { View } from '../../replication/view/view.js';
+import type { ViewCache } from './view-cache.js';
+
+export class ShardMap {
+  private readonly types = new Map<string, Map<string, View>>();
+  /** The types whose first shard the watch has shown active, and with it all that came before. */
+  private readonly watched = new Set<string>();
+
+  constructor(private readonly views: Pick<ViewCache, 'get' | 'fetch' | 'revision'>) {}
+
+  viewChanged(view: View | undefined, old: View | undefined): void {
+    if (old?.range) this.types.get(old.type)?.delete(old.name);
+    if (!view?.range) return;
+    this.types.set(view.type, (this.types.get(view.type) ?? new Map()).set(view.name, view));
+  }
+
+  /** Those of all types, by name. */
+  names(): string[] {
+    return [...this.types.values()].flatMap((shards) => [...shards.keys()]).sort();
+  }
+
+  /** The first shard of a type, once all the others have been made. */
+  first(type: string): View | undefined {
+    const view = this.views.get(shardName(type, 0));
+    return view?.dormant ? undefined : view;
+  }
+
+  knowsNamesOf(type: string): boolean {
+    if (this.watched.has(type)) return true;
+    const first = this.first(type);
+    return first !== undefined && first.revision <= this.views.revision && !!this.watched.add(type);
+  }
+
+  /** The shard that owns a name of the form `Type/key`. */
+  of(name: string): View | undefined {
+    const parts = splitName(name);
+    const shards = parts && this.types.get(parts.type);
+    if (!shards || !this.first(parts.type)) return undefined;
+    const hash = hashOf(parts.key);
+    for (const view of shards.values()) if (view.range && owns(view.range, hash)) return view;
+    return undefined;
+  }
+
+  /** As `of`, by the word of the name service. Rejects with AGENT_LOST if the type lacks that shard. */
+  async fetch(name: string): Promise<View | undefined> {
+    const parts = splitName(name);
+    const first = parts && (await this.views.fetch(shardName(parts.type, 0)));
+    if (!parts || !first?.range || first.dormant) return undefined;
+    const hash = hashOf(parts.key);
+    const [from = 0] = evenRanges(countOf(first.range)).find((range) => owns(range, hash)) ?? [];
+    const shard = this.of(name)?.name ?? shardName(parts.type, from);
+    const view = await this.views.fetch(shard);
+    if (view) return view;
+    throw missingShard(shard);
+  }
+}
+
+export function missingShard(name: string): DarxError {
+  const text = `The shard "${name}" is lost with all its agents. \`darx terminate ${name}\` puts an empty one in its place, into which a backup can be restored.`;
+  return new DarxError('AGENT_LOST', text);
+}
