@@ -11,6 +11,7 @@ export type {
 } from './agent/api/task-context.js';
 export type { ReplicationOptions } from './agent/api/keyed-options.js';
 export type { Labels } from './agent/api/keys.js';
+export type { Begins, Job, JobStatus, OutputPart } from './agent/api/job.js';
 export type { StartOptions } from './agent/api/start-options.js';
 export type { StrategyClass, StrategyName, StrategySpec } from './agent/api/strategy-spec.js';
 export { TaskShell } from './agent/api/task-shell.js';

@@ -3,9 +3,10 @@ import { messageOf } from '../base/assert.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
 import { AgentContext } from './turn/agent-context.js';
-import { CONTROL, changesOf, type Entry } from './ledger/entry.js';
+import { CONTROL, Op, changesOf, type Entry } from './ledger/entry.js';
 import { Ledger } from './ledger/ledger.js';
 import type { AwakeSet } from './shard/awake-set.js';
+import { conform } from './state/conform.js';
 import { TrackedState, type StateOwner } from './state/tracked-state.js';
 import { CONTEXT, type ReplicantRole, type TaskShell } from './api/task-shell.js';
 import { splitName } from './api/keys.js';
@@ -46,6 +47,7 @@ export class Agent implements StateOwner {
   private role: ReplicantRole | undefined;
   /** Whether the state may change outside a turn, as it does at creation and in a migration. */
   private rewriting = false;
+  private staged: { changes: Uint8Array; state: WeakRef<TrackedState> } | undefined;
 
   constructor(
     readonly services: AgentServices,
@@ -81,6 +83,19 @@ export class Agent implements StateOwner {
     return this.shell ?? this.bind(new this.type!.Class() as Bound);
   }
 
+  /**
+   * What has been committed, with the stages of a turn that waits. Read it by `snapshot` or `copy`,
+   * since its `root` may show an open turn.
+   */
+  get committedState(): TrackedState {
+    const changes = this.ledger.record?.stage?.changes;
+    if (!changes) return this.state;
+    const known = this.staged?.changes === changes ? this.staged.state.deref() : undefined;
+    const state = known ?? this.state.fork(this, changes);
+    this.staged = { changes, state: new WeakRef(state) };
+    return state;
+  }
+
   guard(): void {
     if (!this.rewriting) this.currentTurn('Its state cannot change');
   }
@@ -101,8 +116,29 @@ export class Agent implements StateOwner {
     this.ledger.apply(entry);
   }
 
-  /** Brings the state to the code's version, and returns the changes. A throw changes nothing. */
-  migrate(): Uint8Array | undefined {
+  /** Brings the state to the code's version, and returns the entry for that. A throw changes nothing. */
+  migration(): Entry {
+    const { state } = this;
+    const { version } = this.type!;
+    const stages = this.ledger.record?.stage?.changes;
+    if (!stages) return [Op.Migrate, this.migrate() ?? null, version];
+    // A waiting turn needs both the state that it began with, and the one that it has committed.
+    let staged: unknown;
+    try {
+      this.state = state.fork(this, stages);
+      this.migrate();
+      staged = this.state.copy();
+    } finally {
+      this.state = state;
+    }
+    const changes = this.migrate() ?? null;
+    const scratch = state.fork({ name: this.name, guard() {} }, null);
+    scratch.begin();
+    scratch.root = conform(scratch.root, staged);
+    return [Op.Migrate, changes, version, scratch.prepare() ?? new Uint8Array(0)];
+  }
+
+  private migrate(): Uint8Array | undefined {
     return this.rewrite(() => {
       const { root } = this.state;
       const migrated = this.instance.migrate(root, this.ledger.version);

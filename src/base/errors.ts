@@ -4,6 +4,7 @@ export type ErrorCode =
   | 'AGENT_LOST'
   | 'ALREADY_HANDLED'
   | 'CALL_CYCLE'
+  | 'CANCELLED'
   | 'CLOSED'
   | 'CONFLICT'
   | 'HANDLER_TIMEOUT'
@@ -32,6 +33,7 @@ export type ErrorCode =
   | 'UNAVAILABLE'
   | 'UNKNOWN_AGENT'
   | 'UNKNOWN_HANDLER'
+  | 'UNKNOWN_JOB'
   | 'UNKNOWN_SERVER'
   | 'UNKNOWN_TYPE'
   | 'UNSUPPORTED';

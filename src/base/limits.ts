@@ -7,7 +7,7 @@ export interface Limits {
   messageBytes: number;
   /** All that one turn changes, sends and publishes. Apart from that, the results that it records. */
   turnBytes: number;
-  /** Effects and calls in one turn. */
+  /** Effects, calls and waits in one turn. */
   turnSteps: number;
   /** Messages that wait for one agent. */
   mailboxMessages: number;
@@ -30,6 +30,17 @@ export interface Limits {
   /** Events that one agent keeps for subscribers that are behind. */
   events: number;
   eventBytes: number;
+  /** The output of one job. */
+  outputParts: number;
+  outputBytes: number;
+  /** How long a job can be read after its end. */
+  keepJobMs: number;
+  /** Jobs that one agent keeps after their end, and the size of their outputs and results. */
+  keptJobs: number;
+  keptJobBytes: number;
+  /** Signals that one agent keeps until they are waited for. */
+  signals: number;
+  signalBytes: number;
   /** Failed sends and timers that one agent keeps. */
   deadLetters: number;
   deadLetterBytes: number;
@@ -95,6 +106,13 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   replyCacheBytes: 64 * MiB,
   events: 10_000,
   eventBytes: 16 * MiB,
+  outputParts: 100_000,
+  outputBytes: 32 * MiB,
+  keepJobMs: 86_400_000,
+  keptJobs: 10_000,
+  keptJobBytes: 64 * MiB,
+  signals: 1000,
+  signalBytes: 16 * MiB,
   deadLetters: 100,
   deadLetterBytes: 32 * MiB,
   poisonAttempts: 4,

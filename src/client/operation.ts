@@ -4,8 +4,11 @@ import type { Timer } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
 import type { Persistence, Router } from './router.js';
 
-/** The options of a `RemoteTask`. `start` is set for one from `task`, which starts its agent if need be. */
-export type TaskOptions = CallOptions & { start?: boolean | undefined };
+/**
+ * The options of a `RemoteTask`. `start` is set for one from `task`, which starts its agent if need be.
+ * Handlers see `caller` as `ctx.caller`.
+ */
+export type TaskOptions = CallOptions & { start?: boolean | undefined; caller?: string };
 
 export interface Operation extends Persistence {
   wanted(): boolean;

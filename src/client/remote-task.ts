@@ -6,16 +6,18 @@ import {
   type Sends,
   type UntypedTask,
 } from '../agent/api/calls.js';
+import { jobHandle, type Begins, type Job } from '../agent/api/job.js';
 import { CALL, CONTROL, SEND, type Control } from '../agent/ledger/entry.js';
 import { specOf, type StrategyName, type StrategySpec } from '../agent/api/strategy-spec.js';
 import type { StateOf } from '../agent/api/task-shell.js';
 import { isShardName } from '../agent/shard/shard-name.js';
 import { hasCode, messageOf } from '../base/assert.js';
-import { checkCount, checkName, checkNumber } from '../base/check.js';
+import { checkCount, checkKeys, checkName, checkNumber, invalid } from '../base/check.js';
 import { decodeError, decodeValue } from '../base/codec.js';
 import { DarxError } from '../base/errors.js';
 import { FIXED_LIMITS } from '../base/limits.js';
 import { randomId } from '../base/random.js';
+import { askJob } from './job-requests.js';
 import type { Messenger } from './messenger.js';
 import { StateMirror, type Mirror, type MirrorOptions } from './mirror.js';
 import { perform, type Operation, type TaskOptions } from './operation.js';
@@ -50,6 +52,7 @@ export class RemoteTask<T = UntypedTask> {
   readonly #options: TaskOptions;
   #call: Calls<T> | undefined;
   #send: Sends<T> | undefined;
+  #begin: Begins<T> | undefined;
 
   /** @internal */
   constructor(messenger: Messenger, name: string, options: TaskOptions = {}) {
@@ -71,6 +74,39 @@ export class RemoteTask<T = UntypedTask> {
     return (this.#send ??= handlerProxy<Sends<T>>((handler, args) =>
       this.#messenger.send(this.name, SEND, handler, args, this.#options),
     ));
+  }
+
+  /**
+   * The handlers. Each resolves with a job once the group holds the message. Under an idempotency
+   * key, a repeat gets the first one's job.
+   *
+   * @example
+   * ```ts
+   * const job = await chat.begin.answer('Why?');
+   * for await (const part of job.output()) show(part);
+   * const answer = await job.result();
+   * ```
+   */
+  get begin(): Begins<T> {
+    return (this.#begin ??= handlerProxy<Begins<T>>(async (handler, args) =>
+      this.job(
+        (await this.#messenger.ask(this.name, 'begin', handler, args, this.#options)) as string,
+      ),
+    ));
+  }
+
+  /** A job that any client has begun. It has this task's `timeoutMs` and `signal`, on each request. */
+  job<Result = unknown>(id: string): Job<Result> {
+    return jobHandle(id, askJob(this.#messenger, this.name, id, this.#options));
+  }
+
+  /**
+   * Gives a value to one `ctx.waitFor` of this name, and resolves once the group holds it. It passes
+   * the messages that wait, and is kept until it is waited for.
+   */
+  async signal(name: string, value?: unknown): Promise<void> {
+    checkName("A signal's name", name);
+    await this.#messenger.ask(this.name, 'signal', name, [value], this.#options);
   }
 
   /**
@@ -143,9 +179,13 @@ export class RemoteTask<T = UntypedTask> {
 
   /**
    * Ends the agent after the messages before it, or at once if it is suspended or lost. Resolves
-   * when its last sends are delivered and its name is free.
+   * when its last sends are delivered and its name is free. With `force` it does not queue: the running
+   * turn fails with CANCELLED, waiting messages fail, `onTerminate` does not run, and sends that are
+   * not delivered within half a second are dropped.
    */
-  async terminate(): Promise<void> {
+  async terminate(options: { force?: boolean } = {}): Promise<void> {
+    const { force = false } = checkKeys('Terminate options', options, ['force']);
+    if (typeof force !== 'boolean') throw invalid('force', 'true or false', force);
     const router = this.#router;
     const { timeoutMs, signal } = this.#options;
     const deadline = router.scope.monotonic() + (timeoutMs ?? 0);
@@ -160,7 +200,9 @@ export class RemoteTask<T = UntypedTask> {
       const located = step((operation) =>
         router.persist((search) => router.locate(this.name, search), operation),
       );
-      const sent = this.#messenger.send(this.name, CONTROL, 'terminate', [], left(), located);
+      const sent = force
+        ? located.then(() => this.#messenger.ask(this.name, 'force', '', [], left()))
+        : this.#messenger.send(this.name, CONTROL, 'terminate', [], left(), located);
       // If both fail, the search knows best why.
       sent.catch(() => {});
       const route = await located;

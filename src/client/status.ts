@@ -54,6 +54,8 @@ export interface TaskStatus extends TaskSummary {
   index: number;
   /** How many messages wait, the running one included. */
   mailbox: number;
+  /** Set while its turn does nothing but wait for a signal or a time. */
+  waiting?: boolean;
   outbox: number;
   timers: number;
   deadLetters: number;

@@ -21,6 +21,8 @@ export interface Views {
    * is slow then is waiting its turn, and a retry or a rival would only add to the queue.
    */
   readonly churning: boolean;
+  /** A server that runs release 1, if there is one. */
+  readonly continuity: { readonly outdatedServer: string | undefined };
   /** The latest that this server has seen. */
   get(name: string): View | undefined;
   /**

@@ -294,9 +294,12 @@ export class Server {
 
 /** For a shard's own name: the states of all its agents, by key. */
 function stateIn(machine: StateMachine, name: string): unknown {
-  if (!(machine instanceof Shard)) return machine.state.copy();
-  if (name !== machine.name) return machine.build(splitName(name)?.key ?? '')?.state.copy();
+  if (!(machine instanceof Shard)) return machine.committedState.copy();
+  if (name !== machine.name)
+    return machine.build(splitName(name)?.key ?? '')?.committedState.copy();
   return new Map(
-    machine.rows.heads('', Infinity).map(([key]) => [key, machine.build(key)?.state.copy()]),
+    machine.rows
+      .heads('', Infinity)
+      .map(([key]) => [key, machine.build(key)?.committedState.copy()]),
   );
 }

@@ -145,11 +145,12 @@ export class Inspector {
     for (const status of await Promise.all(
       tasks.map(({ name }) => client.findTask(name).status()),
     )) {
-      const { name, blocked, outbox, mailbox, suspended } = status;
+      const { name, blocked, outbox, mailbox, suspended, waiting } = status;
       if (blocked) return `"${name}" is blocked: ${blocked}`;
       if (busy) continue;
       if (outbox > 0) return `"${name}" has ${outbox} messages to send`;
-      if (mailbox > 0 && !suspended) return `"${name}" has ${mailbox} messages to handle`;
+      if (mailbox > 0 && !suspended && !waiting)
+        return `"${name}" has ${mailbox} messages to handle`;
     }
     return undefined;
   }

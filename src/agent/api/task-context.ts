@@ -1,5 +1,6 @@
 import type { Logger } from 'winston';
 import type { CallOptions, Calls, Sends, UntypedTask } from './calls.js';
+import type { Begins, Job } from './job.js';
 import type { Labels } from './keys.js';
 import type { StartOptions } from './start-options.js';
 import type { TaskClass, TaskShell } from './task-shell.js';
@@ -17,7 +18,13 @@ export interface TaskReference<T = UntypedTask> {
    * delivered once and in order. If the turn throws it never leaves.
    */
   readonly send: Sends<T>;
-  /** `timeoutMs` applies to calls only. */
+  /** Begins a job, which stays begun even if this turn then throws. Each use of the job is a step. */
+  readonly begin: Begins<T>;
+  /** Waiting for the job's result or output does not count toward the handler's timeout. */
+  job<Result = unknown>(id: string): Job<Result>;
+  /** Resolves at once. The signal leaves as a send does. */
+  signal(name: string, value?: unknown): Promise<void>;
+  /** `timeoutMs` applies to calls and jobs only. */
   with(options: Omit<CallOptions, 'signal'>): TaskReference<T>;
 }
 
@@ -25,8 +32,10 @@ export interface TaskReference<T = UntypedTask> {
 export interface EffectContext {
   /** The same on every attempt and every leader. Pass it on, so that a repeat does no harm. */
   readonly idempotencyKey: string;
-  /** Aborted when the turn ends or times out, or this replicant stops leading. */
+  /** Aborted when the turn ends, times out or is cancelled, or this replicant stops leading. */
   readonly signal: AbortSignal;
+  /** As `ctx.emit`. If the effect runs again, all that this run has emitted is retracted first. */
+  readonly emit: (value: unknown) => void;
 }
 
 export interface EffectOptions {
@@ -41,6 +50,8 @@ export interface TaskContext {
   readonly name: string;
   /** What follows `Type/` in the name. If the name does not begin so, it is the whole name. */
   readonly key: string;
+  /** On whose behalf the running message was sent, if a gateway said. */
+  readonly caller: string | undefined;
   /** Quiet while a turn is replayed. */
   readonly log: Logger;
   /**
@@ -84,6 +95,26 @@ export interface TaskContext {
     work: (context: EffectContext) => Result | PromiseLike<Result>,
     options?: EffectOptions,
   ): Promise<Result>;
+  /**
+   * Adds a value to the running job's output, at once and for good. A replay does not add it again,
+   * and a message that is no job has no output. Throws LIMIT_EXCEEDED past `outputParts` or `outputBytes`.
+   */
+  emit(value: unknown): void;
+  /**
+   * Takes the oldest signal of this name, and waits for one if need be. Rejects with TIMEOUT after
+   * `timeoutMs`. Awaiting it ends a stage: what the handler has done so far commits, and stays even if
+   * the handler then throws. Other messages wait for the whole turn.
+   *
+   * @example
+   * ```ts
+   * const payment = await this.ctx.waitFor<Payment>('paid', { timeoutMs: 86_400_000 });
+   * ```
+   */
+  waitFor<Value = unknown>(name: string, options?: { timeoutMs?: number }): Promise<Value>;
+  /** Waits for so long, through takeovers and restarts. It ends a stage, as `waitFor` does. */
+  sleep(ms: number): Promise<void>;
+  /** Ends the agent when this turn commits, ahead of the messages that wait. `onTerminate` runs. */
+  terminate(): void;
   /**
    * Runs a handler once, after `ms`, through takeovers and restarts. Returns the timer's id. The
    * handler may be a method whose name starts with `_`, which nobody else can call. Throws

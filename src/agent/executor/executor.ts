@@ -3,10 +3,19 @@
  * waits for a commit before the next turn. Only what leaves the agent does.
  */
 import { invariant } from '../../base/assert.js';
+import { checkSize } from '../../base/check.js';
+import type { Timer } from '../../base/clock.js';
 import { DarxError } from '../../base/errors.js';
 import { Scope } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
-import { dispatch, failure, lacksRoomForKey, screen, completeOutcome } from '../turn/dispatch.js';
+import {
+  dispatch,
+  earlierOutcome,
+  failure,
+  lacksRoomForKey,
+  screen,
+  completeOutcome,
+} from '../turn/dispatch.js';
 import {
   Msg,
   Op,
@@ -15,15 +24,21 @@ import {
   sizeOfMessage,
   type Message,
   type Reply,
+  type StageEntry,
 } from '../ledger/entry.js';
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 import { isAgentSender, type Ledger } from '../ledger/ledger.js';
 import { isControl, type Caller, type MailboxItem } from '../ledger/mailbox.js';
 import { keyedOptionsOf } from '../api/keyed-options.js';
+import { sizeOfPart } from '../ledger/jobs.js';
+import { Alarm } from './alarm.js';
+import { decide, type Decision } from './commands.js';
+import { JobReads } from './job-reads.js';
+import type { OutboxDispatcher } from './outbox-dispatcher.js';
 import { Expiry } from './expiry.js';
 import { isMailboxFull, type Refusal } from './admission.js';
 import { OutcomeWriter, type Run } from './outcome-writer.js';
-import { StepRunner } from '../turn/step-runner.js';
+import { StepRunner, type StepHost } from '../turn/step-runner.js';
 import { PoisonGuard, setAside } from './poison-guard.js';
 import { Turn, type TurnHost, type TurnOutcome } from '../turn/turn.js';
 
@@ -31,17 +46,27 @@ import { Turn, type TurnHost, type TurnOutcome } from '../turn/turn.js';
 const LONGEST_REPLAYED_MS = 50;
 /** The span of one generation of key digests, on an agent that is busy. */
 const GENERATION_MS = 1000;
+/** How long an agent that is terminated by force tries to deliver its sends. */
+const FORCED_DELIVERY_MS = 500;
 
-export class Executor implements TurnHost {
-  /** Whether a turn is running, or about to. */
-  busy = false;
+export class Executor implements TurnHost, StepHost {
+  /** Whether a turn is open, or about to be. */
+  private running = false;
+  /** Whether that turn does nothing but wait. */
+  private waiting = false;
   private readonly ledger: Ledger;
   private readonly scope: Scope;
-  private readonly poisonGuard: PoisonGuard;
+  readonly poisonGuard: PoisonGuard;
   readonly outcomes: OutcomeWriter;
   readonly expiry: Expiry | undefined;
 
   private steps: StepRunner | undefined;
+  /** The asynchronous handler whose turn is open, and the end of its time. */
+  private followed: Run | undefined;
+  private deadline: Timer | undefined;
+  private alarm: Alarm | undefined;
+  private reads: JobReads | undefined;
+  private farewell: Timer | undefined;
   private onHold = false;
   private pumpDue = false;
   private digestsAgedAt: number;
@@ -67,6 +92,20 @@ export class Executor implements TurnHost {
       this.expiry = new Expiry(this.scope, ledger, log, afterMs, () => this.pump());
   }
 
+  /** Whether a turn has work in hand. One that waits has none. */
+  get busy(): boolean {
+    return this.running && !this.waiting;
+  }
+
+  /** Whether someone waits here for a job's output or result. */
+  get hasReaders(): boolean {
+    return this.reads?.active ?? false;
+  }
+
+  get dispatcher(): OutboxDispatcher {
+    return this.outcomes.dispatcher;
+  }
+
   get held(): boolean {
     return this.onHold;
   }
@@ -74,6 +113,7 @@ export class Executor implements TurnHost {
   /** Starts no further turn until `release`. Messages still join the mailbox. */
   hold(): void {
     this.onHold = true;
+    this.unloadIfHeld();
   }
 
   release(): void {
@@ -85,6 +125,11 @@ export class Executor implements TurnHost {
   admit(caller: Caller, ack: number, message: Message): Refusal | undefined {
     const { ledger } = this;
     const { sender } = caller;
+    const verb = message[Msg.extras]?.verb;
+    if (verb === 'read') {
+      (this.reads ??= new JobReads(this.agent, this.log, this.scope)).take(caller, message);
+      return undefined;
+    }
     const verdict = ledger
       .replyCacheOf(sender)
       .classify(sender, message[Msg.serial], message[Msg.sentAt]);
@@ -93,7 +138,7 @@ export class Executor implements TurnHost {
       return undefined;
     }
     if (verdict === 'expired') return 'expired';
-    if (ledger.phase === 'ended') return 'gone';
+    if (ledger.phase === 'ended' && verb !== 'force') return 'gone';
     // It is for the next incarnation, which begins once this one is gone.
     if (ledger.mailbox.terminating && message[Msg.extras]?.start) return 'gone';
     this.expiry?.noteMessage();
@@ -102,8 +147,10 @@ export class Executor implements TurnHost {
       // An agent waits and tries again, where an error would make a dead letter of its send.
       if (isAgentSender(sender) && lacksRoomForKey(this.agent, message)) return 'full';
     }
+    let decision: Decision | 'full' | undefined;
     try {
       screen(this.agent, message);
+      if (verb) decision = this.decide(sender, message);
     } catch (error) {
       const { reply } = failure(error);
       this.log.append([
@@ -119,7 +166,15 @@ export class Executor implements TurnHost {
       this.reply(caller, message[Msg.serial], reply);
       return undefined;
     }
-    if (ledger.mailbox.length === 0 && !ledger.suspended && this.mayRun() && !isSuspect(message)) {
+    if (decision === 'full') return 'full';
+    if (decision) {
+      this.obey(caller, ack, message, decision);
+    } else if (
+      ledger.mailbox.length === 0 &&
+      !ledger.suspended &&
+      this.mayRun() &&
+      !isSuspect(message)
+    ) {
       this.run(message, caller, ack);
     } else if (isMailboxFull(this.agent, message)) {
       return 'full';
@@ -150,16 +205,54 @@ export class Executor implements TurnHost {
     for (let item = ledger.mailbox.first; item; item = ledger.mailbox.first) {
       if (ledger.suspended && ledger.phase !== 'ended' && !isControl(item)) return;
       if (this.poisonGuard.holds(item)) return;
+      if (!this.running && this.staysParked()) return;
       if (!this.mayRun()) return this.pumpLater();
       if (ledger.phase !== 'ended' && this.poisonGuard.suspects(item)) this.runSuspect(item);
       else this.run(item.message, undefined, 0);
     }
-    if (ledger.phase === 'ended' && ledger.outbox.size === 0) this.services.ended();
+    if (ledger.phase !== 'ended') return;
+    if (ledger.outbox.size === 0) this.services.ended();
+    else if (ledger.forced)
+      this.farewell ??= this.scope.after(FORCED_DELIVERY_MS, () => this.services.ended());
   }
 
   driverFor(turn: Turn): StepRunner {
-    const steps = new StepRunner(this.agent, turn, this.log, this.services, this.poisonGuard);
+    const steps = new StepRunner(this.agent, turn, this.log, this.services, this);
     return (this.steps = steps);
+  }
+
+  requireUpgrade(feature: string): void {
+    const server = this.services.outdatedServer();
+    if (server === undefined) return;
+    const text = `Agent "${this.agent.name}" cannot use ${feature} while server ${server} runs an older darx. Upgrade or remove that server.`;
+    throw new DarxError('UNSUPPORTED', text, { outcome: 'not-handled' });
+  }
+
+  writeStage(entry: StageEntry, bytes: number): void {
+    this.outcomes.stage(entry, bytes);
+  }
+
+  emit(turn: Turn, step: number | null, value: Uint8Array | null): void {
+    const { name, services } = this.agent;
+    const { messageBytes, outputParts, outputBytes } = services.env.limits;
+    const { id, handler, parts, bytes } = this.ledger.currentJob!;
+    if (value) checkSize(`a part of the output of ${name}.${handler}`, value.length, messageBytes);
+    if (value && (parts.length >= outputParts || bytes + sizeOfPart(value) > outputBytes)) {
+      const text = `The output of ${name}.${handler} would pass the limit outputParts of ${outputParts} or outputBytes of ${outputBytes}. Emit less, or go on in another job.`;
+      throw new DarxError('LIMIT_EXCEEDED', text);
+    }
+    const { startedAt, seed } = turn.fixInputs();
+    this.log.append([Op.Emit, step, value, startedAt, seed], value?.length);
+    this.reads?.changed(id);
+  }
+
+  noteRest(waiting: boolean, dueAt: number | null): void {
+    this.setAlarm(dueAt);
+    if (waiting === this.waiting) return;
+    this.waiting = waiting;
+    this.deadline?.cancel();
+    if (waiting) this.unloadIfHeld();
+    else this.startDeadline(this.followed!);
   }
 
   /** Aborts the effects in flight. They run again once a commit proves that this replicant leads. */
@@ -168,13 +261,68 @@ export class Executor implements TurnHost {
   }
 
   stop(): void {
-    this.hold();
+    this.onHold = true;
     this.scope.close();
+    this.setAlarm(null);
     this.outcomes.stop();
     this.agent.turn?.abandon();
     this.poisonGuard.stop();
     this.services.sender.close();
     for (const item of this.ledger.mailbox.all()) item.callers = undefined;
+  }
+
+  private decide(sender: string, message: Message): Decision | 'full' {
+    const earlier = earlierOutcome(this.agent, message);
+    if (earlier) return { command: null, reply: earlier.reply };
+    this.requireUpgrade('jobs, signals and cancels');
+    return decide(this.agent, sender, message);
+  }
+
+  private obey(caller: Caller, ack: number, message: Message, decision: Decision): void {
+    const { command, reply, dropped } = decision;
+    const [serial, sentAt] = message;
+    const outcome: TurnOutcome = { reply, changes: null, outputs: null };
+    if (command) completeOutcome(this.agent, message, outcome);
+    this.log.append(
+      [Op.Command, command, reply, outcome.outputs, caller.sender, ack, serial, sentAt],
+      sizeOfMessage(message),
+    );
+    this.reply(caller, serial, reply);
+    if (dropped) this.announce(dropped.item, dropped.reply);
+    const turn = this.followed?.turn;
+    if (turn && this.ledger.forced) {
+      const text = `Agent "${this.agent.name}" was terminated by force while ${turn.message[Msg.handler]} ran.`;
+      const steps = turn.steps.unfinished();
+      if (steps.length > 0) this.steps!.cancel(steps);
+      turn.fail(new DarxError('CANCELLED', text));
+    } else this.wake();
+  }
+
+  /** Has the open turn look for what it waits for, or runs the next. */
+  private readonly wake = (): void => {
+    if (this.followed) this.followed.turn.steps.schedule();
+    else this.pump();
+  };
+
+  private setAlarm(dueAt: number | null): void {
+    if (dueAt !== null) this.alarm ??= new Alarm(this.agent.services.env.clock, this.wake);
+    this.alarm?.set(dueAt);
+  }
+
+  /** A turn that waits is not replayed until there is something for it to do. */
+  private staysParked(): boolean {
+    if (!this.ledger.record?.parked) return false;
+    const [, dueAt] = this.ledger.record.parked;
+    if (dueAt !== null && dueAt <= this.scope.now()) return false;
+    if (!this.scope.closed) this.setAlarm(dueAt);
+    return true;
+  }
+
+  /** A turn that woke during a handover would have its effects cut off. */
+  private unloadIfHeld(): void {
+    if (!this.onHold || !this.waiting || !this.ledger.record?.parked) return;
+    this.followed!.turn.abandon();
+    this.unfollow();
   }
 
   private ageDigests(): void {
@@ -185,11 +333,11 @@ export class Executor implements TurnHost {
   }
 
   private mayRun(): boolean {
-    return !this.busy && !this.onHold && !this.log.congested && !this.services.pacer.exhausted;
+    return !this.running && !this.onHold && !this.log.congested && !this.services.pacer.exhausted;
   }
 
   private pumpLater(): void {
-    if (this.busy || this.onHold || this.pumpDue) return;
+    if (this.running || this.onHold || this.pumpDue) return;
     this.pumpDue = true;
     const again = (): void => {
       this.pumpDue = false;
@@ -235,9 +383,9 @@ export class Executor implements TurnHost {
       completeOutcome(this.agent, item.message, outcome);
       return this.finish(outcome, undefined, true);
     }
-    this.busy = true;
+    this.running = true;
     this.poisonGuard.attempt(item, () => {
-      this.busy = false;
+      this.running = false;
       if (this.ledger.mailbox.first === item) this.run(item.message, undefined, 0);
       this.pump();
     });
@@ -273,26 +421,44 @@ export class Executor implements TurnHost {
 
   /** Waits for an asynchronous handler. */
   private follow(run: Run): void {
-    const { name, type, services } = this.agent;
-    const ms = type!.Class.timeoutMs ?? services.env.limits.handlerTimeoutMs;
-    this.busy = true;
-    const deadline = this.scope.after(ms, () => {
-      const text = `${name}.${run.method} took more than ${ms} ms, and was rolled back. Raise ${type!.name}.timeoutMs if it needs longer.`;
-      run.turn.fail(new DarxError('HANDLER_TIMEOUT', text));
-    });
+    this.running = true;
+    this.followed = run;
+    this.startDeadline(run);
     run.turn.onEnd = (outcome) => {
-      deadline.cancel();
-      this.busy = false;
+      this.unfollow();
       this.finish(outcome, run);
       this.pump();
     };
   }
 
+  private unfollow(): void {
+    this.deadline?.cancel();
+    this.setAlarm(null);
+    this.running = this.waiting = false;
+    this.followed = this.steps = undefined;
+  }
+
+  private startDeadline({ turn, method }: Run): void {
+    const { name, type, services } = this.agent;
+    const ms = type!.Class.timeoutMs ?? services.env.limits.handlerTimeoutMs;
+    this.deadline = this.scope.after(ms, () => {
+      const text = `${name}.${method} took more than ${ms} ms, and was rolled back. Raise ${type!.name}.timeoutMs if it needs longer.`;
+      turn.fail((turn.behind && turn.steps.shortfall) ?? new DarxError('HANDLER_TIMEOUT', text));
+    });
+  }
+
   private finish(outcome: TurnOutcome, run: Run | undefined, poison = false): void {
-    const { message, callers } = this.ledger.mailbox.current;
+    const item = this.ledger.mailbox.current;
     const reply = this.outcomes.finish(outcome, run, poison);
     this.steps = undefined;
     this.poisonGuard.turnEnded();
+    this.announce(item, reply);
+  }
+
+  /** Tells those who wait for a message that has left the mailbox. */
+  private announce({ message, callers }: MailboxItem, reply: Reply): void {
+    const job = message[Msg.extras]?.job;
+    if (job !== undefined) this.reads?.changed(job);
     for (const caller of callers ?? []) this.reply(caller, message[Msg.serial], reply);
   }
 }

@@ -70,6 +70,8 @@ export interface LeaderServices {
   beginGrace(): () => void;
   at(point: 'before-handler' | 'after-handler' | 'before-reply'): void;
   deadLetter(text: string): void;
+  /** A server of the cluster that runs release 1, if there is one. */
+  outdatedServer(): string | undefined;
   /** The agent has ended, and owes nobody anything. */
   ended(): void;
 }

@@ -21,6 +21,7 @@ import {
   type Message,
   type Replay,
   type Reply,
+  type StageEntry,
 } from '../ledger/entry.js';
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 import type { Ledger } from '../ledger/ledger.js';
@@ -36,7 +37,7 @@ export interface Run {
 
 export class OutcomeWriter {
   private readonly ledger: Ledger;
-  private readonly dispatcher: OutboxDispatcher;
+  readonly dispatcher: OutboxDispatcher;
   private scheduler: TimerScheduler | undefined;
   /** Handlers that an active replicant could not replay. */
   private nondeterministic: Set<string> | undefined;
@@ -82,7 +83,16 @@ export class OutcomeWriter {
   /** Ends the turn of the mailbox's first message, and returns what its sender is to be told. */
   finish(outcome: TurnOutcome, run: Run | undefined, poison: boolean): Reply {
     const { message, timer } = this.ledger.mailbox.current;
+    const { stage, cancelledBelow } = this.ledger.record ?? {};
+    // A backup's replay has no stages and no cancels.
+    if (run && (stage || cancelledBelow)) run.replayable = false;
+    const failed = !run || isFailure(outcome.reply);
     const reply = this.settle(message, outcome, run, poison);
+    if (stage?.changes) {
+      (outcome.outputs ??= {}).staged = true;
+      if (failed) this.keepStages(outcome, stage.changes);
+    }
+    if (message[Msg.extras]?.job !== undefined) (outcome.outputs ??= {}).endedAt = this.scope.now();
     const [, , dueAt = 0, everyMs = 0, suspect] = this.ledger.timers.get(timer) ?? [];
     // One poisoned tick may be bad luck, which must not end a periodic timer. Two in a row do.
     if (everyMs && !(poison && suspect)) {
@@ -91,11 +101,23 @@ export class OutcomeWriter {
       if (poison) outputs.suspect = true;
     }
     this.write([Op.Finish, outcome.changes, reply, outcome.outputs], run, timer);
+    this.dispatcher.sendAllInherited();
     return reply;
+  }
+
+  stage(entry: StageEntry, bytes: number): void {
+    this.commit(entry, bytes, undefined, 0);
   }
 
   stop(): void {
     this.scheduler?.close();
+  }
+
+  /** Makes what a failed turn's stages had committed its changes. */
+  private keepStages(outcome: TurnOutcome, changes: Uint8Array): void {
+    if (changes.length === 0) return;
+    this.agent.state.apply(changes);
+    outcome.changes = changes;
   }
 
   /** Completes an outcome, and returns what its sender is to be told. */
@@ -135,13 +157,23 @@ export class OutcomeWriter {
     const reply = entry[OutcomeField.reply];
     const outputs = entry[OutcomeField.outputs];
     const bytes = (changes?.length ?? 0) + sizeOfReply(reply) + (run?.turn.outputBytes ?? 0);
-    if (outputs?.timers && !this.scope.closed) this.scheduler ??= this.startScheduler();
     const replayed =
       run?.replayable && this.log.replayed && !this.nondeterministic?.has(run.method);
-    this.log.append(entry, bytes, replayed ? replayOf(entry, run) : undefined);
+    this.commit(entry, bytes, replayed ? replayOf(entry, run) : undefined, timer);
+    if (outputs?.ended || outputs?.terminate) this.scope.defer(this.pump);
+  }
+
+  private commit(
+    entry: AnswerEntry | FinishEntry | StageEntry,
+    bytes: number,
+    replay: Replay | undefined,
+    timer: number,
+  ): void {
+    const outputs = entry[OutcomeField.outputs];
+    if (outputs?.timers && !this.scope.closed) this.scheduler ??= this.startScheduler();
+    this.log.append(entry, bytes, replay);
     if (timer || outputs) this.scheduler?.update(timer, outputs?.cancels);
     if (outputs?.sends) this.dispatcher.dispatch(outputs.sends);
-    if (outputs?.ended) this.scope.defer(this.pump);
   }
 
   private startScheduler(): TimerScheduler {

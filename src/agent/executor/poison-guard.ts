@@ -13,10 +13,9 @@ import { DarxError } from '../../base/errors.js';
 import type { Agent } from '../agent.js';
 import { Msg, Op, TimerField } from '../ledger/entry.js';
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
-import type { TurnRecord } from '../ledger/ledger-image.js';
 import type { MailboxItem } from '../ledger/mailbox.js';
 import { failure } from '../turn/dispatch.js';
-import { CALL_LABEL } from '../turn/steps.js';
+import { firstOpenCall } from '../turn/steps.js';
 import type { TurnOutcome } from '../turn/turn.js';
 
 /** How long after a takeover a suspect waits for the group to have a second replicant. */
@@ -124,16 +123,10 @@ export function setAside(
 ): TurnOutcome | undefined {
   const { poisonAttempts } = services.env.limits;
   // A turn that waits for another agent may only share a server with the culprit, which goes first.
-  const limit = awaitsCall(ledger.record) ? 2 * poisonAttempts : poisonAttempts;
+  const limit = firstOpenCall(ledger.record) === undefined ? poisonAttempts : 2 * poisonAttempts;
   if (item.attempts + 1 < limit) return undefined;
   const again = ledger.timers.get(item.timer)?.[TimerField.suspect];
   const fate = again ? 'its timer is stopped' : 'the message is set aside';
   const text = `${limit} leaders of agent "${name}" fell while ${item.message[Msg.handler]} ran, so ${fate}.`;
   return failure(new DarxError('POISON_MESSAGE', text));
-}
-
-function awaitsCall(record: TurnRecord | null): boolean {
-  const finished = new Set(record?.results.map(([step]) => step));
-  const steps = record?.steps ?? [];
-  return steps.some(([label], step) => label.startsWith(CALL_LABEL) && !finished.has(step));
 }

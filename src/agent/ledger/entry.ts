@@ -27,6 +27,18 @@ export const CONTROLS = [
 /** No sender may ask for `start`: it is the first message of every mailbox. */
 export type Control = (typeof CONTROLS)[number] | 'start';
 
+/**
+ * What a message asks of darx itself, past the mailbox. `read` and `cancel` are about a job, `recall`
+ * cancels one of its sender's calls, and `force` ends the agent.
+ */
+export type Verb = 'begin' | 'signal' | 'read' | 'cancel' | 'recall' | 'force';
+
+/**
+ * In the place of its handler, a message with a verb has this and its subject: a handler, a signal's
+ * name or a job's id. No handler begins so, hence release 1, which drops the verb, refuses the message.
+ */
+export const SUBJECT = '#';
+
 export interface Extras {
   /** The idempotency key. */
   key?: string;
@@ -38,6 +50,11 @@ export interface Extras {
   interruptions?: number;
   /** Set if it is for a keyed agent, and starts that if need be. */
   start?: true;
+  verb?: Verb;
+  /** The id of the job that it is. Only a leader sets it. */
+  job?: string;
+  /** On whose behalf it is sent. */
+  caller?: string;
 }
 
 /** A sender's serials grow, with gaps. `sentAt` is by its own clock; reply-cache.ts says what for. */
@@ -67,6 +84,7 @@ export type StoredDeadLetter = [
   taken?: boolean,
   /** Whether it starts a keyed agent. */
   start?: boolean,
+  verb?: Verb,
 ];
 export const LetterField = { time: 0, target: 1, handler: 2, args: 3, error: 4, taken: 5 } as const;
 
@@ -113,7 +131,26 @@ export interface Outputs {
   letter?: StoredDeadLetter;
   /** The id of a dead letter to remove. */
   forget?: number;
+  /** A terminate goes to the front of the mailbox. */
+  terminate?: true;
+  /** When the job ended. */
+  endedAt?: number;
+  /** The turn's stages had changed the state. */
+  staged?: true;
 }
+
+/** What a message with a verb does to the ledger. */
+export type Command =
+  | [kind: 'begin', message: Message]
+  | [kind: 'signal', name: string, value: Uint8Array]
+  /** The message at this place in the mailbox leaves it unrun. */
+  | [kind: 'drop', place: number, reply: Reply, now: number]
+  /** The running turn is to be cancelled at its next chance. */
+  | [kind: 'interrupt', startedAt: number, seed: string]
+  | [kind: 'force'];
+
+/** The signals that would wake a waiting turn, and when it wakes by itself. */
+export type Parked = [signals: string[], dueAt: number | null];
 
 export const Op = {
   Epoch: 0,
@@ -131,6 +168,11 @@ export const Op = {
   Reject: 12,
   Heard: 13,
   Expire: 14,
+  Command: 15,
+  Emit: 16,
+  Stage: 17,
+  Park: 18,
+  Cancel: 19,
 } as const;
 type Op = typeof Op;
 
@@ -154,6 +196,30 @@ export type FinishEntry = [
   outputs: Outputs | null,
 ];
 
+/** A message with a verb is carried out. It is an Answer with a command in the place of changes. */
+export type CommandEntry = [
+  op: Op['Command'],
+  command: Command | null,
+  reply: Reply,
+  outputs: Outputs | null,
+  sender: string,
+  ack: number,
+  serial: number,
+  sentAt: number,
+];
+
+/** The running turn waits, and what it has done so far stays. */
+export type StageEntry = [
+  op: Op['Stage'],
+  /** All since the turn began, or null if they are those of its last stage. */
+  changes: Uint8Array | null,
+  /** How many results the handler has had, and how many steps it has made. */
+  point: [round: number, steps: number],
+  outputs: Outputs | null,
+  startedAt: number,
+  seed: string,
+];
+
 /** One step in a group's history. Its index is its place, and its epoch that of the last Epoch. */
 export type Entry =
   /** `planned` says that the last leader left in good order. */
@@ -164,7 +230,8 @@ export type Entry =
   | FinishEntry
   /** The running turn is about to make a call or an effect. */
   | [op: Op['Issue'], label: string, sentAt: number, startedAt: number, seed: string]
-  | [op: Op['Result'], step: number, now: number, reply: Reply]
+  /** `signal` is the place of the kept signal that a wait takes. */
+  | [op: Op['Result'], step: number, now: number, reply: Reply, signal?: number]
   /** The first message is about to run under suspicion of killing leaders. */
   | [op: Op['Attempt']]
   /** A timer is due, and joins the mailbox. */
@@ -172,7 +239,8 @@ export type Entry =
   /** A send leaves the outbox: its receiver holds it, or it became a dead letter. */
   | [op: Op['Sent'], serial: number, letter: StoredDeadLetter | null]
   | [op: Op['Ack'], sender: string, ack: number]
-  | [op: Op['Migrate'], changes: Uint8Array | null, version: number]
+  /** `staged` is what a waiting turn's stages come to, as changes to the migrated state. */
+  | [op: Op['Migrate'], changes: Uint8Array | null, version: number, staged?: Uint8Array]
   /**
    * Its commit proves that the leader still leads. `elapsedMs` ages the digests of idempotency keys.
    * It rides here since release 1, which keeps none, passes over a field but rejects an op.
@@ -183,16 +251,24 @@ export type Entry =
   /** A keyed agent that can expire has had a message. It counts as having had one until then. */
   | [op: Op['Heard'], until: number]
   /** A keyed agent has had no message for too long, and a terminate joins its mailbox. */
-  | [op: Op['Expire']];
+  | [op: Op['Expire']]
+  | CommandEntry
+  /** The running job's output grows. jobs.ts says what a null means. */
+  | [op: Op['Emit'], step: number | null, value: Uint8Array | null, startedAt: number, seed: string]
+  | StageEntry
+  /** The running turn has nothing to do but wait, so no leader need run it until it is woken. */
+  | [op: Op['Park'], parked: Parked]
+  /** The running turn's unfinished steps fail with CANCELLED. The outputs recall its calls. */
+  | [op: Op['Cancel'], outputs: Outputs | null];
 
 /** Where every entry and replay has its op. A plain constant, since only that narrows the type. */
 export const OP = 0;
-/** An Answer and a Finish both start so. */
+/** An Answer and a Finish both start so. A Stage has its changes and outputs in the same places. */
 export const OutcomeField = { changes: 1, reply: 2, outputs: 3 } as const;
 export const AnswerField = { sender: 4, ack: 5, serial: 6, sentAt: 7 } as const;
 export const AcceptField = { sender: 1, ack: 2, message: 3 } as const;
 export const EpochField = { epoch: 1, rollback: 2, planned: 3 } as const;
-export const MigrateField = { changes: 1, version: 2 } as const;
+export const MigrateField = { changes: 1, version: 2, staged: 3 } as const;
 export const AckField = { sender: 1, ack: 2 } as const;
 export const SentField = { serial: 1, letter: 2 } as const;
 export const BarrierField = { restamp: 1, elapsedMs: 2 } as const;
@@ -232,13 +308,26 @@ export function changesOf(entry: Entry): Uint8Array | null {
 }
 
 export function outputsOf(entry: Entry): Outputs | null {
-  return entry[OP] === Op.Answer || entry[OP] === Op.Finish ? entry[OutcomeField.outputs] : null;
+  const ends = entry[OP] === Op.Answer || entry[OP] === Op.Finish || entry[OP] === Op.Stage;
+  return ends ? entry[OutcomeField.outputs] : null;
+}
+
+/** Whether the committed state changes with the entry in a way that `changesOf` does not tell. */
+export function restages(entry: Entry): boolean {
+  if (entry[OP] === Op.Stage) return entry[OutcomeField.changes] !== null;
+  if (entry[OP] === Op.Migrate) return entry[MigrateField.staged] !== undefined;
+  return outputsOf(entry)?.staged === true;
+}
+
+export function subjectOf(message: Message): string {
+  return message[Msg.handler].slice(SUBJECT.length);
 }
 
 export function sizeOfMessage(message: Message): number {
   const extras = message[Msg.extras];
   let size = message[Msg.args].length;
   if (!extras) return size;
+  size += extras.caller?.length ?? 0;
   for (const name of extras.chain ?? []) size += name.length + 1;
   for (const [field, text] of Object.entries(extras.trace ?? {}))
     size += field.length + text.length;

@@ -1,6 +1,14 @@
 /** What a ledger consists of. This is a stored format. */
-import type { StoredDeadLetter, OutboxItem, Reply, RollbackNote, TimerSpec } from './entry.js';
+import type {
+  StoredDeadLetter,
+  OutboxItem,
+  Parked,
+  Reply,
+  RollbackNote,
+  TimerSpec,
+} from './entry.js';
 import type { Labels } from '../api/keys.js';
+import type { JobRecord } from './jobs.js';
 import type { MailboxItemImage } from './mailbox.js';
 import type { ReplyCacheImage } from './reply-cache.js';
 
@@ -11,7 +19,33 @@ export interface TurnRecord {
   steps: [label: string, serial: number, sentAt: number][];
   /** In the order in which the handler got them. */
   results: [step: number, now: number, reply: Reply][];
+  stage?: Stage;
+  /** Set while the turn has nothing to do but wait. */
+  parked?: Parked | null;
+  /** Whether a cancel has yet to reach the handler. */
+  interrupted?: boolean;
+  /** The unfinished steps before this one are cancelled. */
+  cancelledBelow?: number;
 }
+
+/**
+ * What a turn's waits have made final. The state itself stays as the turn found it, so that the
+ * handler can be run again from its start.
+ */
+export interface Stage {
+  /** Where the latest stage ended: how many results the handler had had, and how many steps it had made. */
+  round: number;
+  steps: number;
+  /** All since the turn began. Null if no stage has changed the state. */
+  changes: Uint8Array | null;
+  /** The timers that it has cancelled. */
+  readonly cancels: number[];
+  /** As they were when the turn began. */
+  readonly lastTimer: number;
+  readonly lastEvent: number;
+}
+
+export type KeptSignal = [name: string, value: Uint8Array];
 
 export const StepField = { label: 0, serial: 1, sentAt: 2 } as const;
 
@@ -51,8 +85,11 @@ export interface LedgerImage extends LedgerHeader {
   events: [number, Uint8Array][];
   letters: [number, StoredDeadLetter][];
   keys: [string, KeyedReply][];
-  /** Left out while there are none. */
+  /** This and the rest are left out while there are none. */
   digests?: DigestsImage;
+  jobs?: JobRecord[];
+  signals?: KeptSignal[];
+  forced?: true;
 }
 
 /** Digests of idempotency keys that grow old together. */

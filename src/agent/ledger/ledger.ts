@@ -29,7 +29,10 @@ import {
   isSuspect,
   sizeOfReply,
   type AnswerEntry,
+  type Command,
+  type CommandEntry,
   type Entry,
+  type StageEntry,
   type StoredDeadLetter,
   type Message,
   type Outputs,
@@ -38,15 +41,18 @@ import {
   type Restamp,
   type TimerSpec,
 } from './entry.js';
+import { Jobs, type JobRecord } from './jobs.js';
 import { KeyDigests } from './key-digests.js';
 import {
   StepField,
   copyHeader,
   type LedgerHeader,
   type KeyedReply,
+  type KeptSignal,
   type LedgerImage,
+  type TurnRecord,
 } from './ledger-image.js';
-import { Mailbox } from './mailbox.js';
+import { Mailbox, type MailboxItem } from './mailbox.js';
 import { ReplyCache } from './reply-cache.js';
 
 /** An agent's id as a sender starts with this. */
@@ -56,6 +62,8 @@ export const isAgentSender = (sender: string): boolean => sender[0] === AGENT_SE
 const SERIALS_PER_EPOCH = 2 ** 32;
 
 export const NO_ARGUMENTS = encodeValue([], 'no arguments');
+
+const terminate = (): Message => [0, 0, CONTROL, 'terminate', NO_ARGUMENTS, null];
 
 const sizeOfEvent = (event: Uint8Array): number => event.length;
 const sizeOfLetter = (letter: StoredDeadLetter): number =>
@@ -92,6 +100,11 @@ export class Ledger implements LedgerHeader {
   readonly keys = new BoundedMap<string, KeyedReply>(sizeOfKeyed);
   /** Of the keys that have left `keys`, for as long as a repeat may come. */
   digests: KeyDigests | undefined;
+  jobs: Jobs | undefined;
+  /** Those that no wait has taken yet, oldest first. */
+  signals: KeptSignal[] | undefined;
+  /** Whether it was terminated by force. */
+  forced = false;
   // Kept apart, so that a crowd of short-lived clients cannot push an agent out.
   private clients: ReplyCache;
   private agents: ReplyCache;
@@ -111,6 +124,15 @@ export class Ledger implements LedgerHeader {
     for (const [id, letter] of image.letters) this.letters.add(id, letter, Infinity, Infinity);
     for (const [key, keyed] of image.keys) this.keys.add(key, keyed, Infinity, Infinity);
     if (image.digests) this.digests = new KeyDigests(image.digests);
+    if (image.jobs) this.jobs = new Jobs(limits, image.jobs);
+    this.signals = image.signals;
+    this.forced = image.forced ?? false;
+  }
+
+  /** The job that is first in the mailbox. */
+  get currentJob(): JobRecord | undefined {
+    const id = this.mailbox.first?.message[Msg.extras]?.job;
+    return id === undefined ? undefined : this.jobs!.get(id);
   }
 
   get senders(): number {
@@ -121,8 +143,13 @@ export class Ledger implements LedgerHeader {
     return isAgentSender(sender) ? this.agents : this.clients;
   }
 
-  /** Takes on what an earlier incarnation knew of its senders, so that no retry runs in both. */
-  inheritSenders({ clients, agents }: Pick<LedgerImage, 'clients' | 'agents'>): void {
+  /** Takes on what an earlier incarnation knew of its senders, so that no retry runs in both, and its jobs. */
+  inheritSenders({
+    clients,
+    agents,
+    jobs,
+  }: Pick<LedgerImage, 'clients' | 'agents' | 'jobs'>): void {
+    if (jobs) this.jobs = new Jobs(this.limits, jobs);
     this.clients = new ReplyCache(this.limits, clients);
     this.agents = new ReplyCache(this.limits, agents);
   }
@@ -157,6 +184,9 @@ export class Ledger implements LedgerHeader {
       keys: this.keys.entries(),
     });
     if (this.digests) image.digests = this.digests.image();
+    if (this.jobs) image.jobs = this.jobs.image();
+    if (this.signals?.length) image.signals = this.signals;
+    if (this.forced) image.forced = true;
     return image;
   }
 
@@ -175,17 +205,43 @@ export class Ledger implements LedgerHeader {
         return this.finish(entry[OutcomeField.reply], entry[OutcomeField.outputs]);
       case Op.Issue: {
         const [, label, sentAt, startedAt, seed] = entry;
-        this.record ??= { startedAt, seed, steps: [], results: [] };
-        this.record.steps.push([label, ++this.lastSerial, sentAt]);
+        this.recordFrom(startedAt, seed).steps.push([label, ++this.lastSerial, sentAt]);
+        this.unpark();
         return;
       }
       case Op.Result: {
-        const [, step, now, reply] = entry;
+        const [, step, now, reply, signal] = entry;
         invariant(this.record, 'a step is issued before it has a result');
         this.record.results.push([step, now, reply]);
+        if (signal !== undefined) this.signals!.splice(signal, 1);
+        delete this.currentJob?.standing[step];
+        this.unpark();
         // The turn gets further, so it is not what kills its leaders.
         this.mailbox.current.attempts = 0;
         return;
+      }
+      case Op.Command: {
+        const [, command] = entry;
+        this.answer(entry);
+        return command ? this.obey(command) : undefined;
+      }
+      case Op.Emit: {
+        const [, step, value, startedAt, seed] = entry;
+        this.recordFrom(startedAt, seed);
+        return this.jobs!.emit(this.currentJob!.id, step, value);
+      }
+      case Op.Stage:
+        return this.endStage(entry);
+      case Op.Park:
+        [, this.record!.parked] = entry;
+        this.mailbox.current.attempts = 0;
+        return;
+      case Op.Cancel: {
+        const [, outputs] = entry;
+        const record = this.record!;
+        record.interrupted = false;
+        record.cancelledBelow = record.steps.length;
+        return outputs ? this.absorb(outputs) : undefined;
       }
       case Op.Attempt:
         this.mailbox.current.attempts++;
@@ -212,10 +268,13 @@ export class Ledger implements LedgerHeader {
         [, this.heardUntil] = entry;
         return;
       case Op.Expire:
-        return this.mailbox.add('', [0, 0, CONTROL, 'terminate', NO_ARGUMENTS, null], 0, 0);
-      case Op.Migrate:
+        return this.mailbox.add('', terminate(), 0, 0);
+      case Op.Migrate: {
+        const staged = entry[MigrateField.staged];
         this.version = entry[MigrateField.version];
+        if (staged) this.record!.stage!.changes = staged;
         return;
+      }
       case Op.Epoch: {
         const [, epoch, rollback, planned] = entry;
         if (rollback) this.lastSerial += (epoch - this.epoch) * SERIALS_PER_EPOCH;
@@ -237,7 +296,7 @@ export class Ledger implements LedgerHeader {
     }
   }
 
-  private answer(entry: AnswerEntry): void {
+  private answer(entry: AnswerEntry | CommandEntry): void {
     const sender = entry[AnswerField.sender];
     const serial = entry[AnswerField.serial];
     const outputs = entry[OutcomeField.outputs];
@@ -254,11 +313,13 @@ export class Ledger implements LedgerHeader {
   }
 
   private finish(reply: Reply, outputs: Outputs | null): void {
-    const { sender, message, timer } = this.mailbox.shift();
+    const item = this.mailbox.shift();
+    const { message, timer } = item;
     this.record = null;
     if (message[Msg.kind] !== CONTROL) this.digests?.turnEnded();
-    if (sender) this.replyCacheOf(sender).remember(sender, message[Msg.serial], reply);
-    if (timer) {
+    this.keepReply(item, reply, outputs?.endedAt ?? 0);
+    // An earlier stage of the turn may have cancelled its timer.
+    if (timer && this.timers.has(timer)) {
       const [handler, args, , everyMs] = this.timer(timer);
       const mark: [] | [true] = outputs?.suspect ? [true] : [];
       if (outputs?.again === undefined) this.deleteTimer(timer);
@@ -268,6 +329,62 @@ export class Ledger implements LedgerHeader {
       this.phase = isFailure(reply) ? 'ended' : 'running';
       if (isFailure(reply)) this.startError = errorOf(reply);
     }
+    if (outputs) this.absorb(outputs);
+  }
+
+  private keepReply({ sender, message }: MailboxItem, reply: Reply, now: number): void {
+    const job = message[Msg.extras]?.job;
+    if (job !== undefined) this.jobs!.end(job, reply, now);
+    else if (sender) this.replyCacheOf(sender).remember(sender, message[Msg.serial], reply);
+  }
+
+  private obey(command: Command): void {
+    const [kind] = command;
+    if (kind === 'begin') {
+      const [, message] = command;
+      const [, now, , handler, , extras] = message;
+      (this.jobs ??= new Jobs(this.limits)).begin(
+        extras!.job!,
+        handler,
+        extras!.caller ?? null,
+        now,
+      );
+      this.mailbox.add('', message, 0, isSuspect(message) ? 1 : 0);
+    } else if (kind === 'signal') {
+      const [, name, value] = command;
+      const [awaited] = this.record?.parked ?? [];
+      (this.signals ??= []).push([name, value]);
+      if (awaited?.includes(name)) this.unpark();
+    } else if (kind === 'drop') {
+      const [, place, reply, now] = command;
+      const item = this.mailbox.all()[place]!;
+      this.mailbox.remove((one) => one === item);
+      this.keepReply(item, reply, now);
+    } else if (kind === 'interrupt') {
+      const [, startedAt, seed] = command;
+      this.recordFrom(startedAt, seed).interrupted = true;
+      this.unpark();
+    } else {
+      this.phase = 'ended';
+      this.forced = true;
+      this.unpark();
+    }
+  }
+
+  private recordFrom(startedAt: number, seed: string): TurnRecord {
+    return (this.record ??= { startedAt, seed, steps: [], results: [] });
+  }
+
+  private unpark(): void {
+    if (this.record?.parked) this.record.parked = null;
+  }
+
+  private endStage([, changes, [round, steps], outputs, startedAt, seed]: StageEntry): void {
+    const { lastTimer, lastEvent } = this;
+    const record = this.recordFrom(startedAt, seed);
+    const stage = (record.stage ??= { round, steps, changes, cancels: [], lastTimer, lastEvent });
+    Object.assign(stage, { round, steps, changes: changes ?? stage.changes });
+    for (const id of outputs?.cancels ?? []) stage.cancels.push(id);
     if (outputs) this.absorb(outputs);
   }
 
@@ -287,7 +404,10 @@ export class Ledger implements LedgerHeader {
     for (const timer of outputs.timers ?? []) this.addTimer(++this.lastTimer, timer);
     if (outputs.cancels) {
       for (const id of outputs.cancels) this.deleteTimer(id);
-      this.mailbox.remove(({ timer }) => timer !== 0 && !this.timers.has(timer));
+      const running = this.record && this.mailbox.first;
+      this.mailbox.remove(
+        (item) => item.timer !== 0 && !this.timers.has(item.timer) && item !== running,
+      );
     }
     for (const event of outputs.events ?? []) {
       this.events.add(++this.lastEvent, event, limits.events, limits.eventBytes);
@@ -309,6 +429,7 @@ export class Ledger implements LedgerHeader {
     this.suspended = outputs.suspended ?? this.suspended;
     if (outputs.suspended) this.mailbox.promoteControls();
     if (outputs.ended) this.phase = 'ended';
+    else if (outputs.terminate) this.mailbox.addFirst(terminate());
   }
 
   private ageDigests(ms: number): void {

@@ -12,7 +12,7 @@ export interface Caller {
 }
 
 export interface MailboxItem {
-  /** Empty for what the agent gave itself: its start, or a timer. */
+  /** Empty for what the agent gave itself: its start, a timer or a job. */
   readonly sender: string;
   readonly message: Message;
   /** The id of the timer that it came from, or 0. */
@@ -85,6 +85,14 @@ export class Mailbox {
     this.queue.replace(kept);
     this.controls = kept.filter(isControl).length;
     this.bytes = kept.reduce((sum, item) => sum + sizeOfMessage(item.message), 0);
+  }
+
+  /** Adds a control before all others. No turn may be running. */
+  addFirst(message: Message): void {
+    const others = this.all();
+    this.queue.replace([]);
+    this.add('', message, 0, 0);
+    for (const item of others) this.queue.push(item);
   }
 
   /** Lets controls pass the messages that a suspended agent holds. */

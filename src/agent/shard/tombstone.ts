@@ -1,5 +1,5 @@
 /**
- * What stays under a key when its agent ends: a ledger with nothing but the reply caches. A retry is
+ * What stays under a key when its agent ends: a ledger with nothing but the reply caches and jobs. A retry is
  * answered from them, and the next incarnation takes them on, so no message runs in both.
  */
 import { Agent } from '../agent.js';
@@ -7,7 +7,7 @@ import type { LedgerImage } from '../ledger/ledger-image.js';
 import { chunksOf } from '../snapshot.js';
 import type { Shard } from './shard.js';
 
-export type Senders = Pick<LedgerImage, 'clients' | 'agents'>;
+export type Senders = Pick<LedgerImage, 'clients' | 'agents' | 'jobs'>;
 
 /** Knows no sender, and refuses what was sent by `watermark`, since that may be a retry. */
 export function noSenders(watermark: number): Senders {

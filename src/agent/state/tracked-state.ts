@@ -25,6 +25,8 @@ import { SnapshotSink, SnapshotSource, type Snapshot } from './snapshot.js';
 
 export type { Snapshot, StateOwner };
 
+const FORK_CHUNK_BYTES = 1024 * 1024;
+
 /** Builds a state from the chunks of a snapshot. Both methods throw PROTOCOL on bad input. */
 export interface Restoration {
   add(chunk: Uint8Array): void;
@@ -78,17 +80,25 @@ export class TrackedState {
    * @throws DarxError NOT_REPLICABLE, TOO_DEEP or TOO_LARGE, with the path to the culprit.
    */
   prepare(): Uint8Array | undefined {
-    invariant(this.stage === 'open', 'only an open turn is prepared');
-    const { heap } = this;
-    heap.writable = false;
-    if (heap.loans) {
-      // By id, so that the order of mere reads, a log line's for one, has no say in the bytes.
-      const changed = [...heap.loans.values()].filter((node) => node.changed);
-      for (const node of changed.sort((a, b) => a.id - b.id)) heap.markDirty(node);
-    }
-    this.changes = heap.dirty && prepareChanges(heap, heap.dirty);
+    this.heap.writable = false;
+    this.changes = this.encodeDrafts();
     this.stage = 'prepared';
     return this.changes?.bytes;
+  }
+
+  /** What `prepare` would return or throw, while the turn stays open. */
+  preview(): Uint8Array | undefined {
+    return this.encodeDrafts()?.bytes;
+  }
+
+  /** A state of its own: this one as last committed, with these changes. It costs the whole size. */
+  fork(owner: StateOwner, changes: Uint8Array | null): TrackedState {
+    const source = this.snapshot();
+    const restoration = TrackedState.restore(owner);
+    for (let chunk; (chunk = source.next(FORK_CHUNK_BYTES));) restoration.add(chunk);
+    const state = restoration.finish();
+    if (changes) state.apply(changes);
+    return state;
   }
 
   /** Makes the prepared changes part of the state. */
@@ -132,6 +142,17 @@ export class TrackedState {
   /** A plain deep copy of the state as last committed. */
   copy(): unknown {
     return (plainCopy(this.heap.root, 'committed') as unknown[])[0];
+  }
+
+  private encodeDrafts(): Changes | undefined {
+    invariant(this.stage === 'open', 'only an open turn is prepared');
+    const { heap } = this;
+    if (heap.loans) {
+      // By id, so that the order of mere reads, a log line's for one, has no say in the bytes.
+      const changed = [...heap.loans.values()].filter((node) => node.changed);
+      for (const node of changed.sort((a, b) => a.id - b.id)) heap.markDirty(node);
+    }
+    return heap.dirty && prepareChanges(heap, heap.dirty);
   }
 
   private discardDrafts(): void {

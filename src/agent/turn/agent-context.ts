@@ -20,7 +20,8 @@ import type {
   TaskContext,
   TaskReference,
 } from '../api/task-context.js';
-import { Msg, SEND, TimerField, type Extras, type TimerSpec } from '../ledger/entry.js';
+import { jobHandle, type Job } from '../api/job.js';
+import { Msg, SEND, SUBJECT, TimerField, type Extras, type TimerSpec } from '../ledger/entry.js';
 import { startRequest, type StartOptions } from '../api/start-options.js';
 import { checkLabels, keyedName, type Labels } from '../api/keys.js';
 import { CALL_LABEL, cycleError, type Work } from './steps.js';
@@ -28,7 +29,7 @@ import type { TaskClass } from '../api/task-shell.js';
 import type { Turn } from './turn.js';
 
 /** `start` is set for a keyed agent, which the message starts if need be. */
-type ReferenceOptions = CallOptions & Pick<Extras, 'start'>;
+type ReferenceOptions = CallOptions & Pick<Extras, 'start' | 'verb'>;
 
 const TIMER_PREFIX = 'timer-';
 let quietLog: Logger | undefined;
@@ -56,6 +57,10 @@ export class AgentContext implements TaskContext {
 
   get key(): string {
     return this.#agent.key;
+  }
+
+  get caller(): string | undefined {
+    return this.#turn().message[Msg.extras]?.caller;
   }
 
   get log(): Logger {
@@ -111,6 +116,26 @@ export class AgentContext implements TaskContext {
     return this.#step(`effect "${label}"`, work) as Promise<Result>;
   }
 
+  emit(value: unknown): void {
+    this.#turn().emit(encodeValue(value, `the output of agent "${this.name}"`));
+  }
+
+  waitFor<Value>(name: string, options: { timeoutMs?: number } = {}): Promise<Value> {
+    checkName("A signal's name", name);
+    const { timeoutMs = Infinity } = checkKeys('Wait options', options, ['timeoutMs']);
+    if (timeoutMs !== Infinity) checkNumber('timeoutMs', timeoutMs, 0);
+    return this.#wait(`wait for "${name}"`, name, timeoutMs) as Promise<Value>;
+  }
+
+  sleep(ms: number): Promise<void> {
+    checkNumber("A sleep's length", ms, -Infinity);
+    return this.#wait('sleep', undefined, ms) as Promise<void>;
+  }
+
+  terminate(): void {
+    this.#upgradedTurn('ctx.terminate').terminates = true;
+  }
+
   after(ms: number, handler: string, ...args: unknown[]): string {
     return this.#timer(checkNumber("A timer's delay", ms, -Infinity), 0, handler, args);
   }
@@ -121,10 +146,17 @@ export class AgentContext implements TaskContext {
 
   cancel(name: string): boolean {
     const turn = this.#turn();
-    const { timers, lastTimer } = this.#agent.ledger;
+    const { timers } = this.#agent.ledger;
+    const { lastTimer } = turn.behind ?? this.#agent.ledger;
     if (typeof name !== 'string') throw invalid("A timer's id", 'a string', name);
     const id = Number(name.slice(TIMER_PREFIX.length));
     if (!Number.isInteger(id) || timerName(id) !== name) return false;
+    // The ledger is ahead of a handler that is replayed, and has lost the timers that it cancelled.
+    if (turn.behind) {
+      if (!turn.behind.cancels.includes(id) || turn.outputs?.cancels?.includes(id)) return false;
+      (turn.output(0).cancels ??= []).push(id);
+      return true;
+    }
     const timer = timers.get(id) ?? turn.outputs?.timers?.[id - lastTimer - 1];
     if (!timer || timer === this.#spentTimer() || turn.outputs?.cancels?.includes(id)) return false;
     turn.timerBytes -= timer[TimerField.args].length;
@@ -135,7 +167,8 @@ export class AgentContext implements TaskContext {
   publish(event: unknown): number {
     const turn = this.#turn();
     const bytes = this.#encode(event, `an event of agent "${this.name}"`);
-    return this.#agent.ledger.lastEvent + (turn.output(bytes.length).events ??= []).push(bytes);
+    const { lastEvent } = turn.behind ?? this.#agent.ledger;
+    return lastEvent + (turn.output(bytes.length).events ??= []).push(bytes);
   }
 
   setCriticality(criticality: number): void {
@@ -150,6 +183,18 @@ export class AgentContext implements TaskContext {
 
   #turn(): Turn {
     return this.#agent.currentTurn('It cannot use ctx');
+  }
+
+  /** A turn that has used a feature before goes on doing so. */
+  #upgradedTurn(feature: string): Turn {
+    const turn = this.#turn();
+    if (!this.#agent.ledger.record?.stage) turn.host?.requireUpgrade(feature);
+    return turn;
+  }
+
+  #wait(label: string, signal: string | undefined, ms: number): Promise<unknown> {
+    this.#upgradedTurn('waits');
+    return this.#step(label, { kind: 'wait', signal, ms });
   }
 
   #chain(turn: Turn): string[] {
@@ -183,7 +228,8 @@ export class AgentContext implements TaskContext {
     if (!type!.takesTimer(handler)) {
       throw type!.unknownHandler(String(handler), `A timer of agent "${this.name}"`);
     }
-    if (ledger.timers.size + (turn.outputs?.timers?.length ?? 0) >= services.env.limits.timers) {
+    const count = ledger.timers.size + (turn.outputs?.timers?.length ?? 0);
+    if (!turn.behind && count >= services.env.limits.timers) {
       throw this.#exceeded('timers', 'Cancel some, or let one timer serve many deadlines.');
     }
     const args = this.#encode(values, `the arguments of the timer ${this.name}.${handler}`);
@@ -191,7 +237,7 @@ export class AgentContext implements TaskContext {
     const growth =
       turn.timerBytes + args.length - (this.#spentTimer()?.[TimerField.args].length ?? 0);
     const { timerBytes } = services.env.limits;
-    if (growth > 0 && ledger.timerBytes + growth > timerBytes) {
+    if (!turn.behind && growth > 0 && ledger.timerBytes + growth > timerBytes) {
       throw this.#exceeded(
         `bytes in its timers' arguments: the limit timerBytes is ${timerBytes}`,
         'Keep the data in the state, and give the timer its key.',
@@ -200,7 +246,8 @@ export class AgentContext implements TaskContext {
     turn.timerBytes += args.length;
     const timer: TimerSpec = [handler, args, turn.now() + ms, everyMs];
     if (!everyMs) timer.push(false, Math.max(0, ms));
-    return timerName(ledger.lastTimer + (turn.output(args.length).timers ??= []).push(timer));
+    const { lastTimer } = turn.behind ?? ledger;
+    return timerName(lastTimer + (turn.output(args.length).timers ??= []).push(timer));
   }
 
   /** The timer that began this turn, if it fires only once. */
@@ -221,6 +268,17 @@ export class AgentContext implements TaskContext {
       name,
       call: handlerProxy((handler, args) => this.#call(name, handler, args, options)),
       send: handlerProxy((handler, args) => this.#send(name, handler, args, options)),
+      begin: handlerProxy((handler, args) =>
+        this.#ask(name, handler, args, { ...options, verb: 'begin' }).then((id) =>
+          this.#job(name, id as string, options),
+        ),
+      ),
+      job: (id) => this.#job(name, id, options),
+      signal: (signal, value) => {
+        this.#upgradedTurn('signals');
+        const subject = SUBJECT + checkName("A signal's name", signal);
+        return this.#send(name, subject, [value], { ...options, verb: 'signal' });
+      },
       with: (more) =>
         this.#reference(name, {
           ...options,
@@ -229,8 +287,34 @@ export class AgentContext implements TaskContext {
     };
   }
 
-  #extras(turn: Turn, { idempotencyKey, start }: ReferenceOptions): Extras {
+  #job<Result>(target: string, id: string, { timeoutMs }: CallOptions): Job<Result> {
+    return jobHandle(id, (verb, args) => {
+      const [wanted] = args;
+      const wait = target === this.name && verb === 'read' && wanted !== 'status';
+      // Unless it has ended, the job is behind this turn or is this turn.
+      if (wait && this.#agent.ledger.jobs?.find(id, 0)?.endedAt === null)
+        return Promise.reject(cycleError([target], 'not-handled'));
+      return this.#ask(target, id, args, { timeoutMs, verb });
+    });
+  }
+
+  /** A step for a message with a verb. It has no chain of callers, since it waits for no turn. */
+  #ask(target: string, subject: string, values: unknown[], options: ReferenceOptions) {
+    const turn = this.#upgradedTurn('jobs');
+    const handler = SUBJECT + subject;
+    return this.#step(`${CALL_LABEL}${target}.${options.verb}(${subject})`, {
+      kind: 'call',
+      target,
+      handler,
+      args: this.#arguments(target, subject, values),
+      extras: this.#extras(turn, options),
+      timeoutMs: options.timeoutMs,
+    });
+  }
+
+  #extras(turn: Turn, { idempotencyKey, start, verb }: ReferenceOptions): Extras {
     return {
+      ...(verb && { verb }),
       ...(start && { start }),
       ...(idempotencyKey !== undefined && { key: idempotencyKey }),
       ...(turn.span && { trace: turn.span.carrier() }),
@@ -266,7 +350,7 @@ export class AgentContext implements TaskContext {
     const turn = this.#turn();
     const args = this.#arguments(target, handler, values);
     turn.checkOutbox(1);
-    const plain = !turn.span && !options.idempotencyKey && !options.start;
+    const plain = !turn.span && !options.idempotencyKey && !options.start && !options.verb;
     const extras = plain ? null : this.#extras(turn, options);
     const sends = (turn.output(args.length).sends ??= []);
     sends.push([target, [0, turn.now(), SEND, handler, args, extras]]);

@@ -11,6 +11,7 @@ import {
   SEND,
   isFailure,
   type Control,
+  type Extras,
   type Message,
   type Outputs,
 } from '../ledger/entry.js';
@@ -25,6 +26,8 @@ const HOOKS: Partial<Record<Control, string>> = {
   resume: 'onResume',
   terminate: 'onTerminate',
 };
+
+const NO_EXTRAS: Extras = {};
 
 export function failure(error: unknown): TurnOutcome {
   return { reply: [encodeError(error)], changes: null, outputs: null };
@@ -46,17 +49,21 @@ export function screen(agent: Agent, message: Message): void {
     throw new DarxError('CONFLICT', text, { outcome: 'not-handled' });
   }
   // A call learns of the end from its reply, but a send would be acknowledged first.
-  if (kind === SEND && agent.ledger.mailbox.terminating) {
+  const { verb, job } = message[Msg.extras] ?? NO_EXTRAS;
+  const unheard = verb ? verb === 'signal' : kind === SEND || job !== undefined;
+  if (unheard && agent.ledger.mailbox.terminating) {
     const text = `Agent "${agent.name}" is being terminated, and takes no more sends.`;
     throw new DarxError('UNKNOWN_AGENT', text, { outcome: 'not-handled' });
   }
   if (args.length > messageBytes) {
     checkSize(`the arguments of ${agent.name}.${handler}`, args.length, messageBytes);
   }
-  if (kind === CONTROL ? !CONTROLS.includes(handler as never) : !type.handlers.has(handler)) {
-    throw type.unknownHandler(handler, `Agent "${agent.name}"`);
+  if (!verb) {
+    if (kind === CONTROL ? !CONTROLS.includes(handler as never) : !type.handlers.has(handler)) {
+      throw type.unknownHandler(handler, `Agent "${agent.name}"`);
+    }
+    if (kind !== CONTROL) message[Msg.args] = validated(type, handler, args);
   }
-  if (kind !== CONTROL) message[Msg.args] = validated(type, handler, args);
   // This throws if the key was used for another message.
   earlierOutcome(agent, message);
   if (lacksRoomForKey(agent, message)) {
@@ -127,16 +134,17 @@ function control(agent: Agent, message: Message): string | TurnOutcome {
     throw new DarxError('INVALID_ARGUMENT', text);
   }
   if (order === 'discard') return done({ forget: value });
-  const [, target, handler, args, , taken, start] = letter;
+  const [, target, handler, args, , taken, start, verb] = letter;
   // As a timer that is due, since a second screening would apply the schema to its own output.
   if (taken) return done({ forget: value, timers: [[handler, args, 0, 0]] });
   const sentAt = agent.services.env.clock.now();
-  const again: Message = [0, sentAt, SEND, handler, args, start ? { start } : null];
+  const extras = start || verb ? { ...(start && { start }), ...(verb && { verb }) } : null;
+  const again: Message = [0, sentAt, SEND, handler, args, extras];
   return done({ forget: value, sends: [[target, again]] });
 }
 
 /** What became of the first message with this one's idempotency key. */
-function earlierOutcome({ ledger, name }: Agent, message: Message): TurnOutcome | undefined {
+export function earlierOutcome({ ledger, name }: Agent, message: Message): TurnOutcome | undefined {
   const key = message[Msg.extras]?.key;
   if (key === undefined) return undefined;
   const keyed = ledger.keys.get(key);

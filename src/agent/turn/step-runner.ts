@@ -4,14 +4,26 @@ import { encodeError, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import { Scope, backoffMs, sleep } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
-import { CALL, Op, sizeOfReply, type Reply } from '../ledger/entry.js';
+import {
+  CALL,
+  Op,
+  SEND,
+  SUBJECT,
+  sizeOfReply,
+  type OutboxItem,
+  type Parked,
+  type Reply,
+} from '../ledger/entry.js';
 import type {
   ClosingCall,
   ReplicatedLog,
   Delivery,
   LeaderServices,
 } from '../executor/leader-services.js';
-import type { Step, StepDriver, Work } from './steps.js';
+import { cancelled } from '../executor/commands.js';
+import type { OutboxDispatcher } from '../executor/outbox-dispatcher.js';
+import { StepField, type TurnRecord } from '../ledger/ledger-image.js';
+import type { Arrival, Step, StepDriver, Work } from './steps.js';
 import type { PoisonGuard } from '../executor/poison-guard.js';
 import { outsideTurns, type Turn } from './turn.js';
 
@@ -19,8 +31,18 @@ const LONGEST_BACKOFF_MS = 60_000;
 /** A result of this size is recorded past the limit too, since the error in its place is no smaller. */
 const SMALL_RESULT_BYTES = 256;
 
+const NOTHING = encodeValue(undefined, 'nothing');
+
+/** What the steps need of the executor. */
+export interface StepHost {
+  readonly poisonGuard: PoisonGuard;
+  readonly dispatcher: OutboxDispatcher;
+  /** Says whether the turn does nothing but wait, and when it must next be looked at. */
+  noteRest(waiting: boolean, dueAt: number | null): void;
+}
+
 /**
- * Does one turn's calls and effects, on the leader. Each is committed to the log before it starts,
+ * Does one turn's calls, effects and waits, on the leader. Each is committed to the log before it starts,
  * under a serial that any later leader finds there and uses again.
  */
 export class StepRunner implements StepDriver {
@@ -34,7 +56,7 @@ export class StepRunner implements StepDriver {
     private readonly turn: Turn,
     private readonly log: ReplicatedLog,
     private readonly services: LeaderServices,
-    private readonly poisonGuard: PoisonGuard,
+    private readonly host: StepHost,
   ) {
     this.scope = new Scope(agent.services.env.clock);
     for (const [, , reply] of agent.ledger.record?.results ?? []) {
@@ -42,20 +64,20 @@ export class StepRunner implements StepDriver {
     }
   }
 
+  get interrupted(): boolean {
+    return this.agent.ledger.record?.interrupted ?? false;
+  }
+
   launch(step: Step, done: (reply: Reply) => void): void {
     const { ledger } = this.agent;
-    const repeated = step.number < (ledger.record?.steps.length ?? 0);
-    if (!repeated) {
-      const { startedAt, seed } = this.turn.fixInputs();
-      this.log.append([Op.Issue, step.label, this.scope.now(), startedAt, seed]);
-    }
-    const issued = ledger.record?.steps[step.number];
-    invariant(issued, 'a step is in the log before it starts');
-    const [, serial, sentAt] = issued;
+    const { work } = step;
+    const repeated = this.issue(step);
+    if (work.kind === 'wait') return;
+    const [, serial, sentAt] = this.issued(step);
     this.log.afterCommit(() => {
-      if (this.scope.closed) return;
-      const { work } = step;
+      if (this.scope.closed || this.isCancelled(step)) return;
       if (work.kind === 'call') {
+        this.host.dispatcher.sendInherited(serial);
         const { target, handler, args, timeoutMs } = work;
         const interruptions = repeated ? ledger.mailbox.current.attempts : 0;
         const extras = interruptions ? { ...work.extras, interruptions } : work.extras;
@@ -68,22 +90,83 @@ export class StepRunner implements StepDriver {
         );
         this.deliveries.set(step, delivery);
       } else {
-        outsideTurns(() => this.perform(work, step.label, serial)).then(done, (error: unknown) =>
+        outsideTurns(() => this.perform(work, step, serial)).then(done, (error: unknown) =>
           done([encodeError(error)]),
         );
       }
-      this.poisonGuard.relax();
+      this.host.poisonGuard.relax();
     });
   }
 
-  record(step: Step, now: number, result: Reply, then: (logged: Reply) => void): void {
+  cancel(steps: Step[]): void {
+    const sends: OutboxItem[] = [];
+    for (const step of steps) {
+      const { work } = step;
+      if (!this.issue(step) || work.kind !== 'call' || work.extras.verb) continue;
+      const args = encodeValue([this.issued(step)[StepField.serial]], 'a serial');
+      sends.push([work.target, [0, this.scope.now(), SEND, SUBJECT, args, { verb: 'recall' }]]);
+    }
+    this.log.append([Op.Cancel, sends.length > 0 ? { sends } : null]);
+    if (sends.length > 0) this.host.dispatcher.dispatch(sends);
+    for (const delivery of this.deliveries.values()) this.log.afterCommit(() => delivery.release());
+    this.deliveries.clear();
+    this.interrupt();
+  }
+
+  isCancelled({ number }: Step): boolean {
+    return number < (this.agent.ledger.record?.cancelledBelow ?? 0);
+  }
+
+  poll(steps: Step[]): Arrival | undefined {
+    const { ledger, name } = this.agent;
+    const struck = steps.find((step) => this.isCancelled(step));
+    if (struck) return [struck, [encodeError(cancelled(name, this.turn.message))]];
+    // Of two waits for one signal, the earlier may have lost a race in a way that cannot be seen.
+    const waits = steps.filter(isWait).sort((a, b) => b.round - a.round);
+    if (waits.length === 0) return undefined;
+    for (const [place, [signal, value]] of ledger.signals?.entries() ?? []) {
+      const wait = waits.find(({ work }) => work.signal === signal);
+      if (wait) return [wait, value, place];
+    }
+    const first = waits.reduce((a, b) => (this.dueAt(b) < this.dueAt(a) ? b : a));
+    if (this.dueAt(first) > this.scope.now()) return undefined;
+    if (first.work.signal === undefined) return [first, NOTHING];
+    const text = `Agent "${name}" got no signal "${first.work.signal}" in ${first.work.ms} ms.`;
+    return [first, [encodeError(new DarxError('TIMEOUT', text))]];
+  }
+
+  rest(steps: Step[]): void {
+    const { host, log } = this;
+    host.dispatcher.sendAllInherited();
+    const waits = steps.filter(isWait);
+    const earliest = waits.reduce((least, wait) => Math.min(least, this.dueAt(wait)), Infinity);
+    const dueAt = earliest === Infinity ? null : earliest;
+    const waiting = steps.length > 0 && steps.every((step) => isWait(step) || readsJob(step));
+    // A call that has lost a race is still to be delivered, which takes a running turn.
+    const calling = (step: Step): boolean =>
+      step.work.kind === 'call' &&
+      !this.isCancelled(step) &&
+      (!readsJob(step) || steps.includes(step));
+    if (waiting && !this.turn.steps.unfinished().some(calling)) {
+      const parked: Parked = [[...new Set(waits.flatMap(({ work }) => work.signal ?? []))], dueAt];
+      const known = this.agent.ledger.record?.parked;
+      if (JSON.stringify(known) !== JSON.stringify(parked)) log.append([Op.Park, parked]);
+    }
+    if (waiting) host.poisonGuard.relax();
+    host.noteRest(waiting, dueAt);
+  }
+
+  record([step, result, signal]: Arrival, now: number, then: (logged: Reply) => void): void {
     const reply = this.bounded(step, result);
+    // A signal that there is no room for stays, for a later turn.
+    const taken: [] | [number] = signal === undefined || reply !== result ? [] : [signal];
     this.recordedBytes += sizeOfReply(reply);
-    this.log.append([Op.Result, step.number, now, reply], sizeOfReply(reply));
+    this.log.append([Op.Result, step.number, now, reply, ...taken], sizeOfReply(reply));
+    this.host.noteRest(false, null);
     const delivery = this.deliveries.get(step);
     this.deliveries.delete(step);
     if (delivery) this.log.afterCommit(() => delivery.release());
-    this.poisonGuard.beforeResuming(() => then(reply));
+    this.host.poisonGuard.beforeResuming(() => then(reply));
   }
 
   interrupt(): void {
@@ -96,6 +179,24 @@ export class StepRunner implements StepDriver {
     const deliveries = [...this.deliveries.values()];
     this.log.afterCommit(() => deliveries.forEach((one) => one.release()));
     outsideTurns(() => this.abort.abort());
+  }
+
+  /** Logs the step unless the log has it, and returns whether it had. */
+  private issue({ number, label }: Step): boolean {
+    if (number < (this.agent.ledger.record?.steps.length ?? 0)) return true;
+    const { startedAt, seed } = this.turn.fixInputs();
+    this.log.append([Op.Issue, label, this.scope.now(), startedAt, seed]);
+    return false;
+  }
+
+  private issued({ number }: Step): TurnRecord['steps'][number] {
+    const issued = this.agent.ledger.record?.steps[number];
+    invariant(issued, 'a step is in the log before it starts');
+    return issued;
+  }
+
+  private dueAt(wait: Wait): number {
+    return this.issued(wait)[StepField.sentAt] + wait.work.ms;
   }
 
   private closing(
@@ -121,32 +222,50 @@ export class StepRunner implements StepDriver {
   }
 
   private async perform(
-    work: Exclude<Work, { kind: 'call' }>,
-    label: string,
+    work: Exclude<Work, { kind: 'call' | 'wait' }>,
+    step: Step,
     serial: number,
   ): Promise<Reply> {
-    const what = `the result of ${label} of agent "${this.agent.name}"`;
+    const what = `the result of ${step.label} of agent "${this.agent.name}"`;
     const gid = this.agent.ledger.forebearOf(serial) ?? this.services.gid;
     const result =
       work.kind === 'start'
         ? await this.services.sender.start(work.request)
-        : await this.retrying(work, `${gid}-${serial}`);
+        : await this.retrying(work, step, `${gid}-${serial}`);
     const bytes = encodeValue(result, what);
     checkSize(what, bytes.length, this.agent.services.env.limits.messageBytes);
     return bytes;
   }
 
-  private async retrying(work: Work & { kind: 'effect' }, key: string): Promise<unknown> {
+  private async retrying(
+    work: Work & { kind: 'effect' },
+    step: Step,
+    key: string,
+  ): Promise<unknown> {
     const { run } = work;
     for (let failures = 0; ;) {
       if (this.abort.signal.aborted) await this.confirmed();
+      if (this.isCancelled(step)) return undefined;
       const { signal } = this.abort;
+      const job = this.agent.ledger.currentJob;
+      if (job?.standing[step.number]) this.turn.host!.emit(this.turn, step.number, null);
+      let running = true;
+      const emit = (value: unknown): void => {
+        if (!running || signal.aborted) return;
+        const bytes = encodeValue(
+          value,
+          `the output of ${step.label} of agent "${this.agent.name}"`,
+        );
+        if (job) this.turn.host!.emit(this.turn, step.number, bytes);
+      };
       // What an interrupted run gives, value or error, may be cut short. It counts for nothing.
       try {
-        const call = (): unknown => run({ idempotencyKey: key, signal });
+        const call = (): unknown => run({ idempotencyKey: key, signal, emit });
         const result = await (this.turn.span ? this.turn.span.within(call) : call());
+        running = false;
         if (!signal.aborted) return result;
       } catch (error) {
+        running = false;
         if (signal.aborted) continue;
         if (failures >= work.retries) throw error;
         await sleep(this.scope, backoffMs(failures++, work.backoffMs, LONGEST_BACKOFF_MS));
@@ -166,4 +285,14 @@ export class StepRunner implements StepDriver {
       });
     });
   }
+}
+
+type Wait = Step & { work: { kind: 'wait' } };
+
+function isWait(step: Step): step is Wait {
+  return step.work.kind === 'wait';
+}
+
+function readsJob({ work }: Step): boolean {
+  return work.kind === 'call' && work.extras.verb === 'read';
 }

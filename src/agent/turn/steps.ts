@@ -1,5 +1,5 @@
 /**
- * The calls and effects of one turn. A handler that is run again must see their results in the
+ * The calls, effects and waits of one turn. A handler that is run again must see their results in the
  * order in which it first saw them, or Promise.race could pick another winner. So results are
  * handed over one to a tick of the event loop, the recorded ones first: between two of them the
  * handler runs as far as it can, the same way each time.
@@ -11,8 +11,9 @@ import { DarxError } from '../../base/errors.js';
 import { Queue } from '../../base/queue.js';
 import type { EffectContext } from '../api/task-context.js';
 import { errorOf, isFailure, type Extras, type Reply } from '../ledger/entry.js';
-import type { TurnRecord } from '../ledger/ledger-image.js';
+import type { Stage, TurnRecord } from '../ledger/ledger-image.js';
 import type { StartRequest } from '../api/start-options.js';
+import { Awaitable } from './awaitable.js';
 
 /** How the label of a call begins. Labels are stored. */
 export const CALL_LABEL = 'call of ';
@@ -20,6 +21,8 @@ export const CALL_LABEL = 'call of ';
 export type Work =
   | { kind: 'effect'; run(context: EffectContext): unknown; retries: number; backoffMs: number }
   | { kind: 'start'; request: StartRequest }
+  /** Without a signal it is a sleep. */
+  | { kind: 'wait'; signal: string | undefined; ms: number }
   | {
       kind: 'call';
       target: string;
@@ -28,19 +31,6 @@ export type Work =
       extras: Extras;
       timeoutMs: number | undefined;
     };
-
-/** A step's result. It knows whether the handler has shown any interest in it. */
-class Awaitable extends Promise<unknown> {
-  heeded = false;
-
-  override then<Value, Recovery>(
-    onValue?: ((value: unknown) => Value | PromiseLike<Value>) | null,
-    onError?: ((error: unknown) => Recovery | PromiseLike<Recovery>) | null,
-  ): Promise<Value | Recovery> {
-    this.heeded = true;
-    return super.then(onValue, onError);
-  }
-}
 
 export interface Step {
   readonly number: number;
@@ -56,12 +46,34 @@ export interface Step {
   owed?: boolean;
 }
 
+/** `signal` is the place of the kept signal that it takes. */
+export type Arrival = [step: Step, reply: Reply, signal?: number];
+
+/** What the steps need of their turn. */
+export interface StepOwner {
+  /** The stage that an earlier run ended last, until this run has come as far. */
+  readonly behind: Stage | undefined;
+  fail(error: DarxError): void;
+  endStage(round: number, steps: number): void;
+  /** The handler has come to the end of the stage that it was behind. */
+  catchUp(): void;
+}
+
 /** Does the work, on a leader. A backup that replays a turn has none. */
 export interface StepDriver {
-  /** `done` takes the result. */
+  /** Whether a cancel has yet to reach the handler. */
+  readonly interrupted: boolean;
+  /** `done` takes the result, unless the step is a wait. */
   launch(step: Step, done: (reply: Reply) => void): void;
+  /** Cancels the unfinished steps. Their results then come from `poll`. */
+  cancel(steps: Step[]): void;
+  isCancelled(step: Step): boolean;
+  /** The result of one of these steps that needs no work: a cancel, a signal or a time that has come. */
+  poll(steps: Step[]): Arrival | undefined;
   /** Logs a result, and calls back with what it logged once the handler may have that. */
-  record(step: Step, now: number, reply: Reply, then: (logged: Reply) => void): void;
+  record(arrival: Arrival, now: number, then: (logged: Reply) => void): void;
+  /** The handler can get no further until one of these steps has a result. */
+  rest(steps: Step[]): void;
   /** The turn is over, so what is still in flight is abandoned. */
   close(): void;
 }
@@ -73,8 +85,16 @@ export class Steps {
   private readonly labels: string[];
   private readonly recorded = new Queue<TurnRecord['results'][number]>();
   private readonly finished: Set<number>;
-  private readonly arrived = new Queue<[Step, Reply]>();
-  private launched = 0;
+  private readonly arrived = new Queue<Arrival>();
+  /** The steps whose results the log lacks, in order. */
+  private readonly open = new Set<Step>();
+  /** Those of them that have not been launched. */
+  private unlaunched: Step[] = [];
+  /** Whether an earlier run has waited. */
+  private readonly resumed: boolean;
+  private stageDue = false;
+  /** How many steps there were at the last tick. */
+  private seen = 0;
   private delivered = 0;
   private due = false;
   private closed = false;
@@ -84,8 +104,9 @@ export class Steps {
     private readonly clock: Clock,
     record: TurnRecord | null,
     private readonly driver: StepDriver | undefined,
-    private readonly diverged: (error: DarxError) => void,
+    private readonly owner: StepOwner,
   ) {
+    this.resumed = record?.stage !== undefined;
     this.labels = record?.steps.map(([label]) => label) ?? [];
     this.recorded.replace([...(record?.results ?? [])]);
     this.finished = new Set(record?.results.map(([step]) => step));
@@ -112,7 +133,7 @@ export class Steps {
     const expected = this.labels[number] ?? label;
     if (expected !== label) {
       // The handler must not get the chance to catch this and carry on.
-      this.diverged(divergence(expected, label));
+      this.owner.fail(divergence(expected, label));
       return new Promise(() => {});
     }
     let settle: Step['settle'];
@@ -121,9 +142,18 @@ export class Steps {
         isFailure(reply) ? reject(decodeError(errorOf(reply))) : resolve(decodeValue(reply!));
     });
     // A step may fail while the handler awaits another, which is no unhandled rejection.
-    result.catch(() => {});
-    result.heeded = false;
-    this.all.push({ number, label, work, result, round: this.delivered, settle });
+    result.silence();
+    const step: Step = { number, label, work, result, round: this.delivered, settle };
+    result.onHeed = () => {
+      if (!step.settle) return;
+      this.stageDue ||= work.kind === 'wait';
+      this.schedule();
+    };
+    this.all.push(step);
+    if (!this.finished.has(number)) {
+      this.open.add(step);
+      this.unlaunched.push(step);
+    }
     this.schedule();
     return result;
   }
@@ -135,8 +165,8 @@ export class Steps {
   owes(): boolean {
     let owes = false;
     for (const step of this.all) {
-      if (!step.settle || step.work.kind === 'call') continue;
-      step.owed ||= !step.result.heeded || step.number >= this.launched;
+      if (!step.settle || step.work.kind === 'call' || step.work.kind === 'wait') continue;
+      step.owed ||= !step.result.heeded || step.number >= this.seen;
       owes ||= step.owed;
     }
     return owes;
@@ -156,7 +186,7 @@ export class Steps {
 
   /** The steps whose results the log lacks. */
   unfinished(): Step[] {
-    return this.all.filter((step) => !this.finished.has(step.number));
+    return [...this.open];
   }
 
   /**
@@ -175,7 +205,8 @@ export class Steps {
     this.driver?.close();
   }
 
-  private schedule(): void {
+  /** Has it look at what there is to do, after this tick of the event loop. */
+  schedule(): void {
     if (this.due) return;
     this.due = true;
     this.clock.defer(() => this.tick());
@@ -184,32 +215,75 @@ export class Steps {
   private tick(): void {
     if (this.closed) return;
     if (this.onPaid && !this.owes()) return this.onPaid();
-    for (const step of this.all.slice(this.launched)) {
-      if (this.finished.has(step.number)) continue;
-      this.driver?.launch(step, (reply) => {
-        this.arrived.push([step, reply]);
-        this.schedule();
-      });
+    this.seen = this.all.length;
+    const { driver, owner } = this;
+    this.settleStage();
+    if (this.closed) return;
+    const live = this.recorded.length === 0 && !owner.behind;
+    if (driver?.interrupted && live && this.arrived.length === 0 && this.needed().length > 0) {
+      driver.cancel(this.unfinished());
     }
-    this.launched = this.all.length;
-    const next = this.recorded.at(0);
-    if (next) {
-      const [number, now, reply] = next;
-      const step = this.all[number];
-      if (step) {
-        this.recorded.shift();
-        return this.deliver(step, now, reply);
-      }
+    if (driver)
+      this.unlaunched = this.unlaunched.filter((step) => !this.launch(driver, step, live));
+    const [number = -1, then = 0, reply = null] = this.recorded.at(0) ?? [];
+    const recorded = this.all[number];
+    if (recorded && this.delivered !== owner.behind?.round) {
+      this.recorded.shift();
+      return this.deliver(recorded, then, reply);
     }
-    const [step, reply = null] = this.arrived.shift() ?? [];
-    if (!step) {
+    const needed = live && !driver?.interrupted ? this.needed() : undefined;
+    const arrival = this.nextArrival() ?? (needed && driver?.poll(needed));
+    if (!arrival) {
       this.due = false;
+      if (needed) driver?.rest(needed);
       return;
     }
-    invariant(this.driver, 'only a driver brings new results');
+    invariant(driver, 'only a driver brings new results');
+    const [step] = arrival;
     const now = this.clock.now();
-    this.finished.add(step.number);
-    this.driver.record(step, now, reply, (logged) => this.deliver(step, now, logged));
+    this.open.delete(step);
+    driver.record(arrival, now, (logged) => this.deliver(step, now, logged));
+  }
+
+  /** A stage ends where the handler has run as far as it can after awaiting a wait. */
+  private settleStage(): void {
+    const { owner, stageDue, delivered, all } = this;
+    this.stageDue = false;
+    if (!owner.behind) {
+      if (stageDue && this.driver) owner.endStage(delivered, all.length);
+    } else if (delivered === owner.behind.round && all.length >= owner.behind.steps)
+      owner.catchUp();
+  }
+
+  /** The unfinished steps without those that have lost a race, and without waits that nothing awaits. */
+  private needed(): Step[] {
+    return this.unfinished().filter(({ work, result, owed }) =>
+      work.kind === 'wait' ? result.wanted && !this.onPaid : owed || !hasLost(result),
+    );
+  }
+
+  /** Returns whether the step is dealt with. */
+  private launch(driver: StepDriver, step: Step, live: boolean): boolean {
+    if (driver.isCancelled(step)) return true;
+    const repeated = step.number < this.labels.length;
+    if (driver.interrupted && !(repeated && step.work.kind === 'call')) return false;
+    // An effect that has lost a race would otherwise run again at each waking.
+    if (repeated && this.resumed && step.work.kind === 'effect') {
+      if (!live || hasLost(step.result)) return false;
+    }
+    driver.launch(step, (reply) => {
+      this.arrived.push([step, reply]);
+      this.schedule();
+    });
+    return true;
+  }
+
+  private nextArrival(): Arrival | undefined {
+    for (let arrival; (arrival = this.arrived.shift());) {
+      const [step] = arrival;
+      if (!this.driver!.isCancelled(step)) return arrival;
+    }
+    return undefined;
   }
 
   private deliver(step: Step, now: number, reply: Reply): void {
@@ -225,6 +299,10 @@ export class Steps {
   }
 }
 
+function hasLost(result: Awaitable): boolean {
+  return result.heeded && !result.wanted;
+}
+
 /** `cycle` runs from the agent that is called to the one that calls it. */
 export function cycleError(cycle: string[], outcome: 'not-handled' | 'unknown'): DarxError {
   const names = [...cycle, cycle[0]].join(' -> ');
@@ -232,10 +310,20 @@ export function cycleError(cycle: string[], outcome: 'not-handled' | 'unknown'):
   return new DarxError('CALL_CYCLE', text, { outcome });
 }
 
-function divergence(expected: string, actual: string): DarxError {
+export function divergence(expected: string, actual: string): DarxError {
   return new DarxError(
     'REPLAY_DIVERGED',
     `The handler took another path when it was resumed: it came to ${actual} where it first came to ${expected}. ` +
-      'Let its calls and effects depend only on state, arguments, results, ctx.now() and ctx.random().',
+      'Let its calls, effects and waits depend only on state, arguments, results, ctx.now() and ctx.random(), ' +
+      'and keep them as they are in new code for as long as turns wait.',
   );
+}
+
+/** The serial of the first call that a turn has made and has no result of. */
+export function firstOpenCall(record: TurnRecord | null): number | undefined {
+  const finished = new Set(record?.results.map(([step]) => step));
+  const [, serial] =
+    record?.steps.find(([label], step) => label.startsWith(CALL_LABEL) && !finished.has(step)) ??
+    [];
+  return serial;
 }

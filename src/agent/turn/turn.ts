@@ -1,6 +1,6 @@
 /**
  * One run of one handler. It collects what the handler does, and lets nothing out: its outcome
- * becomes an entry, or is thrown away whole.
+ * becomes an entry, or is thrown away whole. A wait ends a stage, whose outcome is an entry too.
  */
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { checkSize } from '../../base/check.js';
@@ -8,9 +8,18 @@ import { decodeValue, encodeError, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import { randomId, seededRandom, type Random } from '../../base/random.js';
 import type { Agent } from '../agent.js';
-import { Msg, SEND, type Message, type Outputs, type Reply } from '../ledger/entry.js';
-import type { TurnRecord } from '../ledger/ledger-image.js';
-import { Steps, type StepDriver } from './steps.js';
+import {
+  Msg,
+  Op,
+  SEND,
+  type Message,
+  type Outputs,
+  type Reply,
+  type StageEntry,
+} from '../ledger/entry.js';
+import type { Stage, TurnRecord } from '../ledger/ledger-image.js';
+import { conform } from '../state/conform.js';
+import { Steps, divergence, type StepDriver, type StepOwner } from './steps.js';
 import type { Handler } from '../api/task-type.js';
 import { TurnSpan } from './tracing.js';
 
@@ -23,7 +32,14 @@ export interface TurnOutcome {
 /** What a leader lends a turn. A backup that replays one has none. */
 export interface TurnHost {
   driverFor(turn: Turn): StepDriver;
+  /** Throws UNSUPPORTED while a server of the cluster could not apply the entries of a feature. */
+  requireUpgrade(feature: string): void;
+  writeStage(entry: StageEntry, bytes: number): void;
+  /** Adds to the running job's output. jobs.ts says what a null means. */
+  emit(turn: Turn, step: number | null, value: Uint8Array | null): void;
 }
+
+const NO_CHANGES = new Uint8Array(0);
 
 // Tells a handler's own continuations from stray callbacks. It slows every promise of the process
 // once it is used, so synchronous handlers do without.
@@ -36,7 +52,7 @@ export function outsideTurns<T>(work: () => T): T {
   return flow.run(NO_TURN, work);
 }
 
-export class Turn {
+export class Turn implements StepOwner {
   /** Zero and empty until the handler asks, since most never do. */
   startedAt = 0;
   seed = '';
@@ -49,6 +65,11 @@ export class Turn {
   /** Called however the turn ends. */
   onClose: (() => void) | undefined;
   span: TurnSpan | undefined;
+  behind: Stage | undefined;
+  /** Whether the agent is to end with it. */
+  terminates = false;
+  /** How often the handler has emitted. */
+  private emitted = 0;
   private ownSteps: Steps | undefined;
   private generator: Random | undefined;
   private flowId: number | undefined;
@@ -58,12 +79,13 @@ export class Turn {
   constructor(
     private readonly agent: Agent,
     readonly message: Message,
-    private readonly host: TurnHost | undefined,
+    readonly host: TurnHost | undefined,
     private readonly record: TurnRecord | null,
   ) {
     if (!record) return;
     this.startedAt = record.startedAt;
     this.seed = record.seed;
+    this.behind = record.stage;
   }
 
   get steps(): Steps {
@@ -71,7 +93,7 @@ export class Turn {
       this.agent.services.env.clock,
       this.record,
       this.host?.driverFor(this),
-      (error) => this.fail(error),
+      this,
     ));
   }
 
@@ -107,12 +129,57 @@ export class Turn {
     return (this.outputs ??= {});
   }
 
+  emit(value: Uint8Array): void {
+    const job = this.agent.ledger.currentJob;
+    if (!this.host || !job) return;
+    if (this.emitted >= job.emitted) this.host.emit(this, null, value);
+    this.emitted++;
+  }
+
+  endStage(round: number, steps: number): void {
+    const { stage } = this.agent.ledger.record ?? {};
+    let changes: Uint8Array | null;
+    try {
+      changes = this.agent.state.preview() ?? NO_CHANGES;
+      if (Buffer.compare(changes, stage?.changes ?? NO_CHANGES) === 0) changes = null;
+      this.checkBytes(changes);
+    } catch (error) {
+      return this.fail(error);
+    }
+    if (stage && !changes && !this.outputs) return;
+    const { startedAt, seed } = this.fixInputs();
+    const bytes = (changes?.length ?? 0) + this.outputBytes;
+    this.host!.writeStage(
+      [Op.Stage, changes, [round, steps], this.outputs, startedAt, seed],
+      bytes,
+    );
+    this.clearOutputs();
+  }
+
+  /** What the stages committed stands, even if new code or chance has made this run differ. */
+  catchUp(): void {
+    const { agent } = this;
+    const staged = this.behind!.changes ?? NO_CHANGES;
+    this.behind = undefined;
+    this.clearOutputs();
+    this.inline = true;
+    try {
+      if (Buffer.compare(agent.state.preview() ?? NO_CHANGES, staged) === 0) return;
+      agent.state.root = conform(agent.state.root, agent.state.fork(agent, staged).copy());
+    } catch (error) {
+      this.inline = false;
+      this.fail(error);
+    } finally {
+      this.inline = false;
+    }
+  }
+
   /** Throws unless the outbox has room for so many more sends. */
   checkOutbox(sends: number): void {
     const { ledger, services, name } = this.agent;
     const { outboxMessages, outboxBytes } = services.env.limits;
     const count = ledger.outbox.size + (this.outputs?.sends?.length ?? 0) + sends;
-    if (count <= outboxMessages && ledger.outboxBytes <= outboxBytes) return;
+    if (this.behind || (count <= outboxMessages && ledger.outboxBytes <= outboxBytes)) return;
     const text = `Agent "${name}" has too many undelivered sends. Send less, or see why the receivers lag.`;
     throw new DarxError('LIMIT_EXCEEDED', text);
   }
@@ -184,10 +251,11 @@ export class Turn {
 
   private succeed(value: unknown): TurnOutcome {
     const { agent, message } = this;
-    const { messageBytes, turnBytes } = agent.services.env.limits;
+    const { messageBytes } = agent.services.env.limits;
     try {
       if (this.failure) throw this.failure.error;
       if (this.record && this.steps.shortfall) throw this.steps.shortfall;
+      if (this.behind) throw divergence('a wait', 'its end');
       this.ownSteps?.throwUnheeded();
       let reply: Reply = null;
       if (this.host && (message[Msg.kind] !== SEND || message[Msg.extras]?.key !== undefined)) {
@@ -197,9 +265,8 @@ export class Turn {
       }
       if (this.ownSteps && this.host) this.handOverCalls(this.ownSteps);
       const changes = agent.state.prepare() ?? null;
-      const bytes = (changes?.length ?? 0) + this.outputBytes;
-      if (bytes > turnBytes)
-        checkSize(`the turn of ${agent.name}.${message[Msg.handler]}`, bytes, turnBytes);
+      this.checkBytes(changes);
+      if (this.terminates) this.output(0).terminate = true;
       this.close(false);
       return { reply, changes, outputs: this.outputs };
     } catch (error) {
@@ -207,12 +274,27 @@ export class Turn {
     }
   }
 
+  private checkBytes(changes: Uint8Array | null): void {
+    const { name, services } = this.agent;
+    const { turnBytes } = services.env.limits;
+    const bytes = (changes?.length ?? 0) + this.outputBytes;
+    if (bytes > turnBytes)
+      checkSize(`the turn of ${name}.${this.message[Msg.handler]}`, bytes, turnBytes);
+  }
+
+  private clearOutputs(): void {
+    this.outputs = null;
+    this.outputBytes = this.timerBytes = 0;
+  }
+
   /** A call that nobody awaits any more is still delivered exactly once: as a send. */
   private handOverCalls(steps: Steps): void {
     const sends: Outputs['sends'] = [];
     for (const { number, work } of steps.unfinished()) {
-      if (work.kind !== 'call') continue;
-      const [, serial = 0, sentAt = this.now()] = this.agent.ledger.record?.steps[number] ?? [];
+      const { record } = this.agent.ledger;
+      if (work.kind !== 'call' || work.extras.verb === 'read') continue;
+      if (number < (record?.cancelledBelow ?? 0)) continue;
+      const [, serial = 0, sentAt = this.now()] = record?.steps[number] ?? [];
       const extras = { ...work.extras };
       delete extras.chain;
       sends.push([work.target, [serial, sentAt, SEND, work.handler, work.args, extras]]);

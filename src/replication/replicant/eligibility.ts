@@ -1,5 +1,4 @@
 import { keyedOptionsOf } from '../../agent/api/keyed-options.js';
-import { Op } from '../../agent/ledger/entry.js';
 import { Shard } from '../../agent/shard/shard.js';
 import type { LogEntry } from '../../agent/state-machine.js';
 import { messageOf } from '../../base/assert.js';
@@ -55,7 +54,7 @@ export class Eligibility {
       void machine.instance;
       const version = machine.type?.version ?? 0;
       if (version <= machine.ledger.version) return { kind: 'ready', migration: undefined };
-      return { kind: 'ready', migration: [Op.Migrate, machine.migrate() ?? null, version] };
+      return { kind: 'ready', migration: machine.migration() };
     } catch (error) {
       this.failure = `its code for ${replicant.type} failed on the state: ${messageOf(error)}`;
       services.env.log.error(

@@ -1,10 +1,14 @@
 import type { Agent } from '../../agent/agent.js';
 import type { ReplicantRole } from '../../agent/api/task-shell.js';
 import { Executor } from '../../agent/executor/executor.js';
+import type { Timer } from '../../base/clock.js';
 import type { GroupServices } from '../group-services.js';
 import type { LeaderListeners } from '../leader/leader-listeners.js';
 import type { Tail } from '../replicant/tail.js';
 import { leaderServicesFor, type Activation, type GroupLog, type Runner } from './runner.js';
+
+/** Jobs go with their group. So one that has just ended, and its agent with it, is kept for this long. */
+const LAST_READS_MS = 2000;
 
 /** Runs an agent that has a group of its own. The group's log is the agent's, and it never sleeps. */
 export class AgentRunner implements Runner, Activation {
@@ -21,7 +25,14 @@ export class AgentRunner implements Runner, Activation {
   ) {
     this.gid = agent.ledger.life ?? leader.replicant.gid;
     this.listeners = leader.listeners;
-    const ended = (): void => leader.afterCommit(() => leader.reconfiguration.dissolve());
+    const dissolve = (): void => leader.afterCommit(() => leader.reconfiguration.dissolve());
+    let farewell: Timer | undefined;
+    const ended = (): void => {
+      const { jobs, forced } = agent.ledger;
+      const recent = jobs && leader.scope.now() - jobs.lastEndedAt < LAST_READS_MS;
+      if (recent && !forced) farewell ??= leader.scope.after(LAST_READS_MS, dissolve);
+      else dissolve();
+    };
     const own = leaderServicesFor(services, agent, this.gid, leader, {
       suspects: undefined,
       ended,

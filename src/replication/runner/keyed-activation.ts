@@ -180,6 +180,7 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
     const { mailbox, outbox } = this.agent.ledger;
     if (this.pinned || this.executor.busy || !this.listeners.empty || this.hasTurnToRun)
       return false;
+    if (this.executor.hasReaders) return false;
     if (mailbox.all().some(({ callers }) => callers?.some(({ closed }) => !closed))) return false;
     let dueAt = this.gone ? stored.dueAt : this.dueAt(Infinity);
     if (dueAt === 0) {
@@ -203,8 +204,9 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
   }
 
   private get hasTurnToRun(): boolean {
-    const { mailbox, suspended } = this.agent.ledger;
+    const { mailbox, suspended, record } = this.agent.ledger;
     const { first } = mailbox;
+    if (record?.parked) return false;
     return first !== undefined && (!suspended || isControl(first));
   }
 
@@ -214,8 +216,12 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
     if (this.hasTurnToRun || outbox.size > 0 || phase === 'ended' || criticality !== null) return 0;
     let dueAt =
       heardUntil > 0 && mailbox.length === 0 ? heardUntil + this.home.expireAfterMs : Infinity;
-    // A suspended agent would only hold its timers. They fire when its resume wakes it.
-    if (timers.size > 0 && !suspended) {
+    const { parked } = this.agent.ledger.record ?? {};
+    // A turn that waits would only hold its timers, and so would a suspended agent. They fire once it wakes.
+    if (parked) {
+      const [, wakesAt] = parked;
+      dueAt = wakesAt ?? Infinity;
+    } else if (timers.size > 0 && !suspended) {
       if (timers.size > mostTimers) return 0;
       for (const timer of timers.values()) dueAt = Math.min(dueAt, timer[TimerField.dueAt]);
     }

@@ -73,6 +73,7 @@ export function leaderServicesFor(
     beginGrace: () => services.beginGrace(),
     at: (point) => services.testHooks?.at?.(point, name),
     deadLetter: (text) => services.note('dead-letter', name, text),
+    outdatedServer: () => services.views.continuity.outdatedServer,
     ended,
   };
 }

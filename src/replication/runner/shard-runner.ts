@@ -3,7 +3,7 @@ import { Agent } from '../../agent/agent.js';
 import { keyedOptionsOf, type KeyedOptions } from '../../agent/api/keyed-options.js';
 import type { ReplicantRole } from '../../agent/api/task-shell.js';
 import type { TaskType } from '../../agent/api/task-type.js';
-import { Msg, Op, type Message } from '../../agent/ledger/entry.js';
+import { Msg, Op, changesOf, type Message } from '../../agent/ledger/entry.js';
 import { buildAgent } from '../../agent/shard/key-record.js';
 import { ShardOp, type DueAt } from '../../agent/shard/shard-entry.js';
 import type { Shard } from '../../agent/shard/shard.js';
@@ -78,7 +78,7 @@ export class ShardRunner implements Runner, ActivationHome {
   receiverOf(key: string, sender: string, message: Message): KeyedActivation | Miss {
     const found = this.find(key);
     if (found instanceof KeyedActivation) {
-      if (!found.gone) return found;
+      if (!found.gone || message[Msg.extras]?.verb === 'read') return found;
       const cache = found.agent.ledger.replyCacheOf(sender);
       if (cache.classify(sender, message[Msg.serial], message[Msg.sentAt]) !== 'new') return found;
     } else if (found.kind !== 'absent') return found;
@@ -207,8 +207,8 @@ export class ShardRunner implements Runner, ActivationHome {
     try {
       const { version } = this.type;
       if (version > agent.ledger.version) {
-        const changes = agent.migrate() ?? null;
-        activation.append([Op.Migrate, changes, version], changes?.length);
+        const entry = agent.migration();
+        activation.append(entry, changesOf(entry)?.length);
       }
     } catch (cause) {
       const text = `The code for ${this.type.name} failed on the state of agent "${agent.name}": ${messageOf(cause)}`;

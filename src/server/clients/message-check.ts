@@ -20,20 +20,30 @@ export function isMessage(value: unknown): value is Message {
 }
 
 /** A later release may send more, which is passed over: it was not checked, and may not pack again. */
-export function knownExtras({ key, trace, chain, interruptions, start }: Extras): Extras {
+export function knownExtras({
+  key,
+  trace,
+  chain,
+  interruptions,
+  start,
+  verb,
+  caller,
+}: Extras): Extras {
   return {
     ...(key !== undefined && { key }),
     ...(trace && { trace: { ...trace } }),
     ...(chain && { chain }),
+    ...(verb && { verb }),
+    ...(caller !== undefined && { caller }),
     ...(interruptions && { interruptions }),
     ...(start === true && { start }),
   };
 }
 
-function isExtras({ key, trace, chain, interruptions }: Extras): boolean {
+function isExtras({ key, trace, chain, interruptions, verb, caller }: Extras): boolean {
   const text = (value: unknown): boolean => typeof value === 'string' && value.length <= 8192;
   return (
-    (key === undefined || text(key)) &&
+    [key, verb, caller].every((one) => one === undefined || text(one)) &&
     (trace === undefined || (trace !== null && Object.values(trace).every(text))) &&
     (chain === undefined || (Array.isArray(chain) && chain.every(text))) &&
     (interruptions === undefined || Number.isInteger(interruptions))

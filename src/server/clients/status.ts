@@ -97,6 +97,7 @@ function countsOfAgent({ agent: { name, ledger } }: Activation, group: string) {
     ...(name !== group && { name, shard: group }),
     ...(ledger.criticality !== null && { criticality: ledger.criticality }),
     ...(ledger.labels && { labels: ledger.labels }),
+    ...(ledger.record?.parked && { waiting: true }),
     mailbox: ledger.mailbox.length,
     outbox: ledger.outbox.size,
     timers: ledger.timers.size,
@@ -110,9 +111,9 @@ function countsOfShard(runner: ShardRunner) {
   const agents = { total: runner.shard.ledger.header.agents, awake: 0 };
   const counts = { mailbox: 0, outbox: 0, timers: 0, deadLetters: 0, senders: 0, agents };
   for (const { agent, gone } of runner.activations()) {
-    const { mailbox, outbox, suspended } = agent.ledger;
+    const { mailbox, outbox, suspended, record } = agent.ledger;
     if (!gone) agents.awake++;
-    if (!suspended) counts.mailbox += mailbox.length;
+    if (!suspended && !record?.parked) counts.mailbox += mailbox.length;
     counts.outbox += outbox.size;
   }
   if (runner.hasWorkAsleep) counts.mailbox ||= 1;

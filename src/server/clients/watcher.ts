@@ -1,5 +1,5 @@
 /** A subscriber or a mirror, on the leader. It asks for each batch, so it never slows the agent. */
-import { changesOf, type Entry } from '../../agent/ledger/entry.js';
+import { changesOf, restages, type Entry } from '../../agent/ledger/entry.js';
 import type { TrackedState } from '../../agent/state/tracked-state.js';
 import { DarxError } from '../../base/errors.js';
 import { unpack } from '../../base/pack.js';
@@ -56,12 +56,13 @@ export class Watcher implements LeaderListener {
     while (position && tail.continues(position)) {
       this.cursor = position[1];
       const update = this.changesAfter(position);
+      if (update === 'anew') break;
       if (update) return update;
       await this.wait();
     }
     await this.commit((done) => {
       leader.confirm(done);
-      const { ledger, state } = agent;
+      const { ledger, committedState: state } = agent;
       this.snapshot = { reader: state.snapshot(), position: [ledger.epoch, ledger.index] };
       this.cursor = ledger.index;
     });
@@ -97,7 +98,8 @@ export class Watcher implements LeaderListener {
     this.waiter?.reject(moved());
   }
 
-  private changesAfter(from: Position): MirrorUpdate | undefined {
+  /** The stages of a turn are no changes to the state before them, so a mirror takes it anew. */
+  private changesAfter(from: Position): MirrorUpdate | 'anew' | undefined {
     const { tail, committed } = this.activation;
     const changes: Uint8Array[] = [];
     let position = from;
@@ -105,6 +107,7 @@ export class Watcher implements LeaderListener {
       batch = tail.after(position[1]);
       if (!batch || batch.lastIndex > committed) break;
       for (const entry of unpack<Entry[]>(batch.changes)) {
+        if (restages(entry)) return 'anew';
         const change = changesOf(entry);
         if (change) changes.push(change);
       }

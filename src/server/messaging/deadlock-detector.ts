@@ -97,7 +97,7 @@ export class DeadlockDetector {
 /** The agents whose answer, or whose start, the running turn waits for. */
 export function awaitedBy({ agent }: Activation): string[] {
   return (agent.turn?.steps.awaited() ?? []).flatMap(({ work }) =>
-    work.kind === 'effect' ? [] : work.kind === 'call' ? work.target : work.request.name,
+    work.kind === 'call' ? work.target : work.kind === 'start' ? work.request.name : [],
   );
 }
 

@@ -171,9 +171,14 @@ export class Continuity {
     return this.ownMark?.writer === this.memory.writer ? this.memory.vouched : 0;
   }
 
-  /** Whether a server is of a release that writes no tombstones. */
+  /** A server of release 1, which writes no tombstones, if there is one. */
+  get outdatedServer(): string | undefined {
+    for (const [id, { marks }] of this.servers) if (!marks) return id;
+    return undefined;
+  }
+
   private get mixed(): boolean {
-    return [...this.servers.values()].some(({ marks }) => !marks);
+    return this.outdatedServer !== undefined;
   }
 
   /** Whether an agent that ended after this revision is sure to have its tombstone still. */
