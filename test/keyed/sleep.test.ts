@@ -1,0 +1,50 @@
+import { expect } from 'chai';
+import { allAsleep, awake, Cart, keys, leaderOf, restartAll, story } from './story.js';
+
+class Wakeful extends Cart {
+  static sleepAfterMs = Infinity;
+}
+
+describe('a keyed agent that sleeps', () => {
+  story('keeps its state, and its reply to an idempotency key', async (darx, cluster) => {
+    const cart = darx.task(Cart, 'a');
+    const once = cart.with({ idempotencyKey: 'once' });
+    await once.call.add('x');
+    expect(await awake(darx)).to.equal(1);
+    await allAsleep(cluster);
+    expect(await once.call.add('x')).to.equal(1);
+    expect(await cart.call.items()).to.deep.equal(['x']);
+  });
+
+  const meanwhile = {
+    nothing: () => {},
+    'a takeover': (cluster, leader) => cluster.crash(leader),
+    'a restart of all': (cluster) => restartAll(cluster),
+  };
+  for (const [what, happen] of Object.entries(meanwhile)) {
+    story(`has its timer fire on time, after ${what}`, async (darx, cluster) => {
+      const cart = darx.task(Cart, 'a');
+      const dueAt = cluster.clock.now() + 10_000;
+      await cart.call.remind(10_000);
+      const leader = await leaderOf(cart);
+      await allAsleep(cluster);
+      await happen(cluster, leader);
+      await cluster.sleep(15_000);
+      expect(await darx.findTask('Cart/bell').call.items()).to.deep.equal(['a']);
+      const { rang } = await cart.readState();
+      expect(rang).to.have.length(1);
+      expect(rang[0] - dueAt).to.be.within(0, 500);
+    });
+  }
+
+  story(
+    'makes room when memory is short',
+    async (darx) => {
+      for (const key of keys(100)) await darx.task(Wakeful, key).call.add(key);
+      expect(await awake(darx)).to.be.within(1, 40);
+      for (const key of keys(100))
+        expect(await darx.task(Wakeful, key).call.items()).to.deep.equal([key]);
+    },
+    { agents: [Wakeful], limits: { awakeBytes: 64 * 1024 } },
+  );
+});
