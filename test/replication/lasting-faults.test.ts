@@ -154,6 +154,18 @@ describe('the effect of a leader that is cut off', () => {
     expect(await reply).to.equal('done');
   });
 
+  for (const leader of ['s1', 's3']) {
+    story(`is aborted if ${leader} still hears the others, and is not heard`, async (client) => {
+      const pump = await client.startTask(Pump, 'p');
+      await pump.setLeaderAt(leader);
+      pump.call.pump().catch(() => {});
+      await cluster.until(() => runs.length);
+      const others = cluster.servers.filter((server) => server !== leader);
+      await cluster.partition(leader, [...others, 'names'], { oneWay: true });
+      await cluster.until(() => runs[0].signal.aborted, { timeoutMs: 20_000 });
+    });
+  }
+
   story('runs again under its key if nobody had taken over', async (client) => {
     const pump = await client.startTask(Pump, 'p');
     const [, backup] = await lineUp(pump);
@@ -179,6 +191,20 @@ describe('the effect of a leader that is cut off', () => {
     await cluster.sleep(30_000);
     expect(runs[0].signal.aborted).to.equal(false);
   });
+});
+
+describe('a leader that is cut from half of its quorum', () => {
+  story(
+    'hands over to the member that hears all',
+    async (client) => {
+      const counter = await client.startTask(Counter, 'c', { strategy: 'quorum', replicas: 4 });
+      const [leader, between, ...far] = await lineUp(counter);
+      await cluster.partition(leader, far);
+      expect(await counter.call.add()).to.equal(1);
+      expect(await cluster.leaderOf(counter)).to.equal(between);
+    },
+    { servers: 4 },
+  );
 });
 
 describe('minInSync', () => {

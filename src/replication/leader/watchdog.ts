@@ -4,13 +4,19 @@
  * something is wrong or owed, so never for an idle agent.
  */
 import type { Clock } from '../../base/clock.js';
-import { handOver, isReady, successors, type Incumbent } from '../takeover/handover.js';
+import {
+  handOver,
+  isBetterPlaced,
+  isReady,
+  successors,
+  type Incumbent,
+} from '../takeover/handover.js';
 import type { CommitQueue } from './commit-queue.js';
 import type { GroupServices } from '../group-services.js';
 
 /** A commit that takes this long is looked into. */
 const STALL_MS = 1000;
-/** A leader that is blocked for this long by a change of view lets another member try. */
+/** A leader that is blocked for this long lets another member try, if that might help. */
 const YIELD_MS = 3000;
 
 /** What the watchdog needs of its leader. */
@@ -21,6 +27,7 @@ interface WatchedLeader extends Incumbent {
   readonly reconfiguration: { readonly busy: boolean; readonly swapping: boolean };
   review(): void;
   doubt(): void;
+  confirm(callback: () => void): void;
 }
 
 export class Watchdog {
@@ -29,7 +36,9 @@ export class Watchdog {
   private set = false;
   /** Whether it waits for an answer from a peer or the name service. */
   private asking = false;
+  /** Since when another may have taken over unseen. */
   private cutOffSince: number | undefined;
+  private confirming = false;
 
   constructor(
     private readonly services: GroupServices,
@@ -50,11 +59,22 @@ export class Watchdog {
   /** A link or a disk has changed. */
   review(): void {
     const { services, leader } = this;
-    if (leader.tracker.mayBeDeposed() && leader.runner.worksOutside)
-      this.cutOffSince ??= leader.scope.monotonic();
-    else this.cutOffSince = undefined;
+    if (!leader.runner.worksOutside) this.cutOffSince = undefined;
+    else if (leader.tracker.mayBeDeposed()) this.cutOffSince ??= leader.scope.monotonic();
+    else if (this.cutOffSince !== undefined) this.confirmReunion();
     if (this.cutOffSince !== undefined || services.placement.hasHungDisk(services.id))
       this.keepWatch();
+  }
+
+  /** A link that is cut one way comes up again and again, so only a commit shows that it works. */
+  private confirmReunion(): void {
+    if (this.confirming) return;
+    this.confirming = true;
+    this.leader.confirm(() => {
+      this.confirming = false;
+      this.cutOffSince = undefined;
+      this.keepWatch();
+    });
   }
 
   private look(): void {
@@ -72,10 +92,10 @@ export class Watchdog {
       this.blocked = tracker.obstacle();
       if (this.blocked) leader.listeners.blocked(this.blocked);
     }
-    const needsView = this.blocked && reconfiguration.swapping && waitedMs >= YIELD_MS;
-    const yields = needsView || services.placement.hasHungDisk(services.id);
+    const stuck = this.blocked !== undefined && waitedMs >= YIELD_MS;
+    const yields = stuck || services.placement.hasHungDisk(services.id);
     const cutOff = now - (this.cutOffSince ?? now) >= services.env.limits.lagMs;
-    if ((yields || cutOff) && !this.asking) void this.seekWayOut(Boolean(yields), cutOff);
+    if ((yields || cutOff) && !this.asking) void this.seekWayOut(yields, cutOff);
     if (oldest || reconfiguration.busy) this.keepWatch();
   }
 
@@ -88,7 +108,12 @@ export class Watchdog {
   private async yieldLead(): Promise<void> {
     const { services, leader } = this;
     const servers = successors(services, leader);
-    const ready = await Promise.all(servers.map((server) => isReady(services, leader, server)));
+    // Otherwise it waits for members, and a successor that misses them too would gain nothing.
+    const ownFault = leader.reconfiguration.swapping || services.placement.hasHungDisk(services.id);
+    const couldGoOn = async (server: string): Promise<boolean> =>
+      (ownFault || (await isBetterPlaced(services, leader, server))) &&
+      isReady(services, leader, server);
+    const ready = await Promise.all(servers.map(couldGoOn));
     const able = servers.filter((_, i) => ready[i]);
     // By lot, since one that cannot take over for a reason unknown here must not get every try.
     const successor = able[Math.floor(services.env.random() * able.length)];

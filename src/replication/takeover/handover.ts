@@ -89,6 +89,26 @@ export async function isReady(
   return (await within(services.env.clock, READY_WAIT_MS, ready)) ?? false;
 }
 
+/** Whether the member on `server` hears more of the group than the leader does, and enough to recover. */
+export async function isBetterPlaced(
+  services: GroupServices,
+  { tracker, replicant: { gid } }: Incumbent,
+  server: string,
+): Promise<boolean> {
+  const link = services.peers.link(server);
+  const members = tracker.view.members.map((member) => member.server);
+  const heardHere = members.filter((member) => services.peers.state(member) === 'up');
+  if (!link || heardHere.length === members.length) return false;
+  const polls = Promise.all(members.map((leader) => ask(link, 'poll', { gid, leader })));
+  const answers = await within(
+    services.env.clock,
+    READY_WAIT_MS,
+    polls.catch(() => undefined),
+  );
+  const heard = members.filter((_, i) => answers?.[i]?.hearsLeader);
+  return heard.length > heardHere.length && tracker.policy.canRecoverFrom(heard);
+}
+
 /**
  * Hands over to a member that `isReady`. Resolves once this replicant no longer leads, and rejects
  * with UNAVAILABLE if it has to go on.
