@@ -161,7 +161,8 @@ describe('the effect of a leader that is cut off', () => {
       pump.call.pump().catch(() => {});
       await cluster.until(() => runs.length);
       const others = cluster.servers.filter((server) => server !== leader);
-      await cluster.partition(leader, [...others, 'names'], { oneWay: true });
+      await cluster.crash('names');
+      await cluster.partition(leader, others, { oneWay: true });
       await cluster.until(() => runs[0].signal.aborted, { timeoutMs: 20_000 });
     });
   }

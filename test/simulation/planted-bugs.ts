@@ -142,7 +142,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
   ],
   'a leader that is cut from the name service never yields': [
-    { file: WATCHDOG, find: 'needsView ||', put: '' },
+    { file: WATCHDOG, find: 'yields = stuck ||', put: 'yields =' },
   ],
   'watchers stay on a deposed leader': [
     { file: 'src/server/clients/client-session.ts', find: 'watcher.redirect();', put: '{}' },
