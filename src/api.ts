@@ -36,6 +36,7 @@ export { RemoteTask } from './client/remote-task.js';
 export type {
   ClusterEvent,
   DeadLetter,
+  KeyedTask,
   ReplicantStatus,
   Rollback,
   ServerStats,
@@ -45,6 +46,7 @@ export type {
   TaskSummary,
 } from './client/status.js';
 export type { Subscriber, SubscribeOptions, Subscription } from './client/subscription.js';
+export type { TaskQuery } from './client/task-search.js';
 
 export { ActiveReplicationStrategy } from './replication/strategy/active-strategy.js';
 export { PassiveReplicationStrategy } from './replication/strategy/passive-strategy.js';

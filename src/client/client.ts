@@ -18,7 +18,8 @@ import { restore } from './backup/restore.js';
 import { Messenger } from './messenger.js';
 import { RemoteTask } from './remote-task.js';
 import { Router, closedError } from './router.js';
-import type { ServerStats, ServerStatus, TaskSummary } from './status.js';
+import type { KeyedTask, ServerStats, ServerStatus, TaskSummary } from './status.js';
+import { searchTasks, type TaskQuery } from './task-search.js';
 
 export interface DrainOptions {
   /** Called whenever the number of replicants that are left on the server changes. */
@@ -97,6 +98,22 @@ export class DarxClient {
   /** Asks nobody, and starts no keyed agent. If there is no such agent, its messages fail with UNKNOWN_AGENT. */
   findTask<T = UntypedTask>(name: string): RemoteTask<T> {
     return new RemoteTask(this.#messenger, checkName("An agent's name", name));
+  }
+
+  /**
+   * The agents named `Type/key`, by type and then in the order of their keys' code points. It reads
+   * indexes, a page at a time, and wakes nobody. What was acknowledged before the loop began is
+   * found. An agent that starts, ends or changes its labels meanwhile may or may not be, and none
+   * comes twice. The loop throws UNKNOWN_TYPE, INVALID_ARGUMENT, or what keeps a shard or a promoted
+   * agent from answering.
+   *
+   * @example
+   * ```ts
+   * for await (const { key } of darx.tasks({ type: Cart, labels: { status: 'paid' } })) ship(key);
+   * ```
+   */
+  tasks(query: TaskQuery = {}): AsyncIterable<KeyedTask> {
+    return { [Symbol.asyncIterator]: () => searchTasks(this.#router, query) };
   }
 
   /** Every agent that has a group of its own, by name. */

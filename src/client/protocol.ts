@@ -4,8 +4,10 @@
  */
 import type { StoredDeadLetter, Message, Reply } from '../agent/ledger/entry.js';
 import type { Refusal } from '../agent/executor/admission.js';
+import type { Labels } from '../agent/api/keys.js';
 import type { StartRequest } from '../agent/api/start-options.js';
 import type { StrategySpec } from '../agent/api/strategy-spec.js';
+import type { KeyPage, KeyQuery } from '../agent/shard/key-search.js';
 import type { HashRange } from '../agent/shard/shard-name.js';
 import type { Goal, Position } from '../replication/view/view.js';
 import type { ServerStats, ServerStatus, TaskDetails, TaskStatus, TaskSummary } from './status.js';
@@ -95,6 +97,10 @@ export interface ServerRequests {
   names: [null, string[]];
   /** The names of all shards, in order. */
   shards: [null, string[]];
+  /** The one type, or all that have agents named `Type/key`, each with the names of its shards. */
+  keyedTypes: [{ type: string | null }, [type: string, shards: string[]][]];
+  /** The keys of a type whose agents have groups of their own, whatever their labels. */
+  ownKeys: [KeyQuery & { type: string }, KeyPage];
   /** Those of the named agents that still exist. */
   tasks: [string[], TaskSummary[]];
   servers: [null, ServerStatus[]];
@@ -134,6 +140,10 @@ export interface GroupRequests {
   promote: [object, void];
   /** For a start by name: whether the shard has no agent under the key, and keeps it from getting one. */
   claim: [{ key: string }, boolean];
+  /** A page of a shard's keys. */
+  keys: [KeyQuery, KeyPage];
+  /** Wakes nobody. Gives null for an agent that has ended. */
+  labels: [object, { type: string; labels: Labels } | null];
   /** Resolves once the group commits. */
   barrier: [object, void];
 }

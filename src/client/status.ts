@@ -36,6 +36,15 @@ export interface TaskSummary {
   reason: string;
 }
 
+/** An agent that `darx.tasks()` has found. */
+export interface KeyedTask {
+  /** `Type/key`. */
+  name: string;
+  type: string;
+  key: string;
+  labels: Labels;
+}
+
 /** A takeover that gave up acknowledged messages, which only a periodic replicant or an operator allows. */
 export interface Rollback {
   epoch: number;

@@ -55,6 +55,11 @@ export function checkLabels(labels: Labels): Labels {
   return Object.fromEntries(entries);
 }
 
+/** @internal */
+export function hasLabels(labels: Labels, wanted: Labels): boolean {
+  return Object.entries(wanted).every(([name, value]) => labels[name] === value);
+}
+
 /** The index of labels separates its parts by a zero. */
 function isLabelText(text: unknown, mostBytes: number): boolean {
   if (typeof text !== 'string' || text.includes('\0')) return false;

@@ -62,6 +62,12 @@ export class ShardRows {
     return change ? this.whole(key, change.after, change.added) : this.storedRecord(key);
   }
 
+  /** As the last batch left it. Its body may lack the earlier parts. */
+  storedHead(key: string): KeyRecord | undefined {
+    const row = this.get(`a${key}`);
+    return row && decodeRecord(row);
+  }
+
   /** As the last batch left it, with all parts in its body. */
   storedRecord(key: string): KeyRecord | undefined {
     return this.whole(key, this.storedHead(key), []);
@@ -168,11 +174,6 @@ export class ShardRows {
       this.changes.set(key, change);
     }
     return change;
-  }
-
-  private storedHead(key: string): KeyRecord | undefined {
-    const row = this.get(`a${key}`);
-    return row && decodeRecord(row);
   }
 
   private whole(key: string, head: KeyRecord | undefined, added: Uint8Array[]) {

@@ -18,6 +18,7 @@ import type { Diagnostics } from '../recovery/diagnostics.js';
 import { activateGroup } from '../lifecycle/dormant.js';
 import type { ShardStarter } from '../lifecycle/shard-starter.js';
 import type { ShardMap } from '../names/shard-map.js';
+import { checkKeyQuery, keyedTypes } from './key-requests.js';
 import { answerAsLeader, type Session } from './leader-requests.js';
 import { drain } from '../placement/drain.js';
 import { diskObstacle, LOOK_MS, unlessStuck } from './obstacles.js';
@@ -76,6 +77,8 @@ const OF_ANY_SERVER: {
     await views.catchUp();
     return shards.names();
   },
+  keyedTypes,
+  ownKeys: ({ shards }, body) => shards.ownKeys(String(body.type), checkKeyQuery(body)),
   startShard: ({ shardStarter }, body) => shardStarter.create(body),
   tasks: listTasks,
   servers: async (parts) => {

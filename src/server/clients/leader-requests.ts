@@ -1,4 +1,5 @@
 /** What a leader does with each request of a client. client/protocol.ts says what they mean. */
+import type { Labels } from '../../agent/api/keys.js';
 import { checkName } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import { within } from '../../base/scope.js';
@@ -16,6 +17,7 @@ import type { BackupService } from '../lifecycle/backup-service.js';
 import { awaitedBy, awaitedCallsOf } from '../messaging/deadlock-detector.js';
 import { changePolicy, checkKnown } from '../placement/policy-change.js';
 import type { RequestParts } from './client-requests.js';
+import { hasJustEnded, keysIn } from './key-requests.js';
 import { noSuchKey, notAnAgent, shardFor } from './keyed-access.js';
 import { changeObstacle, unlessStuck } from './obstacles.js';
 import { confirmed, moved } from './read-barrier.js';
@@ -82,6 +84,23 @@ const OF_A_GROUP: Handlers<GroupRequests, Asked> = {
     const shard = shardFor(leader, key);
     if (!shard) throw moved();
     return confirmed(leader, shard.promotions.claim(key));
+  },
+  keys: ({ leader }, query) => {
+    if (!(leader.runner instanceof ShardRunner)) throw moved();
+    return confirmed(leader, keysIn(leader.runner, query));
+  },
+  labels: (asked, body) => {
+    const { leader, keyed } = asked;
+    const answer = (labels: Labels | null, ended: boolean) =>
+      confirmed(leader, ended ? null : { type: leader.replicant.type, labels: labels ?? {} });
+    const { rows } = keyed?.shard.shard ?? {};
+    const head = keyed && rows?.head(keyed.key);
+    rows?.assertSound();
+    if (keyed && head?.status === 'live')
+      return answer(head.labels, hasJustEnded(keyed.shard, keyed.key));
+    return withAgent(asked, body, ({ agent: { ledger } }) =>
+      answer(ledger.labels, ledger.phase === 'ended'),
+    );
   },
   barrier: ({ leader }) => confirmed(leader, undefined),
 };

@@ -109,9 +109,7 @@ export class AgentStarter {
     }
     if (known.includes(type))
       throw new DarxError('UNAVAILABLE', `No server with the code for ${type} is up.`);
-    const listed = [...new Set(known)].filter((one) => !one.startsWith('darx.'));
-    const hint = suggest(type, known) || ` They have: ${listed.join(', ') || 'none'}.`;
-    throw new DarxError('UNKNOWN_TYPE', `No server has an agent type "${type}".${hint}`);
+    throw unknownType(type, known);
   }
 
   /** Resolves with what `onStart` threw, or with null once it has committed. */
@@ -256,6 +254,12 @@ export class AgentStarter {
       await sleep(scope, PEERS_POLL_MS);
     }
   }
+}
+
+export function unknownType(type: string, known: string[]): DarxError {
+  const listed = [...new Set(known)].filter((one) => !one.startsWith('darx.'));
+  const hint = suggest(type, known) || ` They have: ${listed.join(', ') || 'none'}.`;
+  return new DarxError('UNKNOWN_TYPE', `No server has an agent type "${type}".${hint}`);
 }
 
 function otherType(name: string, actual: string | undefined, wanted: string): DarxError {

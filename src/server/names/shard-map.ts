@@ -1,18 +1,24 @@
 /** The shards of each type, as this server has seen them. A type has shards once its first is active. */
 import { splitName } from '../../agent/api/keys.js';
+import type { KeyPage, KeyQuery } from '../../agent/shard/key-search.js';
 import { countOf, evenRanges, hashOf, owns, shardName } from '../../agent/shard/shard-name.js';
 import { DarxError } from '../../base/errors.js';
 import type { View } from '../../replication/view/view.js';
+import { compareKeys, sortedRows, type SortedRows } from '../../storage/sorted-rows.js';
 import type { ViewCache } from './view-cache.js';
 
 export class ShardMap {
   private readonly types = new Map<string, Map<string, View>>();
   /** The types whose first shard the watch has shown active, and with it all that came before. */
   private readonly watched = new Set<string>();
+  /** By type, the keys of the agents that are named `Type/key` and have groups of their own. */
+  private readonly own = new Map<string, SortedRows<null>>();
 
   constructor(private readonly views: Pick<ViewCache, 'get' | 'fetch' | 'revision'>) {}
 
   viewChanged(view: View | undefined, old: View | undefined): void {
+    this.noteOwnKey(old, false);
+    this.noteOwnKey(view, true);
     if (old?.range) this.types.get(old.type)?.delete(old.name);
     if (!view?.range) return;
     this.types.set(view.type, (this.types.get(view.type) ?? new Map()).set(view.name, view));
@@ -21,6 +27,28 @@ export class ShardMap {
   /** Those of all types, by name. */
   names(): string[] {
     return [...this.types.values()].flatMap((shards) => [...shards.keys()]).sort();
+  }
+
+  /** Those that a type has, even if one is lost. */
+  namesOf(type: string): string[] {
+    const range = this.first(type)?.range;
+    return range ? evenRanges(countOf(range)).map(([from]) => shardName(type, from)) : [];
+  }
+
+  /** The types that have shards, or agents named `Type/key`, in order. */
+  keyedTypes(): string[] {
+    const sharded = [...this.types.keys()].filter((type) => this.first(type));
+    return [...new Set([...sharded, ...this.own.keys()])].sort(compareKeys);
+  }
+
+  ownKeys(type: string, { from, prefix, limit }: KeyQuery): KeyPage {
+    const found: KeyPage['found'] = [];
+    for (const key of this.own.get(type)?.keys(from) ?? []) {
+      if (!key.startsWith(prefix)) break;
+      if (found.length === limit) return { found, next: key };
+      found.push([key, null]);
+    }
+    return { found, next: null };
   }
 
   /** The first shard of a type, once all the others have been made. */
@@ -56,6 +84,16 @@ export class ShardMap {
     const view = await this.views.fetch(shard);
     if (view) return view;
     throw missingShard(shard);
+  }
+
+  private noteOwnKey(view: View | undefined, exists: boolean): void {
+    const parts = view && !view.dormant ? splitName(view.name) : undefined;
+    if (!parts || parts.type !== view?.type) return;
+    const keys = this.own.get(parts.type) ?? sortedRows();
+    if (exists) keys.set(parts.key, null);
+    else keys.delete(parts.key);
+    if (keys.size > 0) this.own.set(parts.type, keys);
+    else this.own.delete(parts.type);
   }
 }
 
