@@ -62,6 +62,12 @@ export class RemoteTask<T = UntypedTask> {
     this.#options = options;
   }
 
+  /** @internal The same agent, whose handlers see `caller` as `ctx.caller`. */
+  static onBehalfOf<T>(task: RemoteTask<T>, caller: string): RemoteTask<T> {
+    checkName('A caller', caller);
+    return new RemoteTask(task.#messenger, task.name, { ...task.#options, caller });
+  }
+
   /** The handlers. Each resolves with its reply once that is committed, or rejects with its error. */
   get call(): Calls<T> {
     return (this.#call ??= handlerProxy<Calls<T>>((handler, args) =>

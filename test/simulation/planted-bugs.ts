@@ -84,8 +84,8 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   'an effect starts before its turn is committed': [
     {
       file: 'src/agent/turn/step-runner.ts',
-      find: 'this.log.afterCommit(() => {\n      if (this.scope.closed) return;',
-      put: 'this.scope.defer(() => {',
+      find: 'this.log.afterCommit(() => {\n      if (this.scope.closed ||',
+      put: 'this.scope.defer(() => {\n      if (',
     },
   ],
   'an agent that a restored name service lacks is erased': [

@@ -11,6 +11,7 @@ import type { Agent } from '../agent.js';
 import {
   dispatch,
   earlierOutcome,
+  endedByForce,
   failure,
   lacksRoomForKey,
   screen,
@@ -291,17 +292,17 @@ export class Executor implements TurnHost, StepHost {
     if (dropped) this.announce(dropped.item, dropped.reply);
     const turn = this.followed?.turn;
     if (turn && this.ledger.forced) {
-      const text = `Agent "${this.agent.name}" was terminated by force while ${turn.message[Msg.handler]} ran.`;
       const steps = turn.steps.unfinished();
       if (steps.length > 0) this.steps!.cancel(steps);
-      turn.fail(new DarxError('CANCELLED', text));
+      turn.fail(endedByForce(this.agent.name, turn.message));
     } else this.wake();
   }
 
   /** Has the open turn look for what it waits for, or runs the next. */
   private readonly wake = (): void => {
-    if (this.followed) this.followed.turn.steps.schedule();
-    else this.pump();
+    if (!this.followed) return this.pump();
+    this.noteRest(false, null);
+    this.followed.turn.steps.schedule();
   };
 
   private setAlarm(dueAt: number | null): void {
@@ -384,9 +385,11 @@ export class Executor implements TurnHost, StepHost {
       return this.finish(outcome, undefined, true);
     }
     this.running = true;
-    this.poisonGuard.attempt(item, () => {
+    const wanted = (): boolean => this.ledger.mailbox.first === item;
+    this.poisonGuard.attempt(item, wanted, () => {
       this.running = false;
-      if (this.ledger.mailbox.first === item) this.run(item.message, undefined, 0);
+      if (wanted()) this.run(item.message, undefined, 0);
+      else this.poisonGuard.turnEnded();
       this.pump();
     });
   }

@@ -191,5 +191,16 @@ function replayOf(entry: AnswerEntry | FinishEntry, { turn, method }: Run): Repl
   const changes = entry[OutcomeField.changes];
   bare[OutcomeField.changes] = null;
   const args = entry[OP] === Op.Answer ? turn.message[Msg.args] : null;
-  return [REPLAY, bare, changes ? digest(changes) : 0, turn.startedAt, turn.seed, method, args];
+  const replay: Replay = [
+    REPLAY,
+    bare,
+    changes ? digest(changes) : 0,
+    turn.startedAt,
+    turn.seed,
+    method,
+    args,
+  ];
+  const caller = turn.message[Msg.extras]?.caller;
+  if (caller !== undefined) replay.push(caller);
+  return replay;
 }

@@ -65,15 +65,15 @@ export class PoisonGuard {
     return this.heldTimers?.has(item.timer) ?? false;
   }
 
-  /** Commits an attempt at the mailbox's first message, then calls back. */
-  attempt(item: MailboxItem, then: () => void): void {
+  /** Commits an attempt at the mailbox's first message, unless a cancel takes it away, then calls back. */
+  attempt(item: MailboxItem, wanted: () => boolean, then: () => void): void {
     this.repeated = item.attempts > 0;
     if (this.repeated && this.log.unreplicated && this.clock.monotonic() < this.healDeadline) {
-      this.clock.after(HEAL_POLL_MS, () => this.attempt(item, then));
+      this.clock.after(HEAL_POLL_MS, () => this.attempt(item, wanted, then));
       return;
     }
     const run = (): void => {
-      if (this.counts(item)) this.log.append([Op.Attempt]);
+      if (wanted() && this.counts(item)) this.log.append([Op.Attempt]);
       if (this.repeated) this.beginGrace();
       this.log.afterCommit(() => {
         then();

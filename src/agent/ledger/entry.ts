@@ -256,8 +256,11 @@ export type Entry =
   /** The running job's output grows. jobs.ts says what a null means. */
   | [op: Op['Emit'], step: number | null, value: Uint8Array | null, startedAt: number, seed: string]
   | StageEntry
-  /** The running turn has nothing to do but wait, so no leader need run it until it is woken. */
-  | [op: Op['Park'], parked: Parked]
+  /**
+   * The running turn has nothing to do but wait, so no leader need run it until it is woken. With null
+   * it waits for another agent's job, which takes a running turn.
+   */
+  | [op: Op['Park'], parked: Parked | null]
   /** The running turn's unfinished steps fail with CANCELLED. The outputs recall its calls. */
   | [op: Op['Cancel'], outputs: Outputs | null];
 
@@ -285,6 +288,7 @@ export type Replay = [
   handler: string,
   /** Null if the message is in the mailbox. */
   args: Uint8Array | null,
+  caller?: string,
 ];
 export const ReplayField = {
   entry: 1,

@@ -33,6 +33,11 @@ export function failure(error: unknown): TurnOutcome {
   return { reply: [encodeError(error)], changes: null, outputs: null };
 }
 
+export function endedByForce(name: string, message: Message): DarxError {
+  const text = `Agent "${name}" was terminated by force while ${message[Msg.handler]} ran.`;
+  return new DarxError('CANCELLED', text);
+}
+
 function done(outputs: Outputs | null): TurnOutcome {
   return { reply: encodeValue(undefined, 'nothing'), changes: null, outputs };
 }
@@ -77,11 +82,12 @@ export function dispatch(agent: Agent, message: Message): string | TurnOutcome {
   const kind = message[Msg.kind];
   const handler = message[Msg.handler];
   try {
-    const { phase, startError } = agent.ledger;
+    const { phase, startError, record } = agent.ledger;
     // The message that starts a keyed agent is the only one there to hear why that failed.
     if (startError && message[Msg.extras]?.start)
       return { reply: [startError], changes: null, outputs: null };
     if (phase === 'ended') {
+      if (record) throw endedByForce(agent.name, message);
       const text = `Agent "${agent.name}" ended before it came to this message.`;
       throw new DarxError('UNKNOWN_AGENT', text, { outcome: 'not-handled' });
     }
@@ -90,6 +96,10 @@ export function dispatch(agent: Agent, message: Message): string | TurnOutcome {
     if (earlier) return earlier;
     // The code may have changed since the message was screened.
     if (agent.type!.takesTimer(handler)) return handler;
+    if (record?.stage) {
+      const text = `A turn of ${agent.name}.${handler} has waited, and the new code has no such handler. Keep a handler for as long as its turns wait.`;
+      throw new DarxError('REPLAY_DIVERGED', text);
+    }
     throw agent.type!.unknownHandler(handler, `Agent "${agent.name}"`);
   } catch (error) {
     return failure(error);

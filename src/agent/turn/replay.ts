@@ -23,12 +23,15 @@ export type Replayed<Applied = Entry> = Applied | 'diverged' | 'unable';
  */
 export function replay(
   agent: Agent,
-  [, entry, expected, startedAt, seed, method, args]: Replay,
+  [, entry, expected, startedAt, seed, method, args, caller]: Replay,
   later: (result: Replayed) => void,
 ): Replayed | undefined {
   const { type, ledger } = agent;
   if (type?.version !== ledger.version || !type.has(method)) return 'unable';
-  const message: Message = args ? [0, 0, SEND, method, args, null] : ledger.mailbox.current.message;
+  const extras = caller === undefined ? null : { caller };
+  const message: Message = args
+    ? [0, 0, SEND, method, args, extras]
+    : ledger.mailbox.current.message;
   const turn = new Turn(agent, message, undefined, ledger.record);
   turn.startedAt = startedAt;
   turn.seed = seed;

@@ -151,7 +151,8 @@ export class StepRunner implements StepDriver {
       const parked: Parked = [[...new Set(waits.flatMap(({ work }) => work.signal ?? []))], dueAt];
       const known = this.agent.ledger.record?.parked;
       if (JSON.stringify(known) !== JSON.stringify(parked)) log.append([Op.Park, parked]);
-    }
+    } else if (waiting && this.agent.ledger.mailbox.current.attempts > 0)
+      log.append([Op.Park, null]);
     if (waiting) host.poisonGuard.relax();
     host.noteRest(waiting, dueAt);
   }

@@ -107,6 +107,17 @@ describe('the end of an agent', () => {
     { limits: { windowMessages: 3 } },
   );
 
+  story('by force fails a turn that sleeps through its wait', async ({ cluster, agent }) => {
+    const trip = await agent('t');
+    await trip.call.note('first');
+    const call = refused(trip.call.book('wait'), 'CANCELLED');
+    await cluster.until(async () => (await trip.status()).waiting);
+    await takeOver(cluster, trip);
+    await cluster.sleep(1000);
+    await trip.terminate({ force: true });
+    expect((await call).outcome).to.be.undefined;
+  });
+
   story('comes from inside, and leaves time to read the result', async (set) => {
     const { cluster, client, agent } = set;
     const [trip, other] = [await agent('t'), await agent('other')];

@@ -1,15 +1,18 @@
 import { expect } from 'chai';
-import { TaskShell } from 'darx';
+import { RemoteTask, TaskShell } from 'darx';
 import { failureOf, refused } from '../../support/failure.js';
 import { outage, outside, takeOver } from '../story.js';
 import { partsOf, reaches, standing, storiesOfBoth } from './support.js';
 
 class Writer extends TaskShell {
-  state = { count: 0 };
+  state: { count: number; by?: string } = { count: 0 };
 
   add() {
     this.ctx.emit(this.ctx.random());
     return ++this.state.count;
+  }
+  sign() {
+    return (this.state.by = this.ctx.caller);
   }
   fail() {
     this.ctx.emit('before');
@@ -33,6 +36,12 @@ class Writer extends TaskShell {
   }
   flood(parts, size) {
     for (let i = 0; i < parts; i++) this.ctx.emit('x'.repeat(size));
+  }
+  async hold() {
+    return this.ctx.waitFor('go');
+  }
+  async watch(name, id) {
+    return this.ctx.findTask(name).job(id).result();
   }
   async delegate(name) {
     const job = await this.ctx.findTask<Writer>(name).begin.write(20);
@@ -75,6 +84,15 @@ describe('jobs', () => {
     }
   });
 
+  story('remember who began them', async ({ agent }) => {
+    const writer = await agent('w');
+    const job = await RemoteTask.onBehalfOf(writer, 'alice').begin.sign();
+    expect(await job.result()).to.equal('alice');
+    expect(await job.status()).to.include({ caller: 'alice' });
+    expect(await RemoteTask.onBehalfOf(writer, 'bob').call.sign()).to.equal('bob');
+    expect(await writer.call.sign()).to.be.undefined;
+  });
+
   story('are one under one idempotency key, and refuse bad input', async ({ agent }) => {
     const writer = await agent('w');
     const keyed = writer.with({ idempotencyKey: 'k' });
@@ -98,6 +116,22 @@ describe('jobs', () => {
       await refused(jobs[2].result(), 'UNKNOWN_JOB', /5000 ms/);
     },
     { limits: { keptJobs: 2, keepJobMs: 5000 } },
+  );
+
+  story(
+    'can be awaited past every timeout and count of poison',
+    async ({ cluster, agent }) => {
+      const [boss, writer] = [await agent('boss'), await agent('w')];
+      const job = await boss.begin.watch(writer.name, (await writer.begin.hold()).id);
+      const result = job.result();
+      for (let i = 0; i < 5; i++) {
+        await takeOver(cluster, boss);
+        await cluster.sleep(4000);
+      }
+      await writer.signal('go', 7);
+      expect(await result).to.equal(7);
+    },
+    { limits: { handlerTimeoutMs: 1000, callTimeoutMs: 3000, poisonAttempts: 2 } },
   );
 
   story('can be followed by another agent, through its takeover', async ({ cluster, agent }) => {

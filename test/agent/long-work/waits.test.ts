@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { TaskShell } from 'darx';
 import { failureOf, refused } from '../../support/failure.js';
-import { outage, outside, takeOver } from '../story.js';
+import { outage, outside, storiesOf, takeOver } from '../story.js';
 import { reaches, storiesOfBoth } from './support.js';
 
 class Order extends TaskShell {
@@ -70,6 +70,7 @@ class Order extends TaskShell {
   async nap(ms) {
     const before = this.ctx.now();
     await this.ctx.sleep(ms);
+    outside.seen.push('woke');
     return this.ctx.now() - before;
   }
 }
@@ -251,6 +252,37 @@ describe('a wait', () => {
     await order.signal('paid');
     await job.result();
     await cluster.heal();
+  });
+});
+
+describe('a keyed agent that waits', () => {
+  const keyedStory = storiesOf(Order);
+
+  keyedStory(
+    'sleeps, and is woken by a signal or its time',
+    async ({ cluster, client, strategy }) => {
+      Order.replication = { strategy, shards: 1 };
+      const [first, second] = [client.task(Order, 'a'), client.task(Order, 'b')];
+      const signalled = await first.begin.take('go');
+      await second.send.nap(10_000);
+      const shard = client.findTask((await first.status()).shard);
+      await cluster.sleep(5000);
+      expect((await shard.status()).agents).to.deep.equal({ total: 2, awake: 0 });
+      await first.signal('go', 1);
+      expect(await signalled.result()).to.equal(1);
+      await takeOver(cluster, first);
+      await outside.saw('woke');
+    },
+  );
+
+  keyedStory('takes its turn along to a group of its own', async (set) => {
+    Order.replication = { strategy: set.strategy, shards: 1 };
+    const { order, job } = await placed({ ...set, agent: (key) => set.client.task(Order, key) });
+    const result = job.result();
+    await order.setReplicas(2);
+    expect((await order.status()).shard).to.be.undefined;
+    await order.signal('paid');
+    expect(await result).to.deep.equal([1, 'timer-2', 'true', 2]);
   });
 });
 
