@@ -41,6 +41,9 @@ class Trip extends TaskShell {
     if (fail) throw new Error('not yet');
     return 'finished';
   }
+  tell(name) {
+    for (const n of [1, 2, 3]) void this.ctx.findTask<Trip>(name).send.note(n);
+  }
   wake(name) {
     void this.ctx.findTask(name).signal('done');
   }
@@ -105,6 +108,18 @@ describe('the end of an agent', () => {
       await refused(client.findTask(trip.name).call.note(3), 'UNKNOWN_AGENT');
     },
     { limits: { windowMessages: 3 } },
+  );
+
+  story(
+    'by force does not wait for sends that are stuck',
+    async ({ cluster, agent, start }) => {
+      await (await start(Trip, 'deaf')).suspend();
+      const trip = await agent('t');
+      await trip.call.tell('deaf');
+      const late = cluster.sleep(1000).then(() => 'late');
+      expect(await Promise.race([trip.terminate({ force: true }), late])).to.be.undefined;
+    },
+    { limits: { mailboxMessages: 1 } },
   );
 
   story('by force fails a turn that sleeps through its wait', async ({ cluster, agent }) => {
