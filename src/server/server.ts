@@ -60,6 +60,8 @@ export interface Inspection {
   periodic: boolean;
   epoch: number;
   index: number;
+  /** Set for a shard that has no agent under the key. */
+  absent?: true;
   state: unknown;
 }
 
@@ -126,8 +128,13 @@ export class Server {
     const group = this.groupOf(name);
     const machine = group?.replicant.machine;
     if (!group || !machine || group.role.kind === 'closed') return undefined;
+    const key = machine instanceof Shard && name !== machine.name && splitName(name)?.key;
+    const status = key ? machine.rows.head(key)?.status : 'live';
+    // The agent has a group of its own, of which this server has yet to hear.
+    if (status === 'moving' || status === 'moved') return undefined;
     const member = group.isMember;
     return {
+      ...(status !== 'live' && status !== 'leaving' && { absent: true }),
       role: member ? group.role.kind : 'joiner',
       member,
       periodic: member && isPeriodic(memberAt(group.view!, this.id)!.strategy),
@@ -137,6 +144,10 @@ export class Server {
         return stateIn(machine, name);
       },
     };
+  }
+
+  groupNameOf(agent: string): string | undefined {
+    return this.groupOf(agent)?.replicant.name;
   }
 
   async stop({ handover = true }: { handover?: boolean } = {}): Promise<void> {
@@ -160,7 +171,9 @@ export class Server {
   /** The agent's own group, or its shard. */
   private groupOf(name: string): Group | undefined {
     const { groups, views, shards } = this.runtime;
-    const view = views.get(name) ?? shards.of(name);
+    const own = views.get(name);
+    // The group of a promoted agent is dormant until its shard has let go.
+    const view = own && !(own.dormant && own.life) ? own : (shards.of(name) ?? own);
     return view && groups.get(view.gid);
   }
 

@@ -329,7 +329,8 @@ export class TestCluster {
     task: TaskName,
   ): Promise<Record<string, ReplicantState<State>>> {
     const replicants = await this.inspector.replicantsOf(nameOf(task));
-    return Object.fromEntries(replicants as Map<string, ReplicantState<State>>);
+    const held = [...replicants].filter(([, { absent }]) => !absent);
+    return Object.fromEntries(held as [string, ReplicantState<State>][]);
   }
 
   /** The state on each running member of an agent's group, by the server's id. */

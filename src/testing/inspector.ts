@@ -6,6 +6,7 @@ import { DarxError } from '../base/errors.js';
 import { sleep, within } from '../base/scope.js';
 import type { DarxClient } from '../client/client.js';
 import type { ServerStatus, TaskSummary } from '../client/status.js';
+import type { Inspection } from '../server/server.js';
 import type { ReplicantState, WaitOptions } from './options.js';
 import { ClientProcess } from './processes.js';
 import type { ProcessTable } from './process-table.js';
@@ -37,7 +38,7 @@ export class Inspector {
   }
 
   /** The agent's replicants on the servers that run, by the server's id. */
-  async replicantsOf(agent: string): Promise<Map<string, ReplicantState>> {
+  async replicantsOf(agent: string): Promise<Map<string, Inspection>> {
     const running = this.processes.hosts.filter(({ state }) => state === 'running');
     const held = await Promise.all(running.map(({ life }) => life!.inspect(agent)));
     return new Map(running.flatMap(({ id }, i) => (held[i] ? [[id, held[i]]] : [])));
@@ -58,7 +59,8 @@ export class Inspector {
   async assertAgree(agent: string, options: WaitOptions): Promise<void> {
     const look = async (): Promise<Finding<[string, ReplicantState][]>> => {
       const replicants = await this.replicantsOf(agent);
-      const obstacle = disunity(replicants);
+      const unborn = replicants.size > 0 && [...replicants.values()].every(({ absent }) => absent);
+      const obstacle = unborn ? 'there is no such agent' : disunity(replicants);
       return obstacle ? { obstacle } : { found: [...replicants].filter(([, one]) => one.member) };
     };
     const members = await this.poll(`the replicants of "${agent}" to catch up`, look, options);

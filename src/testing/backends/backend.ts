@@ -83,6 +83,8 @@ export interface Service {
   /** Lets go of all that a dead process would. */
   halt(): void;
   inspect?(agent: string): ReplicantState | undefined;
+  /** The name of the agent's own group, or of its shard. */
+  groupNameOf?(agent: string): string | undefined;
   stats?(): ServerStats;
 }
 

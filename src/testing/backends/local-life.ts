@@ -90,11 +90,14 @@ export class LocalLife implements Life {
     return service.address;
   }
 
-  private reach(point: CrashPoint, agent: string): void {
+  private reach(point: CrashPoint, subject: string): void {
     const { alive, id, world } = this.sandbox;
     if (!alive) return;
     this.watcher.reached?.(point);
-    const trap = world.conditions.trapAt(point, agent, id);
+    // Replication, takeovers and transfers are those of a whole shard.
+    const concerns = (agent: string): boolean =>
+      agent === subject || this.service?.groupNameOf?.(agent) === subject;
+    const trap = world.conditions.trapAt(point, concerns, id);
     if (trap && (this.watcher.claim?.(trap.serial) ?? true)) void this.end({ trap: trap.serial });
   }
 

@@ -42,6 +42,7 @@ export function realBoot({ agents, ephemeral, ...launch }: Launch, data: string)
       stop: () => server.stop(),
       halt: () => server.host.halt(),
       inspect: (agent) => server.host.inspect(agent),
+      groupNameOf: (agent) => server.host.groupNameOf(agent),
     };
   };
 }
