@@ -5,6 +5,8 @@ const TAKEOVER = 'src/replication/takeover/takeover.ts';
 const EXECUTOR = 'src/agent/executor/executor.ts';
 const WATCHDOG = 'src/replication/leader/watchdog.ts';
 const HANDOVER = 'src/replication/takeover/handover.ts';
+const SHARD_RUNNER = 'src/replication/runner/shard-runner.ts';
+const PROMOTIONS = 'src/replication/runner/promotions.ts';
 const DIRECTORY = 'src/server/names/view-cache.ts';
 
 /** Mistakes that a replication protocol invites. The workload must catch each. */
@@ -190,5 +192,44 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   ],
   'a client stays with a server that does not hear it': [
     { file: 'src/transport/link.ts', find: 'this.isUnheard()', put: 'false' },
+  ],
+  'a timer is lost in sleep': [
+    {
+      file: SHARD_RUNNER,
+      find: 'this.awake.delete(key);\n    this.scanner.note(key, dueAt);',
+      put: 'this.awake.delete(key);',
+    },
+  ],
+  'two lives after a promotion': [
+    {
+      file: PROMOTIONS,
+      find: 'const chunks = tombstone(shard, agent.ledger.image(), life);',
+      put: 'const chunks = chunksOf(agent);',
+    },
+    {
+      file: PROMOTIONS,
+      find: "[ShardOp.Mark, key, 'moved', null]",
+      put: "[ShardOp.Mark, key, 'live', null]",
+    },
+    {
+      file: PROMOTIONS,
+      find: 'import { ShardOp }',
+      put: "import { chunksOf } from '../../agent/snapshot.js';\nimport { ShardOp }",
+    },
+  ],
+  'a reply cache is dropped in sleep': [
+    {
+      file: SHARD_RUNNER,
+      find: 'const stored = { bytes, snapshotBytes, dueAt };',
+      put: 'const stored = { bytes, snapshotBytes, dueAt };\nagent.ledger.inheritSenders(noSenders(0));',
+    },
+  ],
+  'a new life forgets the senders of the last': [
+    {
+      file: SHARD_RUNNER,
+      find: "message[Msg.sentAt]) !== 'new') return found;",
+      put: "message[Msg.sentAt]) === 'expired') return found;",
+    },
+    { file: SHARD_RUNNER, find: 'former ?? noSenders(', put: 'noSenders(' },
   ],
 };

@@ -46,7 +46,11 @@ export class Conditions {
     return entry(this.machines, id, soundMachine);
   }
 
-  trapAt(point: CrashPoint, concerns: (agent: string) => boolean, server: string): ArmedTrap | undefined {
+  trapAt(
+    point: CrashPoint,
+    concerns: (agent: string) => boolean,
+    server: string,
+  ): ArmedTrap | undefined {
     return this.traps.find(
       (trap) =>
         trap.point === point &&

@@ -1,6 +1,7 @@
 /** Accounts pay each other by sends and by calls. Money is conserved only if each arrives once. */
 import assert from 'node:assert/strict';
 import { TaskShell, type DeadLetter } from 'darx';
+import { reach } from './casting.js';
 import { fateOf, unlessForgotten, type Scene, type Stage } from './stage.js';
 
 const OPENING_BALANCE = 100;
@@ -21,15 +22,19 @@ export class Account extends TaskShell {
   pay([to, ...rest]: string[], amount: number): void {
     if (!to || amount > this.state.balance) return;
     const serial = this.#debit(to, amount);
-    void this.ctx.findTask<Account>(to).send.credit(this.ctx.name, serial, amount, rest);
+    void reach<Account>(this.ctx, to).send.credit(this.ctx.name, serial, amount, rest);
   }
 
   async payAndWait(to: string, amount: number): Promise<void> {
     if (amount > this.state.balance) return;
     const serial = this.#debit(to, amount);
-    const call = this.ctx
-      .findTask<Account>(to)
-      .call.credit(this.ctx.name, serial, amount, [], 'call');
+    const call = reach<Account>(this.ctx, to).call.credit(
+      this.ctx.name,
+      serial,
+      amount,
+      [],
+      'call',
+    );
     if (await call.catch(unlessForgotten)) this.state.inDoubt += amount;
   }
 
@@ -48,15 +53,16 @@ export class Account extends TaskShell {
 }
 
 export async function bankScene(stage: Stage): Promise<Scene> {
-  const { cluster, dice } = stage;
-  const names = Array.from({ length: dice.pick([3, 3, 4, 5, 20]) }, (_, i) => `account-${i}`);
-  const accounts = await Promise.all(
-    names.map((name) => cluster.client.startTask(Account, name, stage.anyPolicy())),
+  const { dice } = stage;
+  const nameOf = stage.cast(Account);
+  const names = Array.from({ length: dice.pick([3, 3, 4, 5, 20]) }, (_, i) =>
+    nameOf(`account-${i}`),
   );
+  const accounts = await Promise.all(names.map((name) => stage.launch(Account, name)));
   const transfer = (): Promise<unknown> => {
     const [a, b, ...others] = dice.shuffled(names) as [string, string];
     const amount = dice.between(1, 30);
-    const of = (name: string) => stage.anyClient().findTask<Account>(name);
+    const of = (name: string) => reach<Account>(stage.anyClient(), name);
     // Calls go one way only, or two accounts could wait for each other.
     if (a < b && dice.chance(0.6)) return fateOf(of(a).call.payAndWait(b, amount));
     const route = [b, ...others.slice(0, dice.between(0, 2))];

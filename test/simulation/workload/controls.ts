@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { TaskShell } from 'darx';
 import { hasCode } from '../../../src/base/assert.js';
+import { isKeyed, reach } from './casting.js';
 import { fateOf, type Scene, type Stage } from './stage.js';
 
 /** Takes the last words of the current run's desks. */
@@ -33,7 +34,8 @@ function unlessEnded(error: unknown): 'ended' {
 export async function controlsScene(stage: Stage): Promise<Scene> {
   const { cluster, dice } = stage;
   const { client } = cluster;
-  const courier = await client.startTask(Desk, 'courier', stage.anyPolicy());
+  const courier = await stage.hire(Desk, 'courier');
+  const nameOf = stage.cast(Desk);
   const filed = new Map<string, string[]>();
   const acknowledged: [desk: string, token: string][] = [];
   farewell = (desk, tokens) => {
@@ -42,9 +44,12 @@ export async function controlsScene(stage: Stage): Promise<Scene> {
   };
 
   const live = async (): Promise<void> => {
-    const name = `desk-${stage.token()}`;
+    const name = nameOf(`desk-${stage.token()}`);
     const policy = stage.anyPolicy();
-    const desk = await stage.insist(() => client.startTask(Desk, name, policy));
+    await stage.insist<unknown>(() =>
+      isKeyed(name) ? reach(client, name).readState() : client.startTask(Desk, name, policy),
+    );
+    const desk = client.findTask<Desk>(name);
     const post = async (send: (token: string) => Promise<void>) => {
       const token = stage.token();
       const fate = await fateOf(send(token)).catch((error: unknown) => {
@@ -82,9 +87,10 @@ export async function controlsScene(stage: Stage): Promise<Scene> {
   };
 
   return {
-    agents: ['courier'],
+    agents: [courier.name],
     play: () => stage.repeat(1500, live),
     async verify() {
+      await courier.readState();
       const letters = (await courier.deadLetters()).map(({ args }) => args[0]);
       for (const [desk, token] of acknowledged) {
         const found = filed.get(desk)?.includes(token) || letters.includes(token);

@@ -10,21 +10,35 @@ import { seededRandom } from '../../../src/base/random.js';
 import { Dice } from '../../../src/testing/dice.js';
 import { Alarm, alarmsScene } from './alarms.js';
 import { Account, bankScene } from './bank.js';
+import { reach } from './casting.js';
 import { controlsScene, Desk } from './controls.js';
 import { cycleScene, Partner } from './cycle.js';
 import { Invariants } from './invariants.js';
 import { jobsScene, Tally, Worker } from './jobs.js';
 import { Journal, journalScene } from './journal.js';
 import { runLasting } from './lasting/index.js';
+import { livesScene, Phoenix } from './lives.js';
 import { Mayfly, mayfliesScene } from './mayflies.js';
 import { operate, reshape } from './operator.js';
-import { periodicScene } from './periodic.js';
-import { Stage, type Scene } from './stage.js';
+import { PeriodicJournal, periodicScene } from './periodic.js';
+import { keyedLimits, Stage, type Scene } from './stage.js';
 import { strandStraggler } from './straggler.js';
 import { isZoned, STRATEGIES } from './strategies.js';
 import { upgrade } from './upgrade.js';
 
-const AGENTS = [Journal, Account, Worker, Tally, Alarm, Mayfly, Desk, Partner, Counter];
+const AGENTS = [
+  Journal,
+  Account,
+  Worker,
+  Tally,
+  Alarm,
+  Mayfly,
+  Desk,
+  Partner,
+  Counter,
+  Phoenix,
+  PeriodicJournal,
+];
 const WITH_DATA_LOSS: FaultKind[] = ['lose-disk', 'crash', 'crash-point', 'pause', 'partition'];
 /** The share of seeds whose faults last, in place of chaos. */
 const LASTING = 0.14;
@@ -45,6 +59,9 @@ export function runSeed(seed: number): Promise<SimulationResult> {
     ...(dice.chance(0.25) && { idempotencyKeys: 1 }),
     ...(dice.chance(0.3) && { lagMs: 1000 }),
     ...(dice.chance(0.2) && { unavailableMs: 3000 }),
+    ...keyedLimits(dice),
+    // It is also how long the tombstone of a keyed agent stays.
+    ...(dice.chance(0.15) && { callTimeoutMs: 3000 }),
   };
   const fewSenders = dice.chance(0.15);
   return simulate(
@@ -61,7 +78,9 @@ export function runSeed(seed: number): Promise<SimulationResult> {
 async function play(stage: Stage, ephemeral: boolean): Promise<void> {
   const { cluster, dice, lossy } = stage;
   stage.clients.push(cluster.client, await cluster.connect());
+  stage.startsLate = true;
   const scenes: Scene[] = [await journalScene(stage, 'journal')];
+  const journal = scenes[0]!.agents[0]!;
   if (dice.chance(0.2)) scenes.push(await journalScene(stage, 'diary'));
   if (dice.chance(0.3)) scenes.push(await bankScene(stage));
   if (dice.chance(0.3)) scenes.push(await jobsScene(stage));
@@ -69,13 +88,14 @@ async function play(stage: Stage, ephemeral: boolean): Promise<void> {
   if (dice.chance(0.2) && !lossy) scenes.push(await periodicScene(stage));
   if (dice.chance(0.2) && !lossy) scenes.push(await mayfliesScene(stage));
   if (dice.chance(0.15) && !lossy) scenes.push(await controlsScene(stage));
+  if (dice.chance(0.2) && !lossy) scenes.push(livesScene(stage));
   if (dice.chance(0.05)) scenes.push(await cycleScene(stage));
 
   for (const scene of scenes) scene.play();
   const agents = scenes.flatMap((scene) => scene.agents);
   if (dice.chance(0.5)) operate(stage, agents);
   if (dice.chance(0.15) && !lossy) reshape(stage);
-  else if (dice.chance(0.1) && !lossy) scenes.push(upgrade(stage, AGENTS));
+  else if (dice.chance(0.1) && !lossy) scenes.push(upgrade(stage, AGENTS, journal));
   if (dice.chance(0.2)) stage.repeat(3000, () => replaceClient(stage));
   // Most runs are short and dense, since a short timeline is one that a person can follow.
   const long = dice.chance(0.1);
@@ -85,12 +105,19 @@ async function play(stage: Stage, ephemeral: boolean): Promise<void> {
   const closed = stage.close();
   await cluster.heal();
   await closed;
+  if (dice.chance(0.1) && !ephemeral) await restartAll(stage);
   await cluster.settled();
 
-  if (dice.chance(0.03)) await outlastPartition(stage);
+  if (dice.chance(0.03)) await outlastPartition(stage, journal);
   for (const scene of scenes) await scene.verify();
   for (const agent of agents) await cluster.assertAgree(agent);
   if (dice.chance(0.08) && !lossy) await strandStraggler(stage);
+}
+
+/** Whatever is due after this is found on disk. */
+async function restartAll({ cluster }: Stage): Promise<void> {
+  for (const server of cluster.servers) await cluster.crash(server);
+  await cluster.heal();
 }
 
 async function replaceClient({ cluster, clients, dice }: Stage): Promise<void> {
@@ -99,9 +126,10 @@ async function replaceClient({ cluster, clients, dice }: Stage): Promise<void> {
 }
 
 /** A lasting partition between two servers must end in one leader that serves, and not in a duel. */
-async function outlastPartition({ cluster, dice }: Stage): Promise<void> {
-  const journal = cluster.client.findTask<Journal>('journal');
-  const { leader, replicants, minInSync } = await journal.status();
+async function outlastPartition({ cluster, dice }: Stage, name: string): Promise<void> {
+  const journal = reach<Journal>(cluster.client, name);
+  await journal.call.length();
+  const { leader, replicants, minInSync, shard = name } = await journal.status();
   const backups = replicants.filter(({ server }) => server !== leader);
   const voters = replicants.filter(({ updateEveryMs }) => !updateEveryMs).length;
   const quorum = replicants.filter(({ strategy }) => strategy === 'quorum').length;
@@ -111,17 +139,17 @@ async function outlastPartition({ cluster, dice }: Stage): Promise<void> {
   const mend = await cluster.partition(from!, to!, { oneWay: dice.chance(0.7) });
   await cluster.sleep(8000);
   const since = cluster.clock.now();
-  await assertServes(cluster, 8000);
+  await assertServes(cluster, name, 8000);
   const takeovers = (await cluster.client.stats())
     .flatMap(({ events }) => events)
-    .filter(({ kind, agent, time }) => kind === 'takeover' && agent === 'journal' && time > since);
-  assert.deepEqual(takeovers, [], 'two servers duel for "journal"');
+    .filter(({ kind, agent, time }) => kind === 'takeover' && agent === shard && time > since);
+  assert.deepEqual(takeovers, [], `two servers duel for "${name}"`);
   await mend();
   await cluster.settled();
 }
 
-async function assertServes(cluster: TestCluster, forMs: number): Promise<void> {
-  const journal = cluster.client.findTask<Journal>('journal').with({ timeoutMs: 2000 });
+async function assertServes(cluster: TestCluster, name: string, forMs: number): Promise<void> {
+  const journal = cluster.client.findTask<Journal>(name).with({ timeoutMs: 2000 });
   for (let ms = 0; ms < forMs; ms += 1000) {
     await journal.call.length();
     await cluster.sleep(1000);

@@ -10,7 +10,7 @@ import { decodeView } from '../../../src/replication/view/view-format.js';
 import { isPeriodic, memberAt, type View } from '../../../src/replication/view/view.js';
 import { AGENT_PREFIX, isReservation } from '../../../src/server/names/name-keys.js';
 import type { Commit, Witness } from '../../../src/testing/simulation/backend.js';
-import { PERIODIC_AGENT } from './periodic.js';
+import { mayRollBack } from './periodic.js';
 import { isZoned } from './strategies.js';
 
 export class Invariants implements Witness {
@@ -37,7 +37,7 @@ export class Invariants implements Witness {
 
   /** Whatever one epoch commits, however late, lies before all that any later epoch commits. */
   committed({ agent, gid, epoch, index }: Commit): void {
-    if (agent === PERIODIC_AGENT) return;
+    if (mayRollBack(agent)) return;
     const view = this.views.get(gid);
     if (view && view.goal.minInSync > 1 && !this.lossy) void this.checkCopies(view, epoch, index);
     const epochs = this.groups.get(gid) ?? this.groups.set(gid, new Map()).get(gid)!;

@@ -6,6 +6,7 @@
  */
 import assert from 'node:assert/strict';
 import { TaskShell } from 'darx';
+import { reach } from './casting.js';
 import {
   allowedRuns,
   fateOf,
@@ -36,7 +37,7 @@ export class Worker extends TaskShell {
   static override type = 'Worker';
   state = { reports: [] as [job: string, report: string][] };
 
-  async work(job: string): Promise<string> {
+  async work(job: string, tally: string): Promise<string> {
     const results = [`${this.state.reports.length}`, this.ctx.uuid()];
     const step = (label: string): Promise<string> => {
       const past = results.join(' ');
@@ -45,9 +46,7 @@ export class Worker extends TaskShell {
       );
     };
     results.push(await step('first'));
-    results.push(
-      `${await this.ctx.findTask<Tally>('tally').call.count(job).catch(unlessForgotten)}`,
-    );
+    results.push(`${await reach<Tally>(this.ctx, tally).call.count(job).catch(unlessForgotten)}`);
     results.push(...(await Promise.all([step('left'), step('right')])));
     const rivals = [step('hare'), step('tortoise')];
     results.push(await Promise.race(rivals));
@@ -61,8 +60,8 @@ export class Worker extends TaskShell {
 
 export async function jobsScene(stage: Stage): Promise<Scene> {
   const { cluster, dice } = stage;
-  const worker = await cluster.client.startTask(Worker, 'worker', stage.anyPolicy());
-  const tally = await cluster.client.startTask(Tally, 'tally', stage.anyPolicy());
+  const worker = await stage.hire(Worker, 'worker');
+  const tally = await stage.hire(Tally, 'tally');
   const requests = new Map<string, Request[]>();
   const fates = new Map<string, Fate<string | void>>();
   outside = async (step, request) => {
@@ -72,12 +71,12 @@ export async function jobsScene(stage: Stage): Promise<Scene> {
   };
   const order = async (): Promise<void> => {
     const job = stage.token();
-    const task = stage.anyClient().findTask<Worker>('worker');
+    const task = reach<Worker>(stage.anyClient(), worker.name);
     const way = dice.chance(0.15) ? task.send : task.call;
-    fates.set(job, await fateOf<string | void>(way.work(job)));
+    fates.set(job, await fateOf<string | void>(way.work(job, tally.name)));
   };
   return {
-    agents: ['worker', 'tally'],
+    agents: [worker.name, tally.name],
     play() {
       stage.repeat(1000, order);
       stage.repeat(2000, order);

@@ -6,6 +6,7 @@ import assert from 'node:assert/strict';
 import { TaskShell, type DarxClient, type RemoteTask } from 'darx';
 import { checkLinearizable, History, type Model } from 'darx/testing';
 import { hasCode } from '../../../src/base/assert.js';
+import { isKeyed, reach } from './casting.js';
 import { allowedRuns, fateOf, type Fate, type Scene, type Stage } from './stage.js';
 
 export class Journal extends TaskShell {
@@ -21,6 +22,11 @@ export class Journal extends TaskShell {
 
   async appendLater(token: string): Promise<number> {
     await Promise.resolve();
+    return this.append(token);
+  }
+
+  appendAndMatter(token: string): number {
+    this.ctx.setCriticality(0.5);
     return this.append(token);
   }
 
@@ -52,15 +58,17 @@ interface Append {
   fate: Fate<number | void>;
 }
 
-export async function journalScene(stage: Stage, name: string): Promise<Scene> {
+export async function journalScene(stage: Stage, key: string): Promise<Scene> {
   const { cluster, dice } = stage;
-  const journal = await cluster.client.startTask(Journal, name, stage.anyPolicy());
+  const journal = await stage.hire(Journal, key);
+  const { name } = journal;
+  const promotes = isKeyed(name) && stage.startsLate && dice.chance(0.2);
   const history = new History<'append' | 'read', number | undefined>();
   const appends: Append[] = [];
   const audience = dice.chance(0.4) ? await watch(journal) : undefined;
 
   const handle = (client: DarxClient): RemoteTask<Journal> => {
-    const task = client.findTask<Journal>(name);
+    const task = reach<Journal>(client, name);
     if (dice.chance(0.1)) return task.with({ timeoutMs: dice.span(1, 3000) });
     if (dice.chance(0.95)) return task;
     const abort = new AbortController();
@@ -83,7 +91,8 @@ export async function journalScene(stage: Stage, name: string): Promise<Scene> {
     appends.push(entry);
     const task = handle(sender);
     const way = dice.chance(0.25) ? task.send : task.call;
-    const handler = dice.chance(0.2) ? 'appendLater' : 'append';
+    const plain = dice.chance(0.2) ? 'appendLater' : 'append';
+    const handler = promotes && dice.chance(0.1) ? 'appendAndMatter' : plain;
     entry.fate = await record<number | void>('append', () => way[handler](entry.token));
   };
 
@@ -94,7 +103,7 @@ export async function journalScene(stage: Stage, name: string): Promise<Scene> {
     const attempt = async (): Promise<number | undefined> => {
       for (;;) {
         const options = { idempotencyKey: entry.token, timeoutMs: dice.span(20, 5000) };
-        const task = stage.anyClient().findTask<Journal>(name).with(options);
+        const task = reach<Journal>(stage.anyClient(), name).with(options);
         const fate = await fateOf(task.call.append(entry.token).catch(unlessReplyIsDropped));
         if (fate.kind === 'done') return fate.reply;
         await cluster.sleep(100);

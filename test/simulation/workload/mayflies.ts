@@ -1,6 +1,7 @@
 /** Agents that start and end in the midst of faults: each starts once, and none comes back. */
 import assert from 'node:assert/strict';
 import { DarxError, TaskShell } from 'darx';
+import { isKeyed, reach } from './casting.js';
 import type { Scene, Stage } from './stage.js';
 
 export class Mayfly extends TaskShell {
@@ -8,7 +9,7 @@ export class Mayfly extends TaskShell {
   state = { inputs: [] as unknown[] };
 
   override onStart(input: unknown): void {
-    this.state.inputs.push(input);
+    this.state.inputs.push(`${String(input)} ${this.ctx.uuid()}`);
   }
 
   inputs(): unknown[] {
@@ -18,14 +19,17 @@ export class Mayfly extends TaskShell {
 
 export async function mayfliesScene(stage: Stage): Promise<Scene> {
   const { cluster, dice } = stage;
+  const nameOf = stage.cast(Mayfly);
   const ended: string[] = [];
   const live = async (): Promise<void> => {
-    const name = `mayfly-${stage.token()}`;
+    const name = nameOf(`mayfly-${stage.token()}`);
     const policy = stage.anyPolicy();
     const rivals = ['one', 'other'].map(async (input) => {
-      const task = await stage.insist(() =>
-        cluster.client.startTask(Mayfly, name, { ...policy, input }),
-      );
+      // A start by key may race with one by name.
+      const task =
+        isKeyed(name) && dice.chance(0.7)
+          ? reach<Mayfly>(cluster.client, name)
+          : await stage.insist(() => cluster.client.startTask(Mayfly, name, { ...policy, input }));
       return stage.insist(() => task.call.inputs());
     });
     const [one, other] = await Promise.all(rivals);

@@ -1,5 +1,6 @@
 /** An operator who changes policies at random while the faults rage. No change may break a promise. */
-import { DarxError, PassiveReplicationStrategy, type RemoteTask } from 'darx';
+import { DarxError, PassiveReplicationStrategy, type RemoteTask, type UntypedTask } from 'darx';
+import { isKeyed, reach } from './casting.js';
 import type { Stage } from './stage.js';
 
 /** The ways in which a request may be refused, or cut short. */
@@ -64,12 +65,12 @@ export function operate(stage: Stage, agents: string[]): void {
     (task) => task.setLeaderAt(server()),
     (task) => task.replicateTo(server()),
     (task) => task.switchReplicationStrategy(strategy()),
-    async (task) => {
-      await insist(stage, () => task.suspend());
-      await cluster.sleep(dice.span(10, 1000));
-      await insist(stage, () => task.resume());
-    },
   ];
+  const suspend = async (task: RemoteTask): Promise<void> => {
+    await insist(stage, () => task.suspend());
+    await cluster.sleep(dice.span(10, 1000));
+    await insist(stage, () => task.resume());
+  };
   // These can leave a group with no copy to spare just as chaos destroys one.
   const thinning: typeof harmless = [
     (task) => task.replicateTo(server(), strategy()),
@@ -82,10 +83,19 @@ export function operate(stage: Stage, agents: string[]): void {
   const changes = lossy ? harmless : [...harmless, ...thinning];
   // Most changes go to one agent, so that they meet each other.
   const favourite = dice.pick(agents);
+  const promotions = dice.pick([0, 0.2, 0.8]);
+  const started = new Set<string>();
   for (let operators = dice.between(1, 3); operators > 0; operators--) {
-    stage.repeat(dice.span(100, 1500), () => {
-      const task = cluster.client.findTask(dice.chance(0.6) ? favourite : dice.pick(agents));
-      return request(dice.pick(changes)(task));
+    stage.repeat(dice.span(100, 1500), async () => {
+      const name = dice.chance(0.6) ? favourite : dice.pick(agents);
+      const task = reach<UntypedTask>(cluster.client, name);
+      if (dice.chance(0.15)) return suspend(task);
+      if (isKeyed(name) && !started.has(name)) await insist(stage, () => task.readState());
+      started.add(name);
+      // A change to a keyed agent promotes it, so most go to its shard.
+      if (!dice.chance(promotions))
+        return request(dice.pick(changes)(cluster.client.findTask(stage.homeOf(name))));
+      return request(dice.chance(0.2) ? task.setCriticality(0.5) : dice.pick(changes)(task));
     });
   }
 }

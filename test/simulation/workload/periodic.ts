@@ -4,12 +4,17 @@ import { PassiveReplicationStrategy } from 'darx';
 import { Journal } from './journal.js';
 import { fateOf, type Fate, type Scene, type Stage } from './stage.js';
 
-export const PERIODIC_AGENT = 'periodic';
+export class PeriodicJournal extends Journal {
+  static override type = 'PeriodicJournal';
+}
+
+/** Whether a group is one of this scene's. */
+export const mayRollBack = (group: string): boolean => /periodic/i.test(group);
 
 export async function periodicScene(stage: Stage): Promise<Scene> {
-  const { cluster, dice } = stage;
+  const { dice } = stage;
   const strategy = new PassiveReplicationStrategy({ updateEveryMs: dice.span(50, 1000) });
-  const journal = await cluster.client.startTask(Journal, PERIODIC_AGENT, { strategy });
+  const journal = await stage.hire(PeriodicJournal, 'periodic', { strategy });
   const fates = new Map<string, Fate<number>>();
   return {
     agents: [],

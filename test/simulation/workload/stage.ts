@@ -1,13 +1,18 @@
 import {
   DarxError,
   type DarxClient,
+  type Limits,
+  type RemoteTask,
   type ReplicationStrategy,
   type StartOptions,
   type StrategyName,
+  type TaskClass,
+  type TaskShell,
 } from 'darx';
 import type { TestCluster } from 'darx/testing';
 import { seededRandom } from '../../../src/base/random.js';
 import { Dice } from '../../../src/testing/dice.js';
+import { isKeyed, reach, shardOf } from './casting.js';
 import { STRATEGIES, WRAPPERS } from './strategies.js';
 
 /** One part of the workload: some agents, the load on them, and the promises that they check. */
@@ -50,17 +55,31 @@ export function allowedRuns({ kind }: Fate): number[] {
   return { done: [1], 'not-handled': [0], unknown: [0, 1] }[kind];
 }
 
+/** Memory for one or a few keyed agents, and a short memory of which have changed. */
+export function keyedLimits(dice: Dice): Partial<Limits> {
+  return {
+    ...(dice.chance(0.3) && { awakeBytes: dice.pick([1, 20_000]) }),
+    ...(dice.chance(0.4) && { catchUpEntries: dice.pick([2, 20]) }),
+  };
+}
+
 /** What the scenes of one seed share. */
 export class Stage {
   readonly dice: Dice;
   /** The clients that send messages. Some crash, and others take their places. */
   readonly clients: DarxClient[] = [];
   open = true;
+  /** Whether a keyed agent may be left to start in the midst of faults. */
+  startsLate = false;
   /** Stretches the pauses of every actor, so that minutes of load stay cheap. */
   leisure = 1;
   private readonly actors: Promise<unknown>[] = [];
   /** Dice of their own, so that a seed's other choices do not depend on these. */
   private readonly subclassDice: Dice;
+  /** The types that have keyed agents in this run. */
+  private readonly keyed = new Map<string, TaskClass>();
+  /** The share of scenes whose agents are keyed. */
+  private readonly keyedShare: number;
   private tokens = 0;
 
   constructor(
@@ -72,6 +91,57 @@ export class Stage {
   ) {
     this.dice = new Dice(cluster.random);
     this.subclassDice = new Dice(seededRandom(`${cluster.seed} subclasses`));
+    this.keyedShare = this.dice.pick([0, 0.5, 0.5, 1]);
+  }
+
+  /** Whether a clock has been wrong. */
+  get skewed(): boolean {
+    return this.cluster.timeline.some(({ what }) => what.startsWith('skew'));
+  }
+
+  /** Gives a type shards, unless it has them. Servers read the class when it is first used. */
+  key(Type: TaskClass, policy: StartOptions = this.anyPolicy()): void {
+    const { dice, keyed } = this;
+    if (keyed.has(Type.type!)) return;
+    keyed.set(Type.type!, Type);
+    Object.assign(Type, {
+      replication: { ...policy, shards: dice.pick([1, 1, 2, 3]) },
+      sleepAfterMs: dice.pick([0, dice.span(1, 100), dice.span(1, 1000), 30_000]),
+    });
+  }
+
+  /** Draws whether some agents are named or keyed, and gives the name for each key. */
+  cast(Type: TaskClass, policy?: StartOptions): (key: string) => string {
+    if (!this.dice.chance(this.keyedShare)) return (key) => key;
+    this.key(Type, policy);
+    return (key) => `${Type.type}/${key}`;
+  }
+
+  /** Starts an agent. Some keyed ones are left to their first message, and so are their shards. */
+  async launch<T extends TaskShell>(
+    Type: TaskClass<T>,
+    name: string,
+    policy: StartOptions = this.anyPolicy(),
+  ): Promise<RemoteTask<T>> {
+    const { client } = this.cluster;
+    if (!isKeyed(name)) return client.startTask(Type, name, policy);
+    const task = reach<T>(client, name);
+    if (!this.startsLate || this.dice.chance(0.6)) await task.readState();
+    return task;
+  }
+
+  /** An agent that has just been cast and launched. */
+  hire<T extends TaskShell>(
+    Type: TaskClass<T>,
+    key: string,
+    policy: StartOptions = this.anyPolicy(),
+  ): Promise<RemoteTask<T>> {
+    return this.launch(Type, this.cast(Type, policy)(key), policy);
+  }
+
+  /** The group that an agent is in, unless it has been promoted. */
+  homeOf(name: string): string {
+    return isKeyed(name) ? shardOf(name, this.keyed.get(name.split('/')[0]!)!) : name;
   }
 
   /** A word that nothing else in this run uses. */

@@ -11,7 +11,7 @@ export async function deposeSender(stage: Stage): Promise<void> {
   const { cluster, dice } = stage;
   const { client } = cluster;
   const strategy = dice.pick(['passive', 'active', 'quorum'] as const);
-  const payer = await client.startTask(Account, 'payer', { strategy });
+  const payer = await stage.hire(Account, 'payer', { strategy });
   const payee = await client.startTask(Account, 'payee', { replicas: 1 });
   const { leader, replicants } = await payer.status();
   const apart = cluster.servers.find((id) => replicants.every(({ server }) => server !== id))!;
@@ -24,7 +24,7 @@ export async function deposeSender(stage: Stage): Promise<void> {
   await stage.insist(() => payer.call.pay(['payee'], 1));
   const rest = cluster.servers.filter((id) => id !== leader && id !== apart);
   await cluster.partition(leader, [...rest, 'names', 'client']);
-  await cluster.until(async () => (await payee.readState()).received['payer send']);
+  await cluster.until(async () => (await payee.readState()).received[`${payer.name} send`]);
   for (let others = dice.between(1, 3); others > 0; others--) {
     const other = await stage.insist(() => client.startTask(Account, `payer-${others}`));
     await stage.insist(() => other.call.pay(['payee'], 1));

@@ -1,6 +1,7 @@
 /** What is asked of darx while faults last: calls, reads, watchers, beats and starts. */
 import assert from 'node:assert/strict';
-import { TaskShell, type RemoteTask, type StartOptions } from 'darx';
+import { TaskShell, type RemoteTask } from 'darx';
+import { reach } from '../casting.js';
 import type { Stage } from '../stage.js';
 import type { Oracle } from './oracle.js';
 import type { Vigil } from './vigil.js';
@@ -38,8 +39,8 @@ export class Duties {
   ) {}
 
   /** Starts an agent that must answer calls, and if it is `watched` reads and watchers too. */
-  async serve(name: string, policy: StartOptions, watched = false): Promise<void> {
-    const beacon = await this.stage.cluster.client.startTask(Beacon, name, policy);
+  async serve(name: string, watched = false): Promise<void> {
+    const beacon = await this.stage.launch(Beacon, name);
     const possible = (): boolean => this.oracle.canServe(name);
     let count = 0;
     const call = async (timeoutMs: number): Promise<void> => {
@@ -53,7 +54,7 @@ export class Duties {
 
   async beat(name: string, onlyClocksAreWrong: boolean): Promise<void> {
     const { stage } = this;
-    const beacon = await stage.cluster.client.startTask(Beacon, name, stage.anyPolicy());
+    const beacon = await stage.launch(Beacon, name);
     await beacon.call.startBeating();
     let seen = 0;
     this.vigil.keep({
@@ -81,6 +82,25 @@ export class Duties {
       async attempt() {
         await stage.cluster.client.startTask(Beacon, name);
         name = `novice-${stage.token()}`;
+      },
+    });
+  }
+
+  /** A keyed agent needs only its shard to start, and no name service. */
+  startByKey(nameOf: (key: string) => string): void {
+    const { stage } = this;
+    const home = stage.homeOf(nameOf('novice'));
+    const nextName = (): string => {
+      const name = nameOf(stage.token());
+      return stage.homeOf(name) === home ? name : nextName();
+    };
+    this.vigil.keep({
+      what: 'a start by key',
+      pauseMs: 1500,
+      possible: () => this.oracle.canServe(nameOf('novice')),
+      async attempt(timeoutMs) {
+        const novice = reach<Beacon>(stage.cluster.client, nextName());
+        assert.equal(await novice.with({ timeoutMs }).call.add(), 1);
       },
     });
   }

@@ -73,7 +73,7 @@ export class Faults {
 
   /** Asks for a handover, which may well be unable to finish. */
   askForHandover(): void {
-    const task = this.stage.cluster.client.findTask(this.focus);
+    const task = this.stage.cluster.client.findTask(this.stage.homeOf(this.focus));
     this.stage.start(request(task.setLeaderAt(this.anyServer())));
   }
 

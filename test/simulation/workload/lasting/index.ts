@@ -6,11 +6,12 @@
 import { simulate, type SimulationResult } from 'darx/testing';
 import type { Dice } from '../../../../src/testing/dice.js';
 import { Account, bankScene } from '../bank.js';
+import { isKeyed } from '../casting.js';
 import { Invariants } from '../invariants.js';
 import { jobsScene, Tally, Worker } from '../jobs.js';
 import { Journal, journalScene } from '../journal.js';
 import { request } from '../operator.js';
-import { Stage, type Scene } from '../stage.js';
+import { keyedLimits, Stage, type Scene } from '../stage.js';
 import { STRATEGIES } from '../strategies.js';
 import { deposeSender } from './deposed.js';
 import { Beacon, Duties } from './duties.js';
@@ -23,7 +24,6 @@ import { Vigil } from './vigil.js';
 const AGENTS = [Beacon, Pump, Table, Journal, Account, Worker, Tally];
 /** What random faults would take too many seeds to bring about. */
 const STORIES = ['transfer', 'handovers', 'deposed sender'] as const;
-const FOCUS = 'beacon';
 
 type Plot = { kind: 'faults'; faults: LastingFault[] } | { kind: (typeof STORIES)[number] };
 
@@ -45,6 +45,7 @@ export function runLasting(seed: number, dice: Dice): Promise<SimulationResult> 
     ...(fewSenders && { senders: 2 }),
     ...(plot.kind !== 'handovers' && { poisonAttempts: 1000 }),
     ...(plot.kind === 'transfer' && TRANSFER_LIMITS),
+    ...keyedLimits(dice),
   };
   let invariants!: Invariants;
   return simulate(
@@ -59,8 +60,8 @@ export function runLasting(seed: number, dice: Dice): Promise<SimulationResult> 
       witness: (cluster) => (invariants = new Invariants(cluster, false)),
     },
     (cluster) => {
-      const oracle = new Oracle(cluster, (agent) => invariants.viewOf(agent));
       const stage = new Stage(cluster, false, fewSenders);
+      const oracle = new Oracle(cluster, (agent) => invariants.viewOf(stage.homeOf(agent)));
       return deposed ? deposeSender(stage) : play(stage, oracle, plot, limits.unavailableMs);
     },
   );
@@ -69,7 +70,9 @@ export function runLasting(seed: number, dice: Dice): Promise<SimulationResult> 
 async function play(stage: Stage, oracle: Oracle, plot: Plot, patienceMs: number): Promise<void> {
   const { cluster, dice } = stage;
   const planned = plot.kind === 'faults' ? plot.faults : [];
-  const faults = new Faults(stage, oracle, FOCUS);
+  const nameOf = stage.cast(Beacon);
+  const [focus, other] = [nameOf('beacon'), nameOf('other beacon')];
+  const faults = new Faults(stage, oracle, focus);
   if (planned.includes('names restored')) await faults.backUpNames();
   stage.clients.push(cluster.client, await cluster.connect());
 
@@ -80,14 +83,18 @@ async function play(stage: Stage, oracle: Oracle, plot: Plot, patienceMs: number
   if (dice.chance(0.1)) scenes.push(await jobsScene(stage));
   const vigil = new Vigil(stage);
   const duties = new Duties(stage, oracle, vigil);
-  await duties.serve(FOCUS, stage.anyPolicy(), dice.chance(0.6));
-  await duties.serve('other beacon', stage.anyPolicy());
+  await duties.serve(focus, dice.chance(0.6));
+  await duties.serve(other);
   if (planned.includes('clock step') || dice.chance(0.1)) {
-    await duties.beat('beat', planned.length > 0 && planned.every((one) => one === 'clock step'));
+    await duties.beat(
+      nameOf('beat'),
+      planned.length > 0 && planned.every((one) => one === 'clock step'),
+    );
   }
   if (dice.chance(0.1)) await upsetBalance(stage);
-  await cluster.settled({ tasks: [FOCUS, 'other beacon'] });
+  await cluster.settled({ tasks: [focus, other] });
   if (dice.chance(0.4)) duties.start(patienceMs);
+  if (isKeyed(focus)) duties.startByKey(nameOf);
   for (const scene of scenes) scene.play();
 
   const checks: Promise<void>[] = [];
@@ -115,7 +122,7 @@ async function play(stage: Stage, oracle: Oracle, plot: Plot, patienceMs: number
   await stage.close();
   await cluster.settled();
   for (const scene of scenes) await scene.verify();
-  for (const agent of [FOCUS, ...scenes.flatMap((scene) => scene.agents)])
+  for (const agent of [focus, ...scenes.flatMap((scene) => scene.agents)])
     await cluster.assertAgree(agent);
 }
 

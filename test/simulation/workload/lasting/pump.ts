@@ -30,7 +30,7 @@ export interface PumpScene extends Scene {
 export async function pumpScene(stage: Stage, oracle: Oracle): Promise<PumpScene> {
   const { cluster, dice } = stage;
   const strategy = dice.pick(['passive', 'active', 'quorum'] as const);
-  const pump = await cluster.client.startTask(Pump, 'pump', { strategy });
+  const pump = await stage.hire(Pump, 'pump', { strategy });
   let finish!: () => void;
   const finished = new Promise<void>((resolve) => (finish = resolve));
   const runs: AbortSignal[] = [];
@@ -38,11 +38,11 @@ export async function pumpScene(stage: Stage, oracle: Oracle): Promise<PumpScene
   const call = fateOf(pump.call.pump());
   await cluster.until(() => runs.length);
   return {
-    agents: ['pump'],
+    agents: [pump.name],
     play() {},
     finish,
     async stopsOn(server) {
-      const { leader, members, epoch } = oracle.viewOf('pump')!;
+      const { leader, members, epoch } = oracle.viewOf(pump.name)!;
       // After a takeover there is no telling which run is whose.
       if (leader !== server || epoch > 1) return;
       // A leader without which no other can take over has no rival, and may work on.

@@ -20,7 +20,7 @@ export class Table extends TaskShell {
 export async function growUnderWrites(stage: Stage): Promise<void> {
   const { cluster, dice } = stage;
   const strategy = dice.pick(['passive', 'active'] as const);
-  const table = await cluster.client.startTask(Table, 'table', { replicas: 1, strategy });
+  const table = await stage.hire(Table, 'table', { replicas: 1, strategy });
   let writes = 0;
   const write = () => table.call.put(writes++ % ROWS, stage.token().padEnd(500));
   await Promise.all(Array.from({ length: ROWS }, write));
@@ -32,7 +32,8 @@ export async function growUnderWrites(stage: Stage): Promise<void> {
     while (writing) await Promise.all([write(), cluster.sleep(25)]);
   };
   stage.start(load());
-  const growing = table.setReplicas(dice.between(2, 3)).then(() => true);
+  const group = cluster.client.findTask(stage.homeOf(table.name));
+  const growing = group.setReplicas(dice.between(2, 3)).then(() => true);
   const grown = await within(cluster.clock, SERVE_MS, growing);
   writing = false;
   assert.ok(grown, `the transfer of "table" does not end under ${writes} writes`);
