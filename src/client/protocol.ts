@@ -69,6 +69,20 @@ export interface BackupPage {
   last: boolean;
 }
 
+/** All that a shard holds under a key, packed. */
+export type KeyedRecord = [key: string, record: Uint8Array];
+
+/** Some agents of a shard, in a backup. This is a stored format. */
+export interface KeyedPage {
+  shard: string;
+  type: string;
+  /** No agent's state belongs to a later `static version`. */
+  version: number;
+  agents: KeyedRecord[];
+  /** The tombstones among these keys. */
+  ended: KeyedRecord[];
+}
+
 /** Requests that any server answers, as [body, answer]. */
 export interface ServerRequests {
   /**
@@ -97,8 +111,8 @@ export interface ServerRequests {
   names: [null, string[]];
   /** The names of all shards, in order. */
   shards: [null, string[]];
-  /** The one type, or all that have agents named `Type/key`, each with the names of its shards. */
-  keyedTypes: [{ type: string | null }, [type: string, shards: string[]][]];
+  /** The one type, or all that have agents named `Type/key`, each with the names of its shards. With `start`, a type gets them if need be. */
+  keyedTypes: [{ type: string | null; start?: boolean }, [type: string, shards: string[]][]];
   /** The keys of a type whose agents have groups of their own, whatever their labels. */
   ownKeys: [KeyQuery & { type: string }, KeyPage];
   /** Those of the named agents that still exist. */
@@ -144,6 +158,18 @@ export interface GroupRequests {
   keys: [KeyQuery, KeyPage];
   /** Wakes nobody. Gives null for an agent that has ended. */
   labels: [object, { type: string; labels: Labels } | null];
+  /**
+   * A committed page of a shard's agents, or the one agent that is addressed. The keys `elsewhere` may
+   * have groups of their own. `next` is the `from` of the next page, and `total` the shard's count.
+   */
+  backupKeys: [
+    { from: string },
+    { page: KeyedPage; elsewhere: string[]; next: string | null; total: number },
+  ];
+  /** Stores those whose keys are free, dormant. Gives the keys that are dormant by then. */
+  restoreKeys: [Pick<KeyedPage, 'agents' | 'ended'>, string[]];
+  /** Lets those of these agents run that are dormant. */
+  wakeKeys: [{ keys: string[] }, void];
   /** Resolves once the group commits. */
   barrier: [object, void];
 }

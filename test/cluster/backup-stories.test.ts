@@ -155,7 +155,7 @@ describe('a backup', () => {
       const gap = Buffer.concat([bytes.subarray(0, first), bytes.subarray(second)]);
       await refused(put(client, gap), 'STORAGE_DAMAGED', /a record is missing/);
       await refused(put(client, Buffer.concat([bytes, bytes])), 'STORAGE_DAMAGED', /past its end/);
-      await refused(put(client, Buffer.from('darx backup 2\n')), 'INCOMPATIBLE', /newer darx/);
+      await refused(put(client, Buffer.from('darx backup 3\n')), 'INCOMPATIBLE', /newer darx/);
       await refused(put(client, bytes, { agents: ['a', 'c'] }), 'UNKNOWN_AGENT', /no agent "c"/);
       expect(await client.listTasks()).to.deep.equal([]);
     }));

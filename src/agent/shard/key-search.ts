@@ -37,7 +37,8 @@ export function searchKeys(rows: ShardRows, query: KeyQuery): KeyPage {
     Object.keys(labels).length > 0 ? byLabels(rows, query) : inOrder(rows, query);
   rows.assertSound();
   const found = heads.flatMap(([key, head]): FoundKey[] => {
-    if (!head || head.status === 'ended' || !key.startsWith(prefix)) return [];
+    if (!head || !key.startsWith(prefix)) return [];
+    if (head.status === 'ended' || head.status === 'dormant') return [];
     if (head.status === 'moving' || head.status === 'moved') return [[key, null]];
     return hasLabels(head.labels ?? {}, labels) ? [[key, head.labels ?? {}]] : [];
   });

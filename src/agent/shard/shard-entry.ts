@@ -4,10 +4,11 @@ import type { Entry, Op, Replay } from '../ledger/entry.js';
 
 /**
  * `ended` is a tombstone: what the agent knew of its senders, kept for a while so that no retry
- * starts it again. The other three are the steps of a promotion, and the last is also the mark of a
- * named agent that has the key's name.
+ * starts it again. A `dormant` agent is restored, and waits for the end of that restore. The other
+ * three are the steps of a promotion, and the last is also the mark of a named agent that has the
+ * key's name.
  */
-export type KeyStatus = 'live' | 'ended' | 'leaving' | 'moving' | 'moved';
+export type KeyStatus = 'live' | 'ended' | 'dormant' | 'leaving' | 'moving' | 'moved';
 
 /** When a leader must next look at the agent, by the wall clock: 0 for at once, null for never. */
 export type DueAt = number | null;
@@ -30,7 +31,7 @@ export type ShardEntry =
       dueAt: DueAt,
       labels: Labels | null,
     ]
-  /** Takes a promotion a step further, and leaves the record's contents as they are. */
+  /** Takes a promotion or a restore a step further, and leaves the record's contents as they are. */
   | [op: ShardOp['Mark'], key: string, status: KeyStatus, dueAt: DueAt]
   /** Removes a tombstone. `sentAt` is the latest of any message that it knew of. */
   | [op: ShardOp['Remove'], key: string, sentAt: number]

@@ -188,7 +188,7 @@ export class ShardRows {
   private write(key: string, { before, after, replaced, added }: Change): void {
     const { table } = this;
     if (replaced) for (let n = 0; n < (before?.spilled ?? 0); n++) table.remove(`p${n}.${key}`);
-    const [wasDue = null, isDue = null] = [before?.dueAt, after?.dueAt];
+    const [wasDue, isDue] = [indexedDueAt(before), indexedDueAt(after)];
     if (wasDue !== isDue) {
       if (wasDue !== null) table.remove(dueRow(wasDue, key));
       if (isDue !== null) table.put(dueRow(isDue, key), NOTHING);
@@ -240,7 +240,11 @@ export class ShardRows {
   }
 }
 
+function indexedDueAt(record: KeyRecord | undefined): DueAt {
+  return !record || record.status === 'dormant' ? null : record.dueAt;
+}
+
 function indexedLabels(record: KeyRecord | undefined): Labels | null {
-  if (!record || record.status === 'ended') return null;
+  if (!record || record.status === 'ended' || record.status === 'dormant') return null;
   return record.status === 'live' ? record.labels : ELSEWHERE;
 }

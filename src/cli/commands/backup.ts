@@ -14,7 +14,7 @@ export const backup = clientCommand<Args>({
   examples: ['darx backup nightly.darx', 'darx backup shop.darx orders stock'],
   async run({ darx, values, report }, [file, names]) {
     const result = await metered('Backing up', names, values, (how) => darx.backup(file, how));
-    const what = count(result.agents.length, 'agent');
+    const what = count(result.agents.length + (result.keyed ?? 0), 'agent');
     report({ file, ...result }, `Wrote ${what} to ${file} (${sizeOf(result.bytes)}).`);
   },
 });
@@ -29,7 +29,9 @@ export const restore = clientCommand<Args>({
       for (const name of result.skipped) {
         print(`Skipped ${name}, which exists. To replace it, terminate it first.`);
       }
-      print(`Restored ${count(result.restored.length, 'agent')} from ${file}.`);
+      const { restored = 0, skipped = 0 } = result.keyed ?? {};
+      if (skipped > 0) print(`Skipped ${count(skipped, 'keyed agent')} whose keys are taken.`);
+      print(`Restored ${count(result.restored.length + restored, 'agent')} from ${file}.`);
     });
   },
 });

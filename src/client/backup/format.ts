@@ -1,17 +1,18 @@
 /**
  * A backup file. This is a stored format.
  *
- *     "darx backup 1\n"
+ *     "darx backup 1\n", or 2 if it may have keyed agents
  *     records, each: a length (4 bytes, big-endian), that many packed bytes, and their SHA-256
  *
- * Each record but the last is a page of one agent's snapshot. Agents are read side by side, so their
- * pages mingle, and a reading that a takeover cut short leaves pages that no last one follows. The
- * last record holds a digest of all the checksums before it, so none can go missing or move.
+ * Each record but the last is a page of one agent's snapshot, or of a shard's agents. Agents are read
+ * side by side, so their pages mingle, and a reading that a takeover cut short leaves pages that no
+ * last one follows. The last record holds a digest of all the checksums before it, so none can go
+ * missing or move.
  */
 import { createHash } from 'node:crypto';
 import { DarxError } from '../../base/errors.js';
 import { pack, unpack } from '../../base/pack.js';
-import type { BackupHead, BackupPage } from '../protocol.js';
+import type { BackupHead, BackupPage, KeyedPage } from '../protocol.js';
 
 /** Where a backup goes. Writes may overlap in time, but never in place. */
 export interface Sink {
@@ -31,6 +32,9 @@ export interface Section {
   pages: Place[];
 }
 
+/** Where a page of keyed agents lies, and the code that they need. */
+export interface KeyedPlace extends Place, Pick<KeyedPage, 'type' | 'version'> {}
+
 interface Place {
   position: number;
   length: number;
@@ -38,9 +42,11 @@ interface Place {
 }
 
 /** `reading` tells the pages of one snapshot from all others. */
-type Content = (BackupPage & { reading: number }) | { digest: Uint8Array };
+type Content = (BackupPage & { reading: number }) | KeyedPage | { digest: Uint8Array };
 
-const VERSION = 1;
+const VERSION = 2;
+/** Release 1 reads this. */
+const VERSION_WITHOUT_KEYED = 1;
 const LONGEST_OPENING = 32;
 const LENGTH_BYTES = 4;
 const CHECKSUM_BYTES = 32;
@@ -53,12 +59,16 @@ export class BackupWriter {
 
   constructor(private readonly sink: Sink) {}
 
-  begin(): Promise<void> {
-    return this.append(Buffer.from(`darx backup ${VERSION}\n`));
+  begin(keyed: boolean): Promise<void> {
+    return this.append(Buffer.from(`darx backup ${keyed ? VERSION : VERSION_WITHOUT_KEYED}\n`));
   }
 
   add(reading: number, page: BackupPage): Promise<void> {
     return this.record({ reading, ...page });
+  }
+
+  addKeyed(page: KeyedPage): Promise<void> {
+    return this.record(page);
   }
 
   end(): Promise<void> {
@@ -81,8 +91,15 @@ export class BackupWriter {
   }
 }
 
-/** Checks every byte, and lists the agents. `advanced` hears of each record, and may throw. */
-export async function readSections(source: Source, advanced: () => void): Promise<Section[]> {
+/**
+ * Checks every byte, and lists the agents with groups of their own. The others are too many to keep,
+ * and are shown to `keyed` page by page. `advanced` hears of each record, and may throw.
+ */
+export async function readSections(
+  source: Source,
+  advanced: () => void,
+  keyed: (page: KeyedPage, place: KeyedPlace) => void,
+): Promise<Section[]> {
   const begun = new Map<number, Section>();
   const sections: Section[] = [];
   const digest = createHash('sha256');
@@ -99,6 +116,10 @@ export async function readSections(source: Source, advanced: () => void): Promis
       return sections;
     }
     digest.update(checksum);
+    if ('shard' in content) {
+      keyed(content, { ...place, type: content.type, version: content.version });
+      continue;
+    }
     if (content.head) begun.set(content.reading, { head: content.head, pages: [] });
     const section = begun.get(content.reading);
     if (!section) throw damaged(source, 'a record is missing');
@@ -113,14 +134,18 @@ export async function readPage(source: Source, place: Place): Promise<BackupPage
   return { head, chunks, last };
 }
 
+export async function readKeyedPage(source: Source, place: Place): Promise<KeyedPage> {
+  return (await readContent(source, place)) as KeyedPage;
+}
+
 async function readOpening(source: Source): Promise<number> {
   const bytes = await readExactly(source, 0, Math.min(source.size, LONGEST_OPENING));
   const [line, version] = /^darx backup ([1-9]\d*)\n/.exec(bytes.toString('latin1')) ?? [];
   if (line === undefined) throw damaged(source, 'it does not begin as a darx backup does');
-  if (Number(version) === VERSION) return line.length;
+  if (Number(version) <= VERSION) return line.length;
   throw new DarxError(
     'INCOMPATIBLE',
-    `The backup ${source.name} has format ${version}, and this darx reads only format ${VERSION}. Use the newer darx that wrote it.`,
+    `The backup ${source.name} has format ${version}, and this darx reads formats up to ${VERSION}. Use the newer darx that wrote it.`,
   );
 }
 

@@ -4,7 +4,7 @@ import { checkKeys, checkName, invalid } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import type { Link } from '../../transport/link.js';
 import { perform } from '../operation.js';
-import type { ServerRequests } from '../protocol.js';
+import type { GroupRequests, KeyedPage, KeyedRecord, ServerRequests } from '../protocol.js';
 import type { Router, Search } from '../router.js';
 import type { BackupOptions, BackupProgress } from './options.js';
 
@@ -15,6 +15,7 @@ const AGENTS_AT_A_TIME = 16;
 export class Job {
   /** The agents that were asked for, if not all. */
   readonly chosen: string[] | undefined;
+  private readonly named: ReadonlySet<string>;
   private readonly progress: BackupProgress = { agents: 0, total: 0, bytes: 0 };
   private readonly failures: unknown[] = [];
   /** Follows the user's, which would warn of a leak if it had a listener for each request. */
@@ -32,6 +33,18 @@ export class Job {
     this.signal = options.signal && AbortSignal.any([options.signal]);
     if (this.signal) setMaxListeners(0, this.signal);
     this.chosen = agents && [...new Set(agents.map((name) => checkName("An agent's name", name)))];
+    this.named = new Set(this.chosen);
+  }
+
+  /** Whether the agent was asked for by its name. */
+  names(name: string): boolean {
+    return this.named.has(name);
+  }
+
+  /** The records of a page that are among those asked for. */
+  wanted(page: KeyedPage, kind: 'agents' | 'ended'): KeyedRecord[] {
+    if (!this.chosen || this.names(page.shard)) return page[kind];
+    return page[kind].filter(([key]) => this.names(`${page.type}/${key}`));
   }
 
   /** Throws if the work should stop. */
@@ -55,6 +68,26 @@ export class Job {
     );
   }
 
+  /** Asks a shard's leader, and its successor if that goes away. */
+  askShard<Op extends 'backupKeys' | 'restoreKeys' | 'wakeKeys'>(
+    name: string,
+    op: Op,
+    body: GroupRequests[Op][0],
+    bytes = 0,
+  ): Promise<GroupRequests[Op][1]> {
+    return this.persist(`shard "${name}"`, async (search) => {
+      const [{ gid }, connection] = await this.router.leader(name, search);
+      search.doubted = connection;
+      return connection.link.request(op, { ...body, name, gid }, bytes);
+    });
+  }
+
+  /** Adds to the number of agents that there are to do. */
+  expect(agents: number): void {
+    this.progress.total += agents;
+    this.advance(0);
+  }
+
   advance(agents: number, chunks: Uint8Array[] = []): void {
     this.progress.agents += agents;
     for (const chunk of chunks) this.progress.bytes += chunk.length;
@@ -62,15 +95,12 @@ export class Job {
   }
 
   /** Rejects with the first failure, and only once no work is under way. */
-  async each(names: string[], work: (name: string) => Promise<void>): Promise<void> {
-    const queue = names.values();
-    this.progress.total = names.length;
-    this.advance(0);
+  async each<T>(items: T[], work: (item: T) => Promise<void>): Promise<void> {
+    const queue = items.values();
     const worker = async (): Promise<void> => {
-      for (const name of queue) {
+      for (const item of queue) {
         this.check();
-        await work(name);
-        this.advance(1);
+        await work(item);
       }
     };
     const guarded = () => worker().catch((error: unknown) => void this.failures.push(error));
@@ -79,12 +109,12 @@ export class Job {
   }
 
   /** Moves one agent through the server that `find` gives, from the start if that goes away. */
-  async transfer<T>(
+  transfer<T>(
     name: string,
     find: (search: Search) => Promise<Link>,
     move: (link: Link, transfer: number) => Promise<T>,
   ): Promise<T> {
-    const attempt = async (search: Search): Promise<T> => {
+    return this.persist(`agent "${name}"`, async (search) => {
       const link = await find(search);
       const transfer = ++this.router.lastTransfer;
       try {
@@ -93,14 +123,17 @@ export class Job {
         link.send(['abandon', transfer]);
         throw error;
       }
-    };
+    });
+  }
+
+  private async persist<T>(subject: string, attempt: (search: Search) => Promise<T>): Promise<T> {
     const wanted = (): boolean => this.failures.length === 0 && !this.options.signal?.aborted;
     try {
       return await this.router.persist(attempt, { wanted });
     } catch (error) {
       this.check();
       if (!(error instanceof DarxError)) throw error;
-      const text = `Cannot ${this.what} agent "${name}": ${messageOf(error)}`;
+      const text = `Cannot ${this.what} ${subject}: ${messageOf(error)}`;
       throw new DarxError(error.code, text, { cause: error });
     }
   }

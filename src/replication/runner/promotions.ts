@@ -86,6 +86,7 @@ export class Promotions {
     const check = this.checking.get(this.nameOf(key));
     if (check) check.void = true;
     if (status === 'moved') return true;
+    if (status === 'dormant') return false;
     const ledger = status && shard.build(key)?.ledger;
     if (status === 'live' && ledger?.phase === 'running') return false;
     if (status && status !== 'ended')

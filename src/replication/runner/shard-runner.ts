@@ -27,7 +27,7 @@ export type Miss =
   | { kind: 'elsewhere' }
   /** The message may be a retry, for an agent that has ended and been forgotten. */
   | { kind: 'expired'; watermark: number }
-  | { kind: 'crowded'; reason: string }
+  | { kind: 'blocked'; reason: string }
   | { kind: 'failed'; error: DarxError };
 
 const ABSENT: Miss = { kind: 'absent' };
@@ -190,11 +190,15 @@ export class ShardRunner implements Runner, ActivationHome {
     const { services, shard } = this;
     if (services.awake.full) {
       const reason = `Server ${services.id} has too many keyed agents at work to wake another. Add servers, or raise the limit awakeBytes.`;
-      return { kind: 'crowded', reason };
+      return { kind: 'blocked', reason };
     }
     const record = shard.rows.record(key);
     if (!record) return this.leader.stopped ? ELSEWHERE : ABSENT;
     const { status, bytes, dueAt } = record;
+    if (status === 'dormant') {
+      const reason = `Agent "${this.type.name}/${key}" waits for the rest of its restore. If that was cut short, repeat it.`;
+      return { kind: 'blocked', reason };
+    }
     if (status === 'moved') this.promotions.checkMoved(key);
     else if (status === 'leaving' || status === 'moving') this.promotions.begin(key);
     if (status !== 'live' && status !== 'ended') return ELSEWHERE;
@@ -293,7 +297,7 @@ export class ShardRunner implements Runner, ActivationHome {
     const found = head && !this.awake.has(key) ? this.wake(key) : undefined;
     if (!found || found instanceof KeyedActivation) return;
     if (found.kind === 'failed') services.env.log.error(found.error.message);
-    else if (found.kind === 'crowded') this.scanner.note(key, head?.dueAt ?? null);
+    else if (found.kind === 'blocked') this.scanner.note(key, head?.dueAt ?? null);
   }
 
   /** Aims at the policy that the class has today, unless an operator has set one by hand. */

@@ -8,12 +8,17 @@ import { FIXED_LIMITS } from '../../base/limits.js';
 import type { ServerRequests } from '../../client/protocol.js';
 import type { ShardRunner } from '../../replication/runner/shard-runner.js';
 import { unknownType } from '../lifecycle/agent-starter.js';
+import type { ShardStarter } from '../lifecycle/shard-starter.js';
 import type { ShardMap } from '../names/shard-map.js';
 import type { ViewCache } from '../names/view-cache.js';
 
 export async function keyedTypes(
-  { views, shards }: { views: ViewCache; shards: ShardMap },
-  { type }: ServerRequests['keyedTypes'][0],
+  {
+    views,
+    shards,
+    shardStarter,
+  }: { views: ViewCache; shards: ShardMap; shardStarter: ShardStarter },
+  { type, start }: ServerRequests['keyedTypes'][0],
 ): Promise<ServerRequests['keyedTypes'][1]> {
   await views.catchUp();
   if (type === null) return shards.keyedTypes().map((one) => [one, shards.namesOf(one)]);
@@ -21,6 +26,7 @@ export async function keyedTypes(
   if (!shards.first(keyedTypeOf(type))) await views.fetch(shardName(type, 0));
   const known = [...views.servers.values()].flatMap(({ types }) => types.map(([one]) => one));
   if (!known.includes(type) && !shards.keyedTypes().includes(type)) throw unknownType(type, known);
+  if (start) await shardStarter.startType(type);
   return [[type, shards.namesOf(type)]];
 }
 

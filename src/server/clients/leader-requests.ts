@@ -14,6 +14,7 @@ import { AgentRunner } from '../../replication/runner/agent-runner.js';
 import type { Activation } from '../../replication/runner/runner.js';
 import { ShardRunner } from '../../replication/runner/shard-runner.js';
 import type { BackupService } from '../lifecycle/backup-service.js';
+import { activateKeys, adoptKeys, readKey, readKeys } from '../lifecycle/shard-backup.js';
 import { awaitedBy, awaitedCallsOf } from '../messaging/deadlock-detector.js';
 import { changePolicy, checkKnown } from '../placement/policy-change.js';
 import type { RequestParts } from './client-requests.js';
@@ -102,6 +103,18 @@ const OF_A_GROUP: Handlers<GroupRequests, Asked> = {
       answer(ledger.labels, ledger.phase === 'ended'),
     );
   },
+  backupKeys: ({ leader, keyed }, { from }) =>
+    confirmed(
+      leader,
+      keyed ? readKey(keyed.shard, keyed.key) : readKeys(owner(leader, []), String(from)),
+    ),
+  restoreKeys: async ({ parts, leader }, { agents, ended }) => {
+    // An agent whose group has just been terminated is not to be skipped.
+    await parts.views.catchUp();
+    const keys = [...agents, ...ended].map(([key]) => key);
+    return confirmed(leader, adoptKeys(owner(leader, keys), { agents, ended }));
+  },
+  wakeKeys: ({ leader }, { keys }) => confirmed(leader, activateKeys(owner(leader, keys), keys)),
   barrier: ({ leader }) => confirmed(leader, undefined),
 };
 
@@ -147,6 +160,14 @@ export function answerAsLeader(
   );
 }
 
+/** Throws unless the leader runs the shard that owns all these keys. */
+function owner(leader: Leader, keys: string[]): ShardRunner {
+  const { runner, stopped } = leader;
+  if (!stopped && runner instanceof ShardRunner && keys.every((key) => shardFor(leader, key)))
+    return runner;
+  throw moved();
+}
+
 /** Calls `use` at once with the agent that the request is for, or rejects. */
 function withAgent<T>(
   { leader, keyed }: Asked,
@@ -161,7 +182,7 @@ function withAgent<T>(
   if ('kind' in found) {
     if (found.kind === 'absent') return refuse(noSuchKey(replicant.type, keyed?.key ?? ''));
     if (found.kind === 'failed') return refuse(found.error);
-    throw found.kind === 'crowded' ? new DarxError('UNAVAILABLE', found.reason) : moved();
+    throw found.kind === 'blocked' ? new DarxError('UNAVAILABLE', found.reason) : moved();
   }
   if (!('agent' in found)) throw notAnAgent(replicant.name);
   const activation = found as Activation;

@@ -147,7 +147,7 @@ export class SenderChannel implements Caller, LeaderListener {
         return this.refuse(leader, 'moved');
       case 'expired':
         return this.refuse(leader, 'expired', miss.watermark);
-      case 'crowded':
+      case 'blocked':
         return this.refuse(leader, 'blocked', miss.reason);
       case 'absent': {
         // A copy that went through a connection which broke may yet arrive.

@@ -18,6 +18,7 @@ import type { Goal } from '../../replication/view/view.js';
 import type { ViewCache } from '../names/view-cache.js';
 import type { Placer } from '../placement/placement.js';
 import type { AgentStarter } from './agent-starter.js';
+import type { ShardStarter } from './shard-starter.js';
 
 /** Small enough that an agent keeps serving while a page is made or taken in. */
 const CHUNKS_IN_A_PAGE = 4;
@@ -28,6 +29,7 @@ export interface BackupParts extends AgentServices {
   readonly views: ViewCache;
   readonly placement: Placer;
   readonly starter: Pick<AgentStarter, 'checkRoom' | 'createGroup'>;
+  readonly shardStarter: Pick<ShardStarter, 'startType'>;
 }
 
 export class BackupService {
@@ -89,6 +91,8 @@ export class BackupService {
       throw new DarxError('INVALID_ARGUMENT', `That is no agent's snapshot: ${messageOf(error)}`);
     }
     this.abandon(transfer);
+    // A promoted agent leaves a forward in its shard.
+    if (agent.ledger.life) await this.parts.shardStarter.startType(head.type);
     return this.createGroup(agent, head.type, this.goalFor(head, checkName("A restore's id", id)));
   }
 

@@ -101,7 +101,7 @@ export class ShardStarter {
       const text = `Keyed agents need every server to be upgraded. Upgrade ${old.sort().join(', ')}, or drain and stop them.`;
       throw new DarxError('UNSUPPORTED', text);
     }
-    await this.startShard(type, null);
+    if (!(await this.parts.shards.fetchFirst(type))) await this.startShard(type, null);
     const first = await views.fetch(shardName(type, 0));
     if (!first?.range)
       throw new DarxError('UNAVAILABLE', `The shards of ${type} are not made yet.`);

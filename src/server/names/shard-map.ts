@@ -1,7 +1,14 @@
 /** The shards of each type, as this server has seen them. A type has shards once its first is active. */
 import { splitName } from '../../agent/api/keys.js';
 import type { KeyPage, KeyQuery } from '../../agent/shard/key-search.js';
-import { countOf, evenRanges, hashOf, owns, shardName } from '../../agent/shard/shard-name.js';
+import {
+  countOf,
+  evenRanges,
+  hashOf,
+  owns,
+  shardName,
+  type HashRange,
+} from '../../agent/shard/shard-name.js';
 import { DarxError } from '../../base/errors.js';
 import type { View } from '../../replication/view/view.js';
 import { compareKeys, sortedRows, type SortedRows } from '../../storage/sorted-rows.js';
@@ -31,13 +38,19 @@ export class ShardMap {
 
   /** Those that a type has, even if one is lost. */
   namesOf(type: string): string[] {
-    const range = this.first(type)?.range;
-    return range ? evenRanges(countOf(range)).map(([from]) => shardName(type, from)) : [];
+    return this.rangesOf(type).map(([from]) => shardName(type, from));
+  }
+
+  /** The others are made after the first, so any of them tells their number if that is lost. */
+  rangesOf(type: string): HashRange[] {
+    const [other] = this.types.get(type)?.values() ?? [];
+    const view = this.views.get(shardName(type, 0)) ?? other;
+    return view?.range && !view.dormant ? evenRanges(countOf(view.range)) : [];
   }
 
   /** The types that have shards, or agents named `Type/key`, in order. */
   keyedTypes(): string[] {
-    const sharded = [...this.types.keys()].filter((type) => this.first(type));
+    const sharded = [...this.types.keys()].filter((type) => this.rangesOf(type).length > 0);
     return [...new Set([...sharded, ...this.own.keys()])].sort(compareKeys);
   }
 
@@ -76,7 +89,7 @@ export class ShardMap {
   /** As `of`, by the word of the name service. Rejects with AGENT_LOST if the type lacks that shard. */
   async fetch(name: string): Promise<View | undefined> {
     const parts = splitName(name);
-    const first = parts && (await this.views.fetch(shardName(parts.type, 0)));
+    const first = parts && (await this.fetchFirst(parts.type));
     if (!parts || !first?.range || first.dormant) return undefined;
     const hash = hashOf(parts.key);
     const [from = 0] = evenRanges(countOf(first.range)).find((range) => owns(range, hash)) ?? [];
@@ -84,6 +97,14 @@ export class ShardMap {
     const view = await this.views.fetch(shard);
     if (view) return view;
     throw missingShard(shard);
+  }
+
+  /** Rejects with AGENT_LOST if the type has other shards and not this one. */
+  async fetchFirst(type: string): Promise<View | undefined> {
+    const hasOthers = this.rangesOf(type).length > 1;
+    const first = await this.views.fetch(shardName(type, 0));
+    if (!first && hasOthers) throw missingShard(shardName(type, 0));
+    return first;
   }
 
   private noteOwnKey(view: View | undefined, exists: boolean): void {

@@ -1,11 +1,5 @@
 /** What an operator can do for an agent that cannot recover by itself. */
-import {
-  countOf,
-  evenRanges,
-  isShardName,
-  shardName,
-  typeOfShard,
-} from '../../agent/shard/shard-name.js';
+import { isShardName, shardName, typeOfShard } from '../../agent/shard/shard-name.js';
 import type { ShardStarter } from '../lifecycle/shard-starter.js';
 import { missingShard, type ShardMap } from '../names/shard-map.js';
 import { DarxError } from '../../base/errors.js';
@@ -81,8 +75,7 @@ export async function forceDelete(parts: RecoveryParts, name: string): Promise<v
   }
   if (!isShardName(name)) return;
   const type = typeOfShard(name);
-  const first = shards.first(type)?.range;
-  const ranges = first ? evenRanges(countOf(first)) : [];
+  const ranges = shards.rangesOf(type);
   const range = view?.range ?? ranges.find(([from]) => shardName(type, from) === name);
   if (range) await shardStarter.startShard(type, range);
 }
