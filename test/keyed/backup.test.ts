@@ -1,21 +1,8 @@
 import { expect } from 'chai';
-import { backUp } from '../../src/client/backup/backup.js';
-import { restore } from '../../src/client/backup/restore.js';
 import { simulate } from 'darx/testing';
 import { refused } from '../support/failure.js';
+import { put, take } from './backup-support.js';
 import { allAsleep, awake, Cart, keys, leaderOf, story } from './story.js';
-
-async function take({ router }, options?) {
-  const parts = [];
-  const write = async (bytes) => void parts.push(bytes);
-  const result = await backUp(router, { write }, options);
-  return { ...result, file: Buffer.concat(parts) };
-}
-
-function put({ router }, file, options?) {
-  const read = async (at, length) => file.subarray(at, at + length);
-  return restore(router, { name: 'b', size: file.length, read }, options);
-}
 
 const fill = (darx, names) => Promise.all(names.map((key) => darx.task(Cart, key).call.add(key)));
 const end = (darx, names) => Promise.all(names.map((key) => darx.task(Cart, key).terminate()));
@@ -30,6 +17,7 @@ async function listed(darx, query = {}) {
 
 class Relay extends Cart {
   static type = 'Cart';
+  static replication = { shards: 1 };
   post(key, count) {
     for (let i = 0; i < count; i++) this.ctx.task(Cart, key).send.add(i);
   }
@@ -46,7 +34,7 @@ describe('a backup of keyed agents', () => {
       await fill(darx, names);
       await darx.task(Cart, 'k1').call.label({ status: 'paid' });
       await darx.task(Cart, 'k2').with({ idempotencyKey: 'once' }).call.add(large);
-      await darx.task(Cart, 'k3').call.remind(60_000);
+      await darx.task(Cart, 'k3').call.remind(8000);
       await darx.task(Cart, 'k4').call.label({ status: 'paid' });
       await darx.task(Cart, 'k4').setReplicas(2);
       await allAsleep(cluster);
@@ -61,7 +49,8 @@ describe('a backup of keyed agents', () => {
       static replication = { shards: 3 };
     }
     await simulate({ agents: [Spread], ...options }, async (cluster) => {
-      const darx = cluster.client;
+      // The first client of each simulation has the same id.
+      const darx = await cluster.connect();
       await darx.task(Cart, 'k5').call.add('mine');
       await darx.startTask(Cart, 'Cart/k6');
       await allAsleep(cluster);
@@ -77,7 +66,7 @@ describe('a backup of keyed agents', () => {
       expect(await once.call.add(large)).to.equal(2);
       expect(await itemsOf(darx, names)).to.deep.equal(names.map((key) => others[key] ?? [key]));
       expect((await darx.task(Cart, 'k4').status()).replicas).to.equal(2);
-      await cluster.advance(120_000);
+      await cluster.sleep(10_000);
       expect(await darx.task(Cart, 'bell').call.items()).to.deep.equal(['k3']);
     });
   });
@@ -126,20 +115,21 @@ describe('a backup of keyed agents', () => {
       await fill(darx, ['from', 'to']);
       const sent = Array.from({ length: 30 }, (_, i) => i);
       let inFlight = 0;
-      for (let delayMs = 0; delayMs < 8; delayMs++) {
-        await darx.task(Relay, 'from').call.post('to', 30);
+      for (let delayMs = 0; delayMs < 30; delayMs += 2) {
+        const posted = darx.task(Relay, 'from').call.post('to', 30);
         await cluster.sleep(delayMs);
         const [{ file }, { outbox }] = await Promise.all([
           take(darx),
           darx.task(Cart, 'from').status(),
         ]);
         inFlight += outbox;
+        await posted;
         await cluster.sleep(100);
         await end(darx, ['from', 'to']);
         await put(darx, file);
         await cluster.sleep(1000);
-        const items = await darx.task(Cart, 'to').call.items();
-        expect(items.slice(1 + 30 * delayMs)).to.deep.equal(sent);
+        const [, ...items] = await darx.task(Cart, 'to').call.items();
+        expect(items).to.deep.equal(Array.from({ length: delayMs / 2 + 1 }, () => sent).flat());
       }
       expect(inFlight).to.be.above(0);
     },
@@ -168,6 +158,22 @@ describe('a backup of keyed agents', () => {
       expect(await itemsOf(darx, names)).to.deep.equal(names.map((key) => [key]));
       await Promise.all(names.map((key) => darx.task(Cart, key).call.matter(0.9)));
     }
+  });
+
+  story('is skipped for an agent whose promotion is under way', async (darx, cluster) => {
+    const names = keys(12);
+    await fill(darx, names);
+    await Promise.all(names.map((key) => darx.task(Cart, key).setReplicas(2)));
+    const { file } = await take(darx);
+    await end(darx, names);
+    await cluster.sleep(100);
+    await fill(darx, names);
+    const races = names.map(async (key, i) => {
+      await darx.task(Cart, key).call.matter(0.9);
+      await cluster.sleep(2 * i);
+      return (await put(darx, file, { agents: [`Cart/${key}`] })).restored;
+    });
+    expect((await Promise.all(races)).flat()).to.deep.equal([]);
   });
 
   story('takes the agents or shards that are named', async (darx) => {

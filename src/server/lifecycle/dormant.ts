@@ -12,7 +12,7 @@ export interface DormantParts {
   readonly groups: Pick<GroupTable, 'get'>;
 }
 
-/** Lets a dormant group run, if it is of that `life` where one is given. Resolves with whether it did. */
+/** Lets a dormant group run, and resolves with whether it did. That of a promotion needs its `life`. */
 export async function activateGroup(
   parts: DormantParts,
   name: string,
@@ -20,7 +20,10 @@ export async function activateGroup(
 ): Promise<boolean> {
   const { id, env, views, groups } = parts;
   const view = await views.fetch(name);
-  if (!view?.dormant || (life !== undefined && view.life !== life)) return false;
+  if (!view?.dormant) return false;
+  // Only a restore gives a new group's goal the id of a change.
+  const promotedLife = view.goal.change === '' ? view.life : null;
+  if (promotedLife !== (life ?? null)) return false;
   const next = revised(view, { dormant: false, nonce: randomId(env.random, 12) });
   const swap = await views.swap(view, next, () => false);
   if (swap.kind !== 'stored')

@@ -8,6 +8,7 @@
  * The cluster gets a new id, which a server takes on only if it has not run since its survey. That
  * shuts out the former name service, a folder that was left out, and one that has moved on.
  */
+import { countOf, evenRanges, shardName } from '../../agent/shard/shard-name.js';
 import { DarxError } from '../../base/errors.js';
 import { randomId, type Random } from '../../base/random.js';
 import { encodeView } from '../../replication/view/view-format.js';
@@ -55,7 +56,8 @@ export function rebuild(surveys: FolderSummary[], random: Random): Rebuilt {
     result.records.push([AGENT_PREFIX + agent, encodeView(view)]);
   }
   const damaged = surveys.flatMap((survey) => survey.damaged).filter(({ gid }) => !byGid.has(gid));
-  for (const agent of new Set(damaged.map(({ gid, name }) => name ?? gid))) {
+  const expected = [...damaged.map(({ gid, name }) => name ?? gid), ...shardsImpliedBy(views)];
+  for (const agent of new Set(expected)) {
     if (!views.has(agent)) result.doubts.push({ agent, why: NO_COPY });
   }
   result.records.push([CLUSTER_KEY, Buffer.from(`${family}.${randomId(random, 8)}`)]);
@@ -90,6 +92,16 @@ function latestViews(surveys: FolderSummary[]): Map<string, View> {
     if ((byEpoch || view.revision - rival.revision) >= 0) latest.set(view.name, view);
   }
   return latest;
+}
+
+/** A type has all its shards unless the first is dormant, and any one of them tells their number. */
+function shardsImpliedBy(views: Map<string, View>): string[] {
+  const counts = new Map<string, number>();
+  for (const { type, range } of views.values())
+    if (range && !views.get(shardName(type, 0))?.dormant) counts.set(type, countOf(range));
+  return [...counts].flatMap(([type, count]) =>
+    evenRanges(count).map(([from]) => shardName(type, from)),
+  );
 }
 
 /** By name, the groups whose members all have their copies. Those of one that ended do not. */
