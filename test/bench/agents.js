@@ -15,6 +15,11 @@ export class Register extends TaskShell {
   }
 }
 
+/** A state of about 200 bytes, of which a write replaces 64. */
+export class Profile extends Register {
+  state = { writes: 0, value: '', about: '.'.repeat(110) };
+}
+
 export class Table extends TaskShell {
   state = { writes: 0, rows: new Map() };
 

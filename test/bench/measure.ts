@@ -44,9 +44,9 @@ export async function latency(subject, ms) {
   return median(times);
 }
 
-/** The longest that any of 16 callers waits for one write, in ms, around a fault. */
-export async function longestPause(subject, fault) {
-  const last = Array(16).fill(performance.now());
+/** The longest that any caller waits for one write, in ms, around a fault. */
+export async function longestPause(subject, fault, { callers = 16, afterMs = 500 } = {}) {
+  const last = Array(callers).fill(performance.now());
   let longest = 0;
   const stop = drive(subject, last.length, (caller) => {
     const now = performance.now();
@@ -56,7 +56,7 @@ export async function longestPause(subject, fault) {
   await sleep(500);
   longest = 0;
   await fault();
-  await sleep(500);
+  await sleep(afterMs);
   await stop();
   return longest;
 }

@@ -34,6 +34,12 @@ TARGETS.push(
 
 export class Results {
   samples = new Map();
+  targets = [...TARGETS];
+
+  /** Adds a target whose measures are named by the run's options. */
+  aim(measure, base, sign, bound) {
+    this.targets.push([measure, base, sign, bound]);
+  }
 
   add(name, value) {
     this.samples.set(name, [...(this.samples.get(name) ?? []), value]);
@@ -46,17 +52,18 @@ export class Results {
 
   /** A Markdown table: each measure's median and range, and how it stands to its target. */
   table() {
-    const rows = [...this.samples].map(([name, values]) => {
+    const rows = [...this.samples].flatMap(([name, values]) => {
       const range =
         values.length > 1 ? `${format(Math.min(...values))}–${format(Math.max(...values))}` : '';
-      return [name, format(this.median(name)), range, ...this.verdict(name)];
+      const targets = this.targets.filter(([measure]) => measure === name);
+      const verdicts = (targets.length > 0 ? targets : [[]]).map((one) => this.verdict(one));
+      return verdicts.map((verdict) => [name, format(this.median(name)), range, ...verdict]);
     });
     const head = ['measure', 'median', 'range', 'ratio', 'target', 'met'];
     return [head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
   }
 
-  verdict(name) {
-    const [, base, sign, bound] = TARGETS.find(([measure]) => measure === name) ?? [];
+  verdict([name, base, sign, bound]) {
     if (!sign || (base && !this.samples.has(base))) return ['', '', ''];
     const value = this.median(name) / (base ? this.median(base) : 1);
     const met = sign === '≥' ? value >= bound : value <= bound;

@@ -1,4 +1,5 @@
-// npm run bench -- [scenario…] [--runs 5] [--chart docs/performance.svg]
+// npm run bench -- [scenario…] [--runs 5] [--chart docs/performance.svg] [--many] [--agents 1000000]
+// --many chooses the scenarios of many.ts alone, and --agents is the most agents that they make.
 // Progress goes to standard error, and the table to standard output. It needs etcd on the PATH.
 import { writeFileSync } from 'node:fs';
 import { cpus, totalmem } from 'node:os';
@@ -6,19 +7,45 @@ import { parseArgs } from 'node:util';
 import { chart } from './chart.js';
 import { Results } from './results.js';
 import { crowd, etcdPauses, pauses } from './scenarios/faults.js';
+import { keyed, keyedOnEtcd, named } from './scenarios/many.js';
 import { agents, soak, start, state } from './scenarios/scale.js';
 import { disk, map, memory } from './scenarios/speed.js';
 
-const SCENARIOS = { memory, disk, map, etcdPauses, pauses, crowd, start, agents, state, soak };
+const MANY = { keyed, keyedOnEtcd, named };
+const SCENARIOS = {
+  memory,
+  disk,
+  map,
+  etcdPauses,
+  pauses,
+  crowd,
+  start,
+  agents,
+  state,
+  soak,
+  ...MANY,
+};
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { runs: { type: 'string', default: '5' }, chart: { type: 'string' } },
+  options: {
+    runs: { type: 'string', default: '5' },
+    chart: { type: 'string' },
+    many: { type: 'boolean' },
+    agents: { type: 'string', default: '1000000' },
+  },
 });
-const chosen = positionals.length > 0 ? positionals : Object.keys(SCENARIOS);
+const chosen = positionals.length > 0 ? positionals : Object.keys(values.many ? MANY : SCENARIOS);
 const runs = Number(values.runs);
-if (!(runs >= 1) || chosen.some((name) => !Object.hasOwn(SCENARIOS, name))) {
-  console.error(`Give --runs a number, and any of: ${Object.keys(SCENARIOS).join(', ')}.`);
+const mostAgents = Number(values.agents);
+if (
+  !(runs >= 1) ||
+  !(Number.isInteger(mostAgents) && mostAgents >= 1000) ||
+  chosen.some((name) => !Object.hasOwn(SCENARIOS, name))
+) {
+  console.error(
+    `Give --runs a number, --agents one of at least 1000, and any of: ${Object.keys(SCENARIOS).join(', ')}.`,
+  );
   process.exit(2);
 }
 
@@ -34,7 +61,7 @@ for (const name of chosen) {
     return running;
   };
   try {
-    await SCENARIOS[name](results, runs, keep);
+    await SCENARIOS[name](results, runs, keep, mostAgents);
   } catch (error) {
     console.error(`The scenario ${name} failed:`, error);
     process.exitCode = 1;

@@ -8,9 +8,12 @@ import { launchEtcd } from '../subjects/etcd.js';
 const CALM_MS = 2000;
 
 export async function etcdPauses(results, runs, keep) {
-  const etcd = keep(await launchEtcd());
+  await pausesOf(keep(await launchEtcd()), ['SIGKILL', 'SIGSTOP'], results, runs);
+}
+
+export async function pausesOf(etcd, signals, results, runs) {
   for (let run = 0; run < runs; run++) {
-    for (const signal of ['SIGKILL', 'SIGSTOP']) {
+    for (const signal of signals) {
       const leader = await etcd.cluster.leader();
       const subject = etcd.through(etcd.cluster.members.find((member) => member !== leader));
       const fault = () => (signal === 'SIGKILL' ? leader.kill() : leader.pause());

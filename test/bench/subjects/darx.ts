@@ -2,7 +2,15 @@
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -19,33 +27,55 @@ export async function launchDarx({ disk = false, names = undefined } = {}) {
     ...(disk ? ['--data', folder] : ['--ephemeral']),
     ...(names ? ['--names', names] : []),
   );
-  const launcher = spawn(
-    process.execPath,
-    [path('../../../dist/cli/bin.js'), 'launch', path('../agents.js'), ...flags],
-    {
-      cwd: folder,
-      stdio: ['ignore', 'pipe', 'inherit'],
-      env: { ...process.env, NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ''} --expose-gc` },
-    },
-  );
   const pids = new Map();
-  const addresses = await new Promise((resolve, reject) => {
-    launcher.on('exit', (code) => reject(new Error(`darx launch ended with ${code}.`)));
-    createInterface(launcher.stdout).on('line', (line) => {
-      const event = JSON.parse(line);
-      if (event.event === 'down') pids.delete(event.id);
-      if (event.event === 'up') pids.set(event.id, event.pid);
-      if (event.event !== 'ready') return;
-      for (const { id, pid } of event.servers) pids.set(id, pid);
-      resolve(event.servers.map(({ address }) => address));
+  /** When the launcher last started each server again, on `performance.now()`. */
+  const restartedAt = new Map();
+  let launcher, client;
+
+  async function start() {
+    launcher = spawn(
+      process.execPath,
+      [path('../../../dist/cli/bin.js'), 'launch', path('../agents.js'), ...flags],
+      {
+        cwd: folder,
+        stdio: ['ignore', 'pipe', 'inherit'],
+        env: { ...process.env, NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ''} --expose-gc` },
+      },
+    );
+    const addresses = await new Promise((resolve, reject) => {
+      launcher.on('exit', (code) => reject(new Error(`darx launch ended with ${code}.`)));
+      createInterface(launcher.stdout).on('line', (line) => {
+        const event = JSON.parse(line);
+        if (event.event === 'down') {
+          pids.delete(event.id);
+          restartedAt.set(event.id, performance.now() + event.restartInMs);
+        }
+        if (event.event === 'up') pids.set(event.id, event.pid);
+        if (event.event !== 'ready') return;
+        for (const { id, pid } of event.servers) pids.set(id, pid);
+        resolve(event.servers.map(({ address }) => address));
+      });
     });
-  });
-  const client = await connect(addresses);
+    client = await connect(addresses);
+  }
+
+  async function halt() {
+    await client.close();
+    if (launcher.kill('SIGINT')) await once(launcher, 'exit');
+  }
+
+  await start();
   let groups = 0;
 
   return {
-    client,
+    get client() {
+      return client;
+    },
     pids,
+    restartedAt,
+    /** Ends every process and the client, and keeps the data for `start`. */
+    halt,
+    start,
 
     /** Starts agents, and spreads writes over them in turn. */
     async subject({ agents = 1, type = 'Register', strategy = 'passive' } = {}) {
@@ -92,6 +122,19 @@ export async function launchDarx({ disk = false, names = undefined } = {}) {
       return Promise.all(['s1', 's2', 's3'].map(read));
     },
 
+    /** Each server's resident memory, without mapped files. It needs Linux. */
+    ownBytes: () =>
+      ['s1', 's2', 's3'].map((id) => {
+        const status = readFileSync(`/proc/${pids.get(id)}/status`, 'utf8');
+        return 1024 * Number(/^RssAnon:\s*(\d+)/m.exec(status)[1]);
+      }),
+
+    /** The `Stats` of the files in the data folder of a server, or of `names`. */
+    files: (id) =>
+      readdirSync(join(folder, id), { recursive: true })
+        .map((file) => statSync(join(folder, id, file), { throwIfNoEntry: false }))
+        .filter((stats) => stats?.isFile()),
+
     /** Keeps the launcher from restarting any server until `work` is done. */
     async withoutRestarts(work) {
       launcher.kill('SIGSTOP');
@@ -110,9 +153,7 @@ export async function launchDarx({ disk = false, names = undefined } = {}) {
     },
 
     async stop() {
-      await client.close();
-      launcher.kill('SIGINT');
-      await once(launcher, 'exit');
+      await halt();
       rmSync(folder, { recursive: true, force: true });
     },
   };
