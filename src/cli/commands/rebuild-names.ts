@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { isShardName } from '../../agent/shard/shard-name.js';
 import { DarxError } from '../../base/errors.js';
 import { addSettings, readSettings } from '../config/resolve.js';
 import { keysOf, SERVER_SECURITY, type Key } from '../config/settings.js';
@@ -57,6 +58,9 @@ export function rebuildNames(program: Command): void {
     if (flags.namesData) await tool.writeToFolder(flags.namesData, rebuilt);
     else await tool.writeToService(values.names!, values, rebuilt);
     if (flags.json) return printJson({ servers, agents, doubts });
-    print(`Rebuilt the names of ${count(agents.length, 'agent')}. Start ${servers.join(', ')}.`);
+    const shards = agents.filter(isShardName).length;
+    const also = shards > 0 ? ` and ${count(shards, 'shard')}` : '';
+    const what = count(agents.length - shards, 'agent') + also;
+    print(`Rebuilt the names of ${what}. Start ${servers.join(', ')}.`);
   });
 }
