@@ -8,7 +8,9 @@ export function reach<T>(from: DarxClient, name: string): RemoteTask<T>;
 export function reach<T>(from: TaskContext, name: string): TaskReference<T>;
 export function reach(from: DarxClient | TaskContext, name: string): unknown {
   const parts = splitName(name);
-  return parts ? from.task(parts.type, parts.key) : from.findTask(name);
+  // The two have the same overloads, which a union cannot call.
+  const finder = from as DarxClient;
+  return parts ? finder.task(parts.type, parts.key) : finder.findTask(name);
 }
 
 export function isKeyed(name: string): boolean {

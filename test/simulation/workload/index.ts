@@ -21,6 +21,7 @@ import { livesScene, Phoenix } from './lives.js';
 import { Mayfly, mayfliesScene } from './mayflies.js';
 import { operate, reshape } from './operator.js';
 import { PeriodicJournal, periodicScene } from './periodic.js';
+import { Saga, sagasScene } from './sagas.js';
 import { keyedLimits, Stage, type Scene } from './stage.js';
 import { strandStraggler } from './straggler.js';
 import { isZoned, STRATEGIES } from './strategies.js';
@@ -37,6 +38,7 @@ const AGENTS = [
   Partner,
   Counter,
   Phoenix,
+  Saga,
   PeriodicJournal,
 ];
 const WITH_DATA_LOSS: FaultKind[] = ['lose-disk', 'crash', 'crash-point', 'pause', 'partition'];
@@ -84,6 +86,7 @@ async function play(stage: Stage, ephemeral: boolean): Promise<void> {
   if (dice.chance(0.2)) scenes.push(await journalScene(stage, 'diary'));
   if (dice.chance(0.3)) scenes.push(await bankScene(stage));
   if (dice.chance(0.3)) scenes.push(await jobsScene(stage));
+  if (dice.chance(0.3)) scenes.push(await sagasScene(stage));
   if (dice.chance(0.3)) scenes.push(await alarmsScene(stage));
   if (dice.chance(0.2) && !lossy) scenes.push(await periodicScene(stage));
   if (dice.chance(0.2) && !lossy) scenes.push(await mayfliesScene(stage));

@@ -7,6 +7,7 @@ import { TaskShell, type DarxClient, type RemoteTask } from 'darx';
 import { checkLinearizable, History, type Model } from 'darx/testing';
 import { hasCode } from '../../../src/base/assert.js';
 import { isKeyed, reach } from './casting.js';
+import { request } from './operator.js';
 import { allowedRuns, fateOf, type Fate, type Scene, type Stage } from './stage.js';
 
 export class Journal extends TaskShell {
@@ -17,6 +18,8 @@ export class Journal extends TaskShell {
     const length = this.state.tokens.push(token);
     this.state.draws.set(length % 4, this.ctx.random() + this.ctx.now());
     this.ctx.publish(token);
+    if (isKeyed(this.ctx.name))
+      this.ctx.setLabels({ of: this.ctx.key, last: `${length} ${token}` });
     return length;
   }
 
@@ -65,6 +68,7 @@ export async function journalScene(stage: Stage, key: string): Promise<Scene> {
   const promotes = isKeyed(name) && stage.startsLate && dice.chance(0.2);
   const history = new History<'append' | 'read', number | undefined>();
   const appends: Append[] = [];
+  const labelsSeen: string[] = [];
   const audience = dice.chance(0.4) ? await watch(journal) : undefined;
 
   const handle = (client: DarxClient): RemoteTask<Journal> => {
@@ -117,6 +121,23 @@ export async function journalScene(stage: Stage, key: string): Promise<Scene> {
 
   const read = (client: DarxClient) => record('read', () => handle(client).call.length());
 
+  /** The index has every label that was acknowledged, and none that may be lost. */
+  const lookUp = async (client: DarxClient): Promise<void> => {
+    const least = Math.max(
+      0,
+      ...appends.map(({ fate }) => (fate.kind === 'done' && fate.reply) || 0),
+    );
+    const list = async (): Promise<void> => {
+      const found: string[] = [];
+      for await (const { labels } of client.tasks({ type: Journal, labels: { of: key } }))
+        found.push(labels.last!);
+      assert.ok(found.length <= 1, `"${name}" is listed twice`);
+      assert.ok(parseInt(found[0] ?? '0') >= least, `"${name}" is not found by its latest label`);
+      labelsSeen.push(...found);
+    };
+    await request(list().catch(unlessClosed));
+  };
+
   const spoil = (client: DarxClient) =>
     record('read', () =>
       handle(client)
@@ -135,6 +156,7 @@ export async function journalScene(stage: Stage, key: string): Promise<Scene> {
         stage.repeat(pauseMs, () => {
           if (dice.chance(0.08)) return appendByKey();
           const client = stage.anyClient();
+          if (isKeyed(name) && dice.chance(0.08)) return lookUp(client);
           const burst = Array.from({ length: dice.chance(0.2) ? dice.between(2, 8) : 1 }, () =>
             dice.pick([append, append, append, append, read, spoil])(client),
           );
@@ -147,12 +169,21 @@ export async function journalScene(stage: Stage, key: string): Promise<Scene> {
       await cluster.settled({ tasks: [name] });
       const { tokens } = await journal.readState();
       checkAppends(name, appends, tokens);
+      if (isKeyed(name)) await lookUp(cluster.client);
+      for (const label of labelsSeen) {
+        const length = parseInt(label);
+        assert.equal(label, `${length} ${tokens[length - 1]}`, `"${name}" showed a lost label`);
+      }
       await history.record('read', () => journal.call.length());
       const { ok, explanation } = checkLinearizable(lengthModel, history.operations);
       assert.ok(ok, `"${name}": ${explanation}`);
       await audience?.verify(stage, tokens);
     },
   };
+}
+
+function unlessClosed(error: unknown): void {
+  if (!hasCode(error, 'CLOSED')) throw error;
 }
 
 function unlessReplyIsDropped(error: unknown): undefined {

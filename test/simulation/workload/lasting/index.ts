@@ -11,6 +11,7 @@ import { Invariants } from '../invariants.js';
 import { jobsScene, Tally, Worker } from '../jobs.js';
 import { Journal, journalScene } from '../journal.js';
 import { request } from '../operator.js';
+import { Saga, sagasScene } from '../sagas.js';
 import { keyedLimits, Stage, type Scene } from '../stage.js';
 import { STRATEGIES } from '../strategies.js';
 import { deposeSender } from './deposed.js';
@@ -21,7 +22,7 @@ import { Pump, pumpScene } from './pump.js';
 import { growUnderWrites, Table, TRANSFER_LIMITS } from './transfer.js';
 import { Vigil } from './vigil.js';
 
-const AGENTS = [Beacon, Pump, Table, Journal, Account, Worker, Tally];
+const AGENTS = [Beacon, Pump, Table, Journal, Account, Worker, Tally, Saga];
 /** What random faults would take too many seeds to bring about. */
 const STORIES = ['transfer', 'handovers', 'deposed sender'] as const;
 
@@ -81,6 +82,7 @@ async function play(stage: Stage, oracle: Oracle, plot: Plot, patienceMs: number
   if (dice.chance(0.15)) scenes.push(await journalScene(stage, 'journal'));
   if (dice.chance(stage.forgetful ? 0.5 : 0.1)) scenes.push(await bankScene(stage));
   if (dice.chance(0.1)) scenes.push(await jobsScene(stage));
+  if (dice.chance(0.1)) scenes.push(await sagasScene(stage));
   const vigil = new Vigil(stage);
   const duties = new Duties(stage, oracle, vigil);
   await duties.serve(focus, dice.chance(0.6));
