@@ -5,6 +5,12 @@ export interface Timer {
   cancel(): void;
 }
 
+/**
+ * @internal Marks a timeout whose time an agent has asked for. A simulation that skips idle time stops
+ * for these, and lets the others, such as heartbeats, run late.
+ */
+export const PUNCTUAL = true;
+
 /** Time, real or simulated. */
 export interface Clock {
   /** Milliseconds since 1970. It may jump, and differ between machines. */
@@ -13,6 +19,8 @@ export interface Clock {
   monotonic(): number;
   /** Calls back once, after `ms`. */
   after(ms: number, callback: () => void): Timer;
+  /** @internal */
+  after(ms: number, callback: () => void, punctual: boolean | undefined): Timer;
   /** Calls back after this tick of the event loop, once its promises have settled. */
   defer(callback: () => void): void;
 }

@@ -15,13 +15,17 @@ export class Scope implements Clock {
     return this.clock.monotonic();
   }
 
-  after(ms: number, callback: () => void): Timer {
+  after(ms: number, callback: () => void, punctual?: boolean): Timer {
     if (this.closed) return { cancel() {} };
     const timers = (this.timers ??= new Set());
-    const timer = this.clock.after(ms, () => {
-      timers.delete(timer);
-      callback();
-    });
+    const timer = this.clock.after(
+      ms,
+      () => {
+        timers.delete(timer);
+        callback();
+      },
+      punctual,
+    );
     timers.add(timer);
     return {
       cancel() {

@@ -1,3 +1,4 @@
+import { checkNumber } from '../base/check.js';
 import type { Clock } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
 import { seededRandom } from '../base/random.js';
@@ -27,6 +28,9 @@ import type {
 import { ProcessTable } from './process-table.js';
 import { Restarter } from './restarter.js';
 import { nameOf } from './task-name.js';
+
+/** A server looks once a second whether its time of day has stepped. */
+const STEP_NOTICED_MS = 1200;
 
 /**
  * A name server, servers and a client, with a way to make each fault. A fault is in force once its
@@ -300,6 +304,22 @@ export class TestCluster {
   /** Waits on the cluster's clock. */
   sleep(ms: number): Promise<void> {
     return sleep(this.clock, ms);
+  }
+
+  /**
+   * Lets a long time pass quickly. A simulation leaps from each timer or wait of an agent to the next, so
+   * all fire in order and on time. On real processes the time of day steps ahead at once: what is due by
+   * then fires, missed ticks as one, and this resolves after about a second.
+   */
+  async advance(ms: number): Promise<void> {
+    const { backend } = this.processes;
+    checkNumber('The time to advance by', ms, 0, Number.MAX_SAFE_INTEGER);
+    this.note(`advance by ${ms} ms`);
+    if (backend.advance) return backend.advance(ms);
+    const waitedMs = Math.min(ms, STEP_NOTICED_MS);
+    backend.world.conditions.aheadMs += Math.ceil(ms - waitedMs);
+    await this.processes.publish();
+    await this.sleep(waitedMs);
   }
 
   /** Polls until `condition` gives something truthy, and resolves with that. */

@@ -26,7 +26,7 @@ export interface SimulationOptions extends ClusterOptions {
    * compaction), so that small tests reach the code for large ones. `limits` always wins.
    */
   varyLimits?: boolean;
-  /** The virtual time after which a run counts as stuck. One hour by default. */
+  /** The virtual time after which a run counts as stuck, not counting `advance`. One hour by default. */
   timeLimitMs?: number;
   /** @internal */
   witness?(cluster: TestCluster): Witness;
@@ -143,7 +143,7 @@ async function runSeed(
   const scheduler = new Scheduler(fail);
   const log = logOptions(options.log);
   const backend = new SimulatedBackend(scheduler, seed, { log, latencyMs }, fail);
-  const limits = { ...(varyLimits && limitsOf(seed)), ...options.limits };
+  const limits = { ...(varyLimits && limitsOf(seed, hasReaders(options))), ...options.limits };
   const cluster = new TestCluster(backend, { ...options, seed, limits });
   backend.witness = options.witness?.(cluster) ?? {};
   const run = async (): Promise<void> => {
@@ -152,10 +152,13 @@ async function runSeed(
     await cluster.stop();
   };
 
-  scheduler.after(timeLimitMs, () => {
+  const checkTime = (): void => {
+    const leftMs = timeLimitMs + scheduler.advancedMs - scheduler.monotonic();
+    if (leftMs >= 1) return void scheduler.after(leftMs, checkTime);
     const message = `The scenario is stuck, or longer than timeLimitMs (${timeLimitMs} ms of virtual time). Does it wait for real I/O or a real timer?`;
     fail(new DarxError('TIMEOUT', message));
-  });
+  };
+  scheduler.after(timeLimitMs, checkTime);
   const giveBack = borrowProcess(fail);
   scheduler.start();
   try {
@@ -182,7 +185,13 @@ async function runSeed(
   };
 }
 
-function limitsOf(seed: number): Partial<Limits> {
+function hasReaders({ agents, servers }: SimulationOptions): boolean {
+  const all = [agents, ...(typeof servers === 'object' ? servers.map((one) => one.agents) : [])];
+  return all.flat().some((Class) => typeof Class === 'function' && 'readers' in Class);
+}
+
+/** A call of a reader would notice a window so small that one long call fills it. */
+function limitsOf(seed: number, keepWindows: boolean): Partial<Limits> {
   const dice = new Dice(seededRandom(`${seed} limits`));
   const small = {
     chunkBytes: [64, 1024],
@@ -196,6 +205,7 @@ function limitsOf(seed: number): Partial<Limits> {
   return Object.fromEntries(
     Object.entries(small)
       .filter(() => dice.chance(0.4))
-      .map(([limit, values]) => [limit, dice.pick(values)]),
+      .map(([limit, values]) => [limit, dice.pick(values)] as const)
+      .filter(([limit]) => !keepWindows || !['windowMessages', 'windowBytes'].includes(limit)),
   );
 }

@@ -1,4 +1,4 @@
-import type { Clock, Timer } from '../../base/clock.js';
+import { PUNCTUAL, type Clock, type Timer } from '../../base/clock.js';
 import { ClockWatch } from './clock-watch.js';
 
 /** Rings once the wall clock has reached a time, also if it gets there by a step. */
@@ -23,10 +23,14 @@ export class Alarm {
     this.timer?.cancel();
     if (dueAt === null) return ClockWatch.of(clock).delete(this.arm);
     ClockWatch.of(clock).add(this.arm);
-    this.timer = clock.after(Math.max(0, dueAt - clock.now()), () => {
-      if (clock.now() < dueAt) return this.arm();
-      this.set(null);
-      this.ring();
-    });
+    this.timer = clock.after(
+      Math.max(0, dueAt - clock.now()),
+      () => {
+        if (clock.now() < dueAt) return this.arm();
+        this.set(null);
+        this.ring();
+      },
+      PUNCTUAL,
+    );
   };
 }

@@ -1,5 +1,5 @@
 /** Ends a keyed agent that has had no message for `expireAfterMs`, on the leader. */
-import type { Clock } from '../../base/clock.js';
+import { PUNCTUAL, type Clock } from '../../base/clock.js';
 import { Op } from '../ledger/entry.js';
 import type { Ledger } from '../ledger/ledger.js';
 import type { ReplicatedLog } from './leader-services.js';
@@ -33,7 +33,7 @@ export class Expiry {
   }
 
   private wait(ms: number): void {
-    this.clock.after(ms, () => this.look());
+    this.clock.after(ms, () => this.look(), PUNCTUAL);
   }
 
   private look(): void {

@@ -3,7 +3,7 @@
  * or when its whole delay has passed on the monotonic clock: a wall clock that has stepped back, or
  * that lags the last leader's, would hold it up for as long.
  */
-import type { Clock, Timer } from '../../base/clock.js';
+import { PUNCTUAL, type Clock, type Timer } from '../../base/clock.js';
 import { ClockWatch } from './clock-watch.js';
 import { TimerField } from '../ledger/entry.js';
 import type { Ledger } from '../ledger/ledger.js';
@@ -76,11 +76,15 @@ export class TimerScheduler {
   private wait(armed: ArmedTimer): void {
     armed.timeout?.cancel();
     this.watch.add(this.stepped);
-    armed.timeout = this.clock.after(Math.max(0, this.leftMs(armed)), () => {
-      if (this.leftMs(armed) > 0) return this.wait(armed);
-      this.disarm(armed.id);
-      this.fire(armed.id, armed.inherited);
-    });
+    armed.timeout = this.clock.after(
+      Math.max(0, this.leftMs(armed)),
+      () => {
+        if (this.leftMs(armed) > 0) return this.wait(armed);
+        this.disarm(armed.id);
+        this.fire(armed.id, armed.inherited);
+      },
+      PUNCTUAL,
+    );
   }
 
   private leftMs({ dueAt, delayMs, deadline }: ArmedTimer): number {

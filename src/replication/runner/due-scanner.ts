@@ -6,7 +6,7 @@
 import { ClockWatch } from '../../agent/executor/clock-watch.js';
 import type { DueAt } from '../../agent/shard/shard-entry.js';
 import { dueRow, type ShardRows } from '../../agent/shard/shard-rows.js';
-import type { Timer } from '../../base/clock.js';
+import { PUNCTUAL, type Timer } from '../../base/clock.js';
 import { compareKeys } from '../../storage/store.js';
 import type { GroupServices } from '../group-services.js';
 import type { GroupLog } from './runner.js';
@@ -69,7 +69,7 @@ export class DueScanner {
     if (dueAt >= this.nextAt || stopped) return;
     this.timer?.cancel();
     this.nextAt = dueAt;
-    this.timer = scope.after(Math.max(0, dueAt - scope.now()), this.scan);
+    this.timer = scope.after(Math.max(0, dueAt - scope.now()), this.scan, PUNCTUAL);
     this.clockWatch.add(this.scan);
   }
 }

@@ -65,6 +65,8 @@ export interface Backend {
   copyDisk(from: string, to: string): Promise<void>;
   wipeDisk(id: string): Promise<void>;
   damageDisk?(id: string): void;
+  /** Lets time pass quickly, if it is virtual. */
+  advance?(ms: number): Promise<void>;
   /** Hears each line of the timeline. */
   note?(what: string): void;
   /** Hears of a failure that nobody awaits. Without this, `stop()` rejects with it. */

@@ -12,8 +12,9 @@ import type { Boot } from './local-life.js';
 
 /** A world on real time. Closing its clock ends every timer of every process in it. */
 export function realWorld(): World & { clock: Scope } {
-  const clock = new Scope(systemClock);
-  return { clock, conditions: new Conditions(), wires: new Set(), diskMs: () => 0 };
+  const conditions = new Conditions();
+  const clock = new Scope({ ...systemClock, now: () => systemClock.now() + conditions.aheadMs });
+  return { clock, conditions, wires: new Set(), diskMs: () => 0 };
 }
 
 /** Boots what users run: a DarxServer or a NameServer, with gRPC and a real disk. */

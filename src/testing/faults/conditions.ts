@@ -21,7 +21,10 @@ export interface ArmedTrap {
 }
 
 /** The conditions as plain data, which can be sent to a child process. */
-export type ConditionsData = Pick<Conditions, 'owners' | 'routes' | 'machines' | 'traps'>;
+export type ConditionsData = Pick<
+  Conditions,
+  'owners' | 'routes' | 'machines' | 'traps' | 'aheadMs'
+>;
 
 const soundRoute = (): Route => ({ cut: false, delayMs: 0 });
 const soundMachine = (): Machine => ({ skewMs: 0, diskDelayMs: 0, diskFailure: undefined });
@@ -36,6 +39,8 @@ export class Conditions {
   readonly routes = new Map<string, Route>();
   readonly machines = new Map<string, Machine>();
   traps: ArmedTrap[] = [];
+  /** How far `advance` has put the time of day of real processes. No healing takes it back. */
+  aheadMs = 0;
   private waiting: (() => void)[] = [];
 
   route(from: string, to: string): Route {
@@ -77,11 +82,12 @@ export class Conditions {
   }
 
   get data(): ConditionsData {
-    const { owners, routes, machines, traps } = this;
-    return { owners, routes, machines, traps };
+    const { owners, routes, machines, traps, aheadMs } = this;
+    return { owners, routes, machines, traps, aheadMs };
   }
 
-  adopt({ owners, routes, machines, traps }: ConditionsData): void {
+  adopt({ owners, routes, machines, traps, aheadMs }: ConditionsData): void {
+    this.aheadMs = aheadMs;
     this.owners = owners;
     this.traps = traps;
     for (const [key, route] of routes) Object.assign(entry(this.routes, key, soundRoute), route);

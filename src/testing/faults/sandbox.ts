@@ -38,7 +38,8 @@ export class Sandbox {
     this.clock = {
       now: () => clock.now() + machine.skewMs,
       monotonic: () => clock.monotonic(),
-      after: (ms, callback) => new SandboxTimer(this, ms, callback),
+      after: (ms: number, callback: () => void, punctual: boolean = false) =>
+        new SandboxTimer(this, ms, callback, punctual),
       defer: (callback) => clock.defer(() => this.enter(callback)),
     };
   }
@@ -137,9 +138,10 @@ class SandboxTimer implements Timer {
     private readonly sandbox: Sandbox,
     ms: number,
     private callback: (() => void) | undefined,
+    punctual: boolean,
   ) {
     // As in Node, no timer is shorter than a millisecond.
-    this.timer = sandbox.world.clock.after(Math.max(1, ms), () => this.fire());
+    this.timer = sandbox.world.clock.after(Math.max(1, ms), () => this.fire(), punctual);
   }
 
   cancel(): void {

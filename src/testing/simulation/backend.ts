@@ -106,6 +106,10 @@ export class SimulatedBackend implements Backend {
     this.diskOf(id).damageRow(this.random);
   }
 
+  advance(ms: number): Promise<void> {
+    return this.scheduler.advance(ms);
+  }
+
   note(what: string): void {
     if (this.options.log?.level !== 'silent') printLine(this.scheduler, 'fault', '***', what);
   }

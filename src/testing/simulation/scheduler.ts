@@ -4,6 +4,9 @@
  * The code under test uses promises, which must all settle before the next event. Node settles them
  * between any two `setImmediate` callbacks, so the scheduler queues a few hundred of those at once
  * and runs one event in each. That costs far less than a tick of the event loop for each event.
+ *
+ * Idle time is mostly heartbeats. To skip it, the processes' routine timeouts are put off until the next
+ * punctual event. All processes then seem to have stalled together, which none holds against another.
  */
 import type { Clock, Timer } from '../../base/clock.js';
 
@@ -11,12 +14,19 @@ import type { Clock, Timer } from '../../base/clock.js';
 const START_OF_TIME = Date.UTC(2030, 0, 1);
 const EVENTS_PER_LOOP = 256;
 const MOST_EVENTS_AT_ONE_TIME = 2_000_000;
+/** Time passes in full for so long as a skip begins, for the sake of faults that are still unnoticed. */
+const LEAD_IN_MS = 10_000;
+/** And for so long after each leap, so that what it has set off can run its course. */
+const SETTLE_MS = 2000;
+/** An event this near, such as a frame on its way, runs while routine timeouts are held. */
+const DRAIN_MS = 50;
 
 class Event implements Timer {
   constructor(
-    readonly at: number,
+    public at: number,
     readonly serial: number,
     public callback: (() => void) | undefined,
+    readonly punctual: boolean,
   ) {}
 
   cancel(): void {
@@ -34,6 +44,11 @@ export class Scheduler implements Clock {
   private eventsAtThisTime = 0;
   private readonly heap: Event[] = [];
   private running = false;
+  /** While time is skipped: from when routine timeouts are held, and up to when. */
+  private skip: { from: number; until: number } | undefined;
+  private readonly held: Event[] = [];
+  /** All the time that `advance` has been asked for. */
+  advancedMs = 0;
 
   /** `onError` gets whatever an event throws. */
   constructor(private readonly onError: (error: unknown) => void) {}
@@ -46,17 +61,33 @@ export class Scheduler implements Clock {
     return this.time;
   }
 
-  after(ms: number, callback: () => void): Timer {
-    return this.at(ms > 0 ? this.time + ms : this.time, callback);
+  after(ms: number, callback: () => void, punctual = true): Timer {
+    return this.at(ms > 0 ? this.time + ms : this.time, callback, punctual);
+  }
+
+  /** Lets `ms` pass, and leaps over the stretches in which nothing punctual is due. */
+  advance(ms: number): Promise<void> {
+    const until = this.time + ms - SETTLE_MS;
+    this.advancedMs += ms;
+    if (ms > LEAD_IN_MS + SETTLE_MS && until > (this.skip?.until ?? 0)) {
+      this.skip = { from: this.skip?.from ?? this.time + LEAD_IN_MS, until };
+      this.at(until, () => {
+        if (this.skip?.until === until) this.skip = undefined;
+      });
+    }
+    return new Promise((resolve) => this.after(ms, resolve));
   }
 
   defer(callback: () => void): void {
     this.at(this.time, callback);
   }
 
-  at(time: number, callback: () => void): Timer {
+  at(time: number, callback: () => void, punctual = true): Timer {
+    return this.add(new Event(time, this.serial++, callback, punctual));
+  }
+
+  private add(event: Event): Event {
     const { heap } = this;
-    const event = new Event(time, this.serial++, callback);
     let place = heap.length;
     while (place > 0) {
       const parent = (place - 1) >> 1;
@@ -86,8 +117,7 @@ export class Scheduler implements Clock {
 
   private readonly step = (): void => {
     if (!this.running) return;
-    let event = this.take();
-    while (event && !event.callback) event = this.take();
+    const event = this.next();
     if (!event) return;
     this.eventsAtThisTime = event.at === this.time ? this.eventsAtThisTime + 1 : 0;
     this.time = event.at;
@@ -100,6 +130,22 @@ export class Scheduler implements Clock {
       this.onError(error);
     }
   };
+
+  private next(): Event | undefined {
+    for (let event; (event = this.take());) {
+      const { skip, held } = this;
+      if (!event.callback) continue;
+      if (!skip || event.at < skip.from) return event;
+      if (!event.punctual) held.push(event);
+      else if (!held[0] || event.at < Math.min(held[0].at + DRAIN_MS, skip.until)) return event;
+      else {
+        for (const late of held.splice(0)) this.add(Object.assign(late, { at: event.at }));
+        this.add(event);
+        skip.from = event.at + SETTLE_MS;
+      }
+    }
+    return undefined;
+  }
 
   private take(): Event | undefined {
     const { heap } = this;
