@@ -3,7 +3,7 @@ import { messageOf } from '../base/assert.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
 import { AgentContext } from './turn/agent-context.js';
-import { CONTROL, Op, changesOf, type Entry } from './ledger/entry.js';
+import { CONTROL, Msg, Op, changesOf, type Entry } from './ledger/entry.js';
 import { Ledger } from './ledger/ledger.js';
 import type { AwakeSet } from './shard/awake-set.js';
 import { conform } from './state/conform.js';
@@ -11,6 +11,7 @@ import { TrackedState, type StateOwner } from './state/tracked-state.js';
 import { CONTEXT, type ReplicantRole, type TaskShell } from './api/task-shell.js';
 import { splitName } from './api/keys.js';
 import type { TaskType } from './api/task-type.js';
+import { currentRead, readOnlyError, type Read } from './turn/read.js';
 import type { Turn } from './turn/turn.js';
 
 /** What an agent needs of the server that it lives on. */
@@ -27,7 +28,8 @@ type Bound = TaskShell & { [CONTEXT]: AgentContext; state: unknown };
 const STATE: PropertyDescriptor & ThisType<Bound> = {
   enumerable: true,
   get() {
-    return AgentContext.agentOf(this[CONTEXT]).state.root;
+    const agent = AgentContext.agentOf(this[CONTEXT]);
+    return (agent.read ?? agent).state.root;
   },
   set(value: unknown) {
     AgentContext.agentOf(this[CONTEXT]).state.root = value;
@@ -48,6 +50,7 @@ export class Agent implements StateOwner {
   /** Whether the state may change outside a turn, as it does at creation and in a migration. */
   private rewriting = false;
   private staged: { changes: Uint8Array; state: WeakRef<TrackedState> } | undefined;
+  private frozen: { revision: number; state: WeakRef<TrackedState> } | undefined;
 
   constructor(
     readonly services: AgentServices,
@@ -96,12 +99,40 @@ export class Agent implements StateOwner {
     return state;
   }
 
+  /** As `committedState`, but no later turn changes it. The first use after a change costs the whole size. */
+  get frozenState(): TrackedState {
+    const { committedState } = this;
+    if (committedState !== this.state) return committedState;
+    const { revision } = this.state;
+    const known = this.frozen?.revision === revision ? this.frozen.state.deref() : undefined;
+    const state = known ?? this.state.fork(this, null);
+    this.frozen = { revision, state: new WeakRef(state) };
+    return state;
+  }
+
+  /** The read to which the running code belongs, if it runs beside the turns. */
+  get read(): Read | undefined {
+    return this.type?.readers && currentRead(this);
+  }
+
   guard(): void {
     if (!this.rewriting) this.currentTurn('Its state cannot change');
   }
 
-  /** The open turn, if the code that is running belongs to it. */
+  /** The open turn, if the code that is running belongs to it and may change things. */
   currentTurn(refusal: string): Turn {
+    const readers = this.type?.readers;
+    if (readers) {
+      const { message } = this.read ?? this.runningTurn(refusal);
+      // A control's name may also be that of a handler.
+      if (message[Msg.kind] !== CONTROL && readers.has(message[Msg.handler]))
+        throw readOnlyError(this, message, refusal);
+    }
+    return this.runningTurn(refusal);
+  }
+
+  /** As `currentTurn`, but it may be that of a reader which has come through the mailbox. */
+  runningTurn(refusal: string): Turn {
     if (this.turn?.isRunning()) return this.turn;
     throw new DarxError(
       'OUTSIDE_TURN',

@@ -186,7 +186,7 @@ export class Server {
     const strategies = strategiesOf(options.agents.filter(isStrategyClass));
     const agents = options.agents.filter((Class): Class is TaskClass => !isStrategyClass(Class));
     const awake = new AwakeSet(scope, env.limits.awakeBytes);
-    const services: AgentServices = { env, types: typesOf(agents), agentLog, awake };
+    const services: AgentServices = { env, types: typesOf(agents, env.log), agentLog, awake };
     const storedData = loadStoredData(services, store);
 
     this.listener = await network.listen(options.listen, (pipe, access) =>

@@ -123,6 +123,21 @@ export interface TaskContext {
   after(ms: number, handler: string, ...args: unknown[]): string;
   /** Runs a handler every `ms`. Ticks that were missed fire as one. Returns the timer's id. */
   every(ms: number, handler: string, ...args: unknown[]): string;
+  /**
+   * Runs a handler at the times of a cron expression, until it is cancelled. Ticks that were missed fire
+   * as one, and a tick that throws does not stop the next. Returns the timer's id. Throws
+   * INVALID_ARGUMENT for a bad expression or time zone. The zone is an IANA name, and UTC by default.
+   *
+   * @example
+   * ```ts
+   * this.ctx.cron({ expression: '0 8 * * 1-5', timeZone: 'Europe/Paris' }, '_report');
+   * ```
+   */
+  cron(
+    schedule: string | { expression: string; timeZone?: string },
+    handler: string,
+    ...args: unknown[]
+  ): string;
   /** Returns whether the timer was still to fire. It will not, even if it is already due. */
   cancel(id: string): boolean;
   /** Gives an event to subscribers once this turn commits. Returns its serial, counted from 1. */

@@ -19,6 +19,10 @@ export interface StandardSchema {
  * The base of every agent. Declare `state`, which is all that is replicated, and write handlers as
  * methods. They run one at a time. One that throws changes nothing, and its caller gets the error.
  *
+ * Handlers that are listed as in `static readers = ['status']` answer calls beside a running turn, from
+ * what is committed. They cannot change the state, nor use more of `ctx` than `name`, `key`, `caller`,
+ * `log` and `now`.
+ *
  * @example
  * ```ts
  * export class Counter extends TaskShell {

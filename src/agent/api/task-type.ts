@@ -1,5 +1,6 @@
 import { checkCount, checkName, checkNumber, invalid } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
+import type { Log } from '../../base/logger.js';
 import { suggest } from '../../base/suggest.js';
 import { BRAND, TaskShell, type TaskClass } from './task-shell.js';
 
@@ -27,13 +28,19 @@ export class TaskType {
   private readonly internals = new Map<string, Handler>();
   /** The hooks that the class overrides. */
   readonly hooks = new Map<string, Handler>();
+  /** The handlers that `static readers` names, if there are any. */
+  readonly readers: ReadonlySet<string> | undefined;
 
-  constructor(readonly Class: TaskClass) {
+  constructor(
+    readonly Class: TaskClass,
+    log?: Log,
+  ) {
     if (!isTaskClass(Class)) throw invalid('An agent', 'a subclass of TaskShell', Class);
     this.name = checkName("An agent's type", typeNameOf(Class));
     this.version = checkCount(`${this.name}.version`, Class.version ?? 1, 1);
     if (Class.timeoutMs !== undefined) checkNumber(`${this.name}.timeoutMs`, Class.timeoutMs, 1);
     this.listMethods();
+    this.readers = this.listReaders(log);
     for (const [handler, schemas] of Object.entries(Class.schemas ?? {})) {
       if (!this.handlers.has(handler)) throw this.unknownHandler(handler, `${this.name}.schemas`);
       if (![schemas].flat().every((one) => typeof one?.['~standard']?.validate === 'function')) {
@@ -65,6 +72,18 @@ export class TaskType {
     );
   }
 
+  /** A class that was written for release 1 may have a static of this name for its own ends. */
+  private listReaders(log: Log | undefined): Set<string> | undefined {
+    const names: unknown = Reflect.get(this.Class, 'readers');
+    if (!Array.isArray(names) || names.length === 0) return undefined;
+    if (!names.every((name) => typeof name === 'string')) return undefined;
+    const stranger = names.find((name) => !this.handlers.has(name));
+    if (stranger === undefined) return new Set(names);
+    const who = `darx ignores ${this.name}.readers, which is no list of its handlers`;
+    log?.warn(this.unknownHandler(stranger, who).message);
+    return undefined;
+  }
+
   private listMethods(): void {
     const seen = new Set<string>();
     for (let level = this.Class; isTaskClass(level); level = Object.getPrototypeOf(level)) {
@@ -82,10 +101,10 @@ export class TaskType {
 }
 
 /** The types of a server, by name. */
-export function typesOf(classes: readonly TaskClass[]): Map<string, TaskType> {
+export function typesOf(classes: readonly TaskClass[], log?: Log): Map<string, TaskType> {
   const types = new Map<string, TaskType>();
   for (const Class of new Set(classes)) {
-    const type = new TaskType(Class);
+    const type = new TaskType(Class, log);
     if (types.has(type.name)) {
       throw new DarxError(
         'CONFLICT',

@@ -4,7 +4,7 @@
  */
 import { invariant } from '../../base/assert.js';
 import { checkSize } from '../../base/check.js';
-import type { Timer } from '../../base/clock.js';
+import { PUNCTUAL, type Timer } from '../../base/clock.js';
 import { DarxError } from '../../base/errors.js';
 import { Scope } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
@@ -18,11 +18,13 @@ import {
   completeOutcome,
 } from '../turn/dispatch.js';
 import {
+  CALL,
   Msg,
   Op,
   SEND,
   isSuspect,
   sizeOfMessage,
+  sizeOfReply,
   type Message,
   type Reply,
   type StageEntry,
@@ -39,6 +41,7 @@ import type { OutboxDispatcher } from './outbox-dispatcher.js';
 import { Expiry } from './expiry.js';
 import { isMailboxFull, type Refusal } from './admission.js';
 import { OutcomeWriter, type Run } from './outcome-writer.js';
+import { runReader, screenRead } from '../turn/read.js';
 import { StepRunner, type StepHost } from '../turn/step-runner.js';
 import { PoisonGuard, setAside } from './poison-guard.js';
 import { Turn, type TurnHost, type TurnOutcome } from '../turn/turn.js';
@@ -134,6 +137,10 @@ export class Executor implements TurnHost, StepHost {
     const verdict = ledger
       .replyCacheOf(sender)
       .classify(sender, message[Msg.serial], message[Msg.sentAt]);
+    if (verdict !== 'expired' && this.isRead(message, verdict)) {
+      this.read(caller, ack, message);
+      return undefined;
+    }
     if (verdict === 'retry') {
       this.repeat(caller, message);
       return undefined;
@@ -270,6 +277,44 @@ export class Executor implements TurnHost, StepHost {
     this.poisonGuard.stop();
     this.services.sender.close();
     for (const item of this.ledger.mailbox.all()) item.callers = undefined;
+  }
+
+  /** Whether the message is a call of a reader that can pass the mailbox. */
+  private isRead(message: Message, verdict: 'new' | 'retry'): boolean {
+    const type = this.agent.type!;
+    if (!type.readers?.has(message[Msg.handler]) || message[Msg.kind] !== CALL) return false;
+    const { phase, record } = this.ledger;
+    if (phase === 'ended' || (phase === 'starting' && !record?.stage)) return false;
+    if (message[Msg.extras]?.verb) return false;
+    if (this.services.outdatedServer() === undefined) return true;
+    // Its reply must be logged, in the order of its sender's serials.
+    return verdict === 'new' && !type.method(message[Msg.handler]).async;
+  }
+
+  /** A read changes nothing, so a retry is simply answered again. */
+  private read(caller: Caller, ack: number, message: Message): void {
+    const { agent, services, scope } = this;
+    const serial = message[Msg.serial];
+    const answer = (reply: Reply): void => services.confirmRead(() => caller.reply(serial, reply));
+    const began = scope.monotonic();
+    let reply: Reply | Promise<Reply>;
+    this.expiry?.noteMessage();
+    try {
+      screenRead(agent, message);
+      reply = runReader(agent, message);
+    } catch (error) {
+      ({ reply } = failure(error));
+    }
+    services.pacer.spend(scope.monotonic() - began);
+    if (reply instanceof Promise) return void reply.then(answer);
+    if (services.outdatedServer() === undefined) return answer(reply);
+    // A successor of release 1 would take the retry for that of a call whose reply it has lost.
+    const sentAt = message[Msg.sentAt];
+    this.log.append(
+      [Op.Answer, null, reply, null, caller.sender, ack, serial, sentAt],
+      sizeOfReply(reply),
+    );
+    this.reply(caller, serial, reply);
   }
 
   private decide(sender: string, message: Message): Decision | 'full' {
@@ -444,10 +489,14 @@ export class Executor implements TurnHost, StepHost {
   private startDeadline({ turn, method }: Run): void {
     const { name, type, services } = this.agent;
     const ms = type!.Class.timeoutMs ?? services.env.limits.handlerTimeoutMs;
-    this.deadline = this.scope.after(ms, () => {
-      const text = `${name}.${method} took more than ${ms} ms, and was rolled back. Raise ${type!.name}.timeoutMs if it needs longer.`;
-      turn.fail((turn.behind && turn.steps.shortfall) ?? new DarxError('HANDLER_TIMEOUT', text));
-    });
+    this.deadline = this.scope.after(
+      ms,
+      () => {
+        const text = `${name}.${method} took more than ${ms} ms, and was rolled back. Raise ${type!.name}.timeoutMs if it needs longer.`;
+        turn.fail((turn.behind && turn.steps.shortfall) ?? new DarxError('HANDLER_TIMEOUT', text));
+      },
+      PUNCTUAL,
+    );
   }
 
   private finish(outcome: TurnOutcome, run: Run | undefined, poison = false): void {

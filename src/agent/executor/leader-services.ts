@@ -29,6 +29,8 @@ export interface Delivery {
 export interface ClosingCall {
   /** The chain, from that agent to this one. */
   readonly cycle: string[];
+  /** Whether its handler may be a reader, which waits for no turn. */
+  readonly mayRead: boolean;
   /** Closes with the turn. */
   readonly scope: Scope;
   /** Whether the call holds the handler up. */
@@ -70,6 +72,8 @@ export interface LeaderServices {
   beginGrace(): () => void;
   at(point: 'before-handler' | 'after-handler' | 'before-reply'): void;
   deadLetter(text: string): void;
+  /** As the log's `afterCommit`, and proves without an entry that this replicant led after the call. */
+  confirmRead(callback: () => void): void;
   /** A server of the cluster that runs release 1, if there is one. */
   outdatedServer(): string | undefined;
   /** The agent has ended, and owes nobody anything. */

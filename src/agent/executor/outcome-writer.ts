@@ -1,7 +1,9 @@
 /** Writes the outcomes of a leader's turns as entries, and sets their timers and sends going. */
+import { messageOf } from '../../base/assert.js';
 import { digest } from '../../base/digest.js';
 import type { Scope } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
+import { nextTick } from '../api/cron.js';
 import { TimerScheduler, nextDue } from './timer-scheduler.js';
 import { OutboxDispatcher } from './outbox-dispatcher.js';
 import { completeOutcome } from '../turn/dispatch.js';
@@ -13,6 +15,7 @@ import {
   OutcomeField,
   REPLAY,
   SEND,
+  TimerField,
   errorOf,
   isFailure,
   sizeOfReply,
@@ -22,6 +25,7 @@ import {
   type Replay,
   type Reply,
   type StageEntry,
+  type TimerSpec,
 } from '../ledger/entry.js';
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
 import type { Ledger } from '../ledger/ledger.js';
@@ -93,11 +97,12 @@ export class OutcomeWriter {
       if (failed) this.keepStages(outcome, stage.changes);
     }
     if (message[Msg.extras]?.job !== undefined) (outcome.outputs ??= {}).endedAt = this.scope.now();
-    const [, , dueAt = 0, everyMs = 0, suspect] = this.ledger.timers.get(timer) ?? [];
+    const spec = this.ledger.timers.get(timer);
     // One poisoned tick may be bad luck, which must not end a periodic timer. Two in a row do.
-    if (everyMs && !(poison && suspect)) {
+    const again = spec && !(poison && spec[TimerField.suspect]) ? this.nextDue(spec) : undefined;
+    if (again !== undefined) {
       const outputs = (outcome.outputs ??= {});
-      outputs.again = nextDue(dueAt, everyMs, this.scope.now());
+      outputs.again = again;
       if (poison) outputs.suspect = true;
     }
     this.write([Op.Finish, outcome.changes, reply, outcome.outputs], run, timer);
@@ -111,6 +116,19 @@ export class OutcomeWriter {
 
   stop(): void {
     this.scheduler?.close();
+  }
+
+  private nextDue([handler, , dueAt, everyMs, , , cron]: TimerSpec): number | undefined {
+    const now = this.scope.now();
+    if (!cron) return everyMs ? nextDue(dueAt, everyMs, now) : undefined;
+    try {
+      return nextTick(cron, Math.max(now, dueAt));
+    } catch (error) {
+      // This server's Node may lack a time zone that an earlier leader's had.
+      const { name, services } = this.agent;
+      services.env.log.error(`The cron timer ${name}.${handler} ends: ${messageOf(error)}`);
+      return undefined;
+    }
   }
 
   /** Makes what a failed turn's stages had committed its changes. */

@@ -6,6 +6,7 @@
  * of every message uses these, since destructuring an array costs an iterator until it is optimised.
  */
 
+import type { StoredCron } from '../api/cron.js';
 import type { Labels } from '../api/keys.js';
 
 /** A call waits for its turn's reply. A send is answered once the group holds it. */
@@ -97,6 +98,7 @@ export type TimerSpec = [
   suspect?: boolean,
   /** The delay of a timer that fires once. Release 1 does not note it. */
   delayMs?: number,
+  cron?: StoredCron,
 ];
 export const TimerField = {
   handler: 0,
@@ -105,6 +107,7 @@ export const TimerField = {
   everyMs: 3,
   suspect: 4,
   delayMs: 5,
+  cron: 6,
 } as const;
 
 /** A new `sentAt` for sends and calls that their receiver has refused as too old, and never had. */

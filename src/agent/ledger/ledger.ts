@@ -320,9 +320,11 @@ export class Ledger implements LedgerHeader {
     this.keepReply(item, reply, outputs?.endedAt ?? 0);
     // An earlier stage of the turn may have cancelled its timer.
     if (timer && this.timers.has(timer)) {
-      const [handler, args, , everyMs] = this.timer(timer);
+      const [handler, args, , everyMs, , delayMs, cron] = this.timer(timer);
       const mark: [] | [true] = outputs?.suspect ? [true] : [];
       if (outputs?.again === undefined) this.deleteTimer(timer);
+      else if (cron)
+        this.timers.set(timer, [handler, args, outputs.again, 0, !!outputs.suspect, delayMs, cron]);
       else this.timers.set(timer, [handler, args, outputs.again, everyMs, ...mark]);
     }
     if (this.phase === 'starting') {

@@ -74,6 +74,12 @@ export class ArrayNode extends StateNode implements CommittedArray {
     this.draft = undefined;
   }
 
+  hideDraft(): () => void {
+    const { draft } = this;
+    this.draft = undefined;
+    return () => (this.draft = draft);
+  }
+
   apply(tag: number, input: RecordReader): void {
     if (tag === Op.splice) return this.applySplice(input);
     if (tag === Op.assign) {

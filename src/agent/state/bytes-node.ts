@@ -64,6 +64,12 @@ export class BytesNode extends StateNode {
     this.loan = undefined;
   }
 
+  hideDraft(): () => void {
+    const { loan } = this;
+    this.loan = undefined;
+    return () => (this.loan = loan);
+  }
+
   apply(tag: number, input: RecordReader): void {
     if (tag === Tag.bytes) {
       this.bytes = new Uint8Array(input.bytes());

@@ -56,6 +56,12 @@ export class DateNode extends StateNode {
     if (this.date) Date.prototype.setTime.call(this.date, this.time);
   }
 
+  hideDraft(): () => void {
+    const time = this.view.getTime();
+    this.discardDraft();
+    return () => Date.prototype.setTime.call(this.view, time);
+  }
+
   apply(tag: number, input: RecordReader): void {
     this.replace({ keys: NONE, values: [input.number(tag)] });
   }

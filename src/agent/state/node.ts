@@ -61,6 +61,9 @@ export abstract class StateNode {
 
   abstract discardDraft(): void;
 
+  /** Puts the draft aside, until the returned function is called. */
+  abstract hideDraft(): () => void;
+
   /** Carries out the entry or edit whose first byte is `tag`. */
   abstract apply(tag: number, input: RecordReader): void;
 

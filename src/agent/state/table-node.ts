@@ -117,6 +117,12 @@ export class TableNode extends StateNode {
     this.draft = undefined;
   }
 
+  hideDraft(): () => void {
+    const { draft } = this;
+    this.draft = undefined;
+    return () => (this.draft = draft);
+  }
+
   apply(tag: number, input: RecordReader): void {
     const { entries, heap } = this;
     if (tag === Op.clear) {

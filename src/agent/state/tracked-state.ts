@@ -35,6 +35,8 @@ export interface Restoration {
 
 /** @internal */
 export class TrackedState {
+  /** Grows with each change that is committed. */
+  revision = 0;
   private readonly heap: Heap;
   private stage: 'idle' | 'open' | 'prepared' = 'idle';
   private changes: Changes | undefined;
@@ -91,6 +93,34 @@ export class TrackedState {
     return this.encodeDrafts()?.bytes;
   }
 
+  /** While `look` runs, the views show the state as last committed. The owner's guard must refuse writes. */
+  withoutDrafts<T>(look: () => T): T {
+    const { heap } = this;
+    const { dirty, loans } = heap;
+    const drafted = dirty || loans ? new Set([...(dirty ?? []), ...(loans?.values() ?? [])]) : [];
+    const restorers = Array.from(drafted, (node) => node.hideDraft());
+    heap.loans = undefined;
+    try {
+      return look();
+    } finally {
+      this.recallLoans();
+      heap.loans = loans;
+      for (const restore of restorers) restore();
+    }
+  }
+
+  /** Forgets the copies of bytes that a reader was lent. Returns whether it has written to one. */
+  recallLoans(): boolean {
+    const { heap } = this;
+    let changed = false;
+    for (const node of heap.loans?.values() ?? []) {
+      changed ||= node.changed;
+      node.discardDraft();
+    }
+    heap.loans = undefined;
+    return changed;
+  }
+
   /** A state of its own: this one as last committed, with these changes. It costs the whole size. */
   fork(owner: StateOwner, changes: Uint8Array | null): TrackedState {
     const source = this.snapshot();
@@ -112,7 +142,9 @@ export class TrackedState {
       node.replace(node.drafted());
     }
     this.rollback();
-    if (changes) applyChanges(heap, changes);
+    if (!changes) return;
+    this.revision++;
+    applyChanges(heap, changes);
   }
 
   /** Ends the turn, if one is open, as if it had never begun. */
@@ -131,6 +163,7 @@ export class TrackedState {
   apply(changes: Uint8Array): void {
     invariant(this.stage === 'idle', 'changes are applied between turns');
     this.discardDrafts();
+    this.revision++;
     applyChanges(this.heap, { bytes: changes });
   }
 

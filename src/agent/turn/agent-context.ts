@@ -14,6 +14,7 @@ import { createLogger } from '../../base/logger.js';
 import { randomUuid } from '../../base/random.js';
 import type { Agent } from '../agent.js';
 import { checkCallOptions, handlerProxy, type CallOptions } from '../api/calls.js';
+import { checkCron, type CronSchedule, type StoredCron } from '../api/cron.js';
 import type {
   EffectContext,
   EffectOptions,
@@ -32,6 +33,7 @@ import type { Turn } from './turn.js';
 type ReferenceOptions = CallOptions & Pick<Extras, 'start' | 'verb'>;
 
 const TIMER_PREFIX = 'timer-';
+const NO_CTX = 'It cannot use ctx';
 let quietLog: Logger | undefined;
 
 export function timerName(id: number): string {
@@ -60,7 +62,8 @@ export class AgentContext implements TaskContext {
   }
 
   get caller(): string | undefined {
-    return this.#turn().message[Msg.extras]?.caller;
+    const agent = this.#agent;
+    return (agent.read ?? agent.runningTurn(NO_CTX)).message[Msg.extras]?.caller;
   }
 
   get log(): Logger {
@@ -70,7 +73,8 @@ export class AgentContext implements TaskContext {
   }
 
   now(): number {
-    return this.#turn().now();
+    const agent = this.#agent;
+    return agent.read ? agent.services.env.clock.now() : agent.runningTurn(NO_CTX).now();
   }
 
   random(): number {
@@ -144,6 +148,12 @@ export class AgentContext implements TaskContext {
     return this.#timer(checkNumber("A timer's period", ms, 1), ms, handler, args);
   }
 
+  cron(schedule: CronSchedule, handler: string, ...args: unknown[]): string {
+    const now = this.#upgradedTurn('ctx.cron').now();
+    const [cron, dueAt] = checkCron(schedule, now);
+    return this.#timer(dueAt - now, 0, handler, args, cron);
+  }
+
   cancel(name: string): boolean {
     const turn = this.#turn();
     const { timers } = this.#agent.ledger;
@@ -182,7 +192,7 @@ export class AgentContext implements TaskContext {
   }
 
   #turn(): Turn {
-    return this.#agent.currentTurn('It cannot use ctx');
+    return this.#agent.currentTurn(NO_CTX);
   }
 
   /** A turn that has used a feature before goes on doing so. */
@@ -222,7 +232,13 @@ export class AgentContext implements TaskContext {
     return steps.issue(label, work);
   }
 
-  #timer(ms: number, everyMs: number, handler: string, values: unknown[]): string {
+  #timer(
+    ms: number,
+    everyMs: number,
+    handler: string,
+    values: unknown[],
+    cron?: StoredCron,
+  ): string {
     const turn = this.#turn();
     const { ledger, type, services } = this.#agent;
     if (!type!.takesTimer(handler)) {
@@ -245,7 +261,9 @@ export class AgentContext implements TaskContext {
     }
     turn.timerBytes += args.length;
     const timer: TimerSpec = [handler, args, turn.now() + ms, everyMs];
-    if (!everyMs) timer.push(false, Math.max(0, ms));
+    // Only the wall clock says when a cron timer is due.
+    if (cron) timer.push(false, Infinity, cron);
+    else if (!everyMs) timer.push(false, Math.max(0, ms));
     const { lastTimer } = turn.behind ?? ledger;
     return timerName(lastTimer + (turn.output(args.length).timers ??= []).push(timer));
   }
@@ -254,7 +272,7 @@ export class AgentContext implements TaskContext {
   #spentTimer(): TimerSpec | undefined {
     const { timers, mailbox } = this.#agent.ledger;
     const timer = timers.get(mailbox.first?.timer ?? 0);
-    return timer?.[TimerField.everyMs] === 0 ? timer : undefined;
+    return timer?.[TimerField.everyMs] === 0 && !timer[TimerField.cron] ? timer : undefined;
   }
 
   #arguments(target: string, handler: string, values: unknown[]): Uint8Array {

@@ -1,8 +1,9 @@
 import { invariant } from '../../base/assert.js';
 import { checkSize } from '../../base/check.js';
+import { PUNCTUAL } from '../../base/clock.js';
 import { encodeError, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
-import { Scope, backoffMs, sleep } from '../../base/scope.js';
+import { Scope, backoffMs } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
 import {
   CALL,
@@ -202,11 +203,12 @@ export class StepRunner implements StepDriver {
 
   private closing(
     step: Step,
-    { target, extras }: Work & { kind: 'call' },
+    { target, handler, extras }: Work & { kind: 'call' },
   ): ClosingCall | undefined {
     if (!extras.chain?.includes(target)) return undefined;
     return {
       cycle: extras.chain.slice(extras.chain.indexOf(target)),
+      mayRead: [...this.agent.services.types.values()].some(({ readers }) => readers?.has(handler)),
       scope: this.scope,
       awaited: () => this.turn.steps.awaited().includes(step),
     };
@@ -269,7 +271,8 @@ export class StepRunner implements StepDriver {
         running = false;
         if (signal.aborted) continue;
         if (failures >= work.retries) throw error;
-        await sleep(this.scope, backoffMs(failures++, work.backoffMs, LONGEST_BACKOFF_MS));
+        const ms = backoffMs(failures++, work.backoffMs, LONGEST_BACKOFF_MS);
+        await new Promise<void>((resolve) => this.scope.after(ms, resolve, PUNCTUAL));
       }
     }
   }

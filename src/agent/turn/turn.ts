@@ -312,13 +312,7 @@ export class Turn implements StepOwner {
       Reflect.deleteProperty(cause, 'outcome');
     }
     // The error may point into the state, so it is encoded before the rollback.
-    let error = encodeError(cause);
-    try {
-      const what = `the error of ${this.agent.name}.${this.message[Msg.handler]}`;
-      checkSize(what, error.length, Math.max(4096, this.agent.services.env.limits.messageBytes));
-    } catch (tooLarge) {
-      error = encodeError(tooLarge);
-    }
+    const error = boundedError(this.agent, this.message, cause);
     this.abandon();
     return { reply: [error], changes: null, outputs: null };
   }
@@ -331,6 +325,18 @@ export class Turn implements StepOwner {
   }
 }
 
-function isThenable(value: unknown): value is PromiseLike<unknown> {
+/** What a handler threw, encoded, or else why that is too large. */
+export function boundedError(agent: Agent, message: Message, cause: unknown): Uint8Array {
+  const error = encodeError(cause);
+  try {
+    const what = `the error of ${agent.name}.${message[Msg.handler]}`;
+    checkSize(what, error.length, Math.max(4096, agent.services.env.limits.messageBytes));
+    return error;
+  } catch (tooLarge) {
+    return encodeError(tooLarge);
+  }
+}
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof value === 'object' && typeof (value as PromiseLike<unknown>)?.then === 'function';
 }

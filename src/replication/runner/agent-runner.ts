@@ -34,6 +34,7 @@ export class AgentRunner implements Runner, Activation {
       else dissolve();
     };
     const own = leaderServicesFor(services, agent, this.gid, leader, {
+      leader,
       suspects: undefined,
       ended,
     });

@@ -120,11 +120,15 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
   }
 
   run(planned: boolean): void {
-    const { services, suspects } = this.home;
+    const { services, leader, suspects } = this.home;
     const ended = (): void => {
       if (!this.gone) this.home.ended(this);
     };
-    const own = leaderServicesFor(services, this.agent, this.gid, this, { suspects, ended });
+    const own = leaderServicesFor(services, this.agent, this.gid, this, {
+      leader,
+      suspects,
+      ended,
+    });
     this.ownExecutor = new Executor(this.agent, this, own, planned);
   }
 

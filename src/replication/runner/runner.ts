@@ -7,9 +7,10 @@ import type { LogEntry, LogReplay } from '../../agent/state-machine.js';
 import type { Clock } from '../../base/clock.js';
 import type { GroupServices } from '../group-services.js';
 import type { LeaderListeners } from '../leader/leader-listeners.js';
+import { confirmRead, type ReadLeader } from '../leader/read-index.js';
 import type { Replicant } from '../replicant/replicant.js';
 import type { Tail } from '../replicant/tail.js';
-import type { Goal, View } from '../view/view.js';
+import type { Goal } from '../view/view.js';
 
 /** What a runner needs of its leader. */
 export interface GroupLog extends ReplicatedLog {
@@ -17,7 +18,7 @@ export interface GroupLog extends ReplicatedLog {
   readonly scope: Clock;
   readonly replicant: Replicant;
   readonly listeners: LeaderListeners;
-  readonly tracker: { readonly view: View };
+  readonly tracker: ReadLeader['tracker'];
   readonly reconfiguration: { readonly goal: Goal; aimAt(goal: Goal): void; dissolve(): void };
   readonly committed: number;
   readonly stopped: boolean;
@@ -62,7 +63,7 @@ export function leaderServicesFor(
   { name, ledger }: Agent,
   gid: string,
   log: ReplicatedLog,
-  { suspects, ended }: Pick<LeaderServices, 'suspects' | 'ended'>,
+  { leader, suspects, ended }: { leader: GroupLog } & Pick<LeaderServices, 'suspects' | 'ended'>,
 ): LeaderServices {
   return {
     gid,
@@ -73,6 +74,7 @@ export function leaderServicesFor(
     beginGrace: () => services.beginGrace(),
     at: (point) => services.testHooks?.at?.(point, name),
     deadLetter: (text) => services.note('dead-letter', name, text),
+    confirmRead: (callback) => confirmRead(services, leader, callback),
     outdatedServer: () => services.views.continuity.outdatedServer,
     ended,
   };

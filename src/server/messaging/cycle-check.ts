@@ -53,7 +53,7 @@ export class CycleCheck {
         end([encodeError(new DarxError('TIMEOUT', text, { outcome: 'not-handled' }))]);
       };
       const timer = timeoutMs && timeoutMs < Infinity ? scope.after(timeoutMs, expire) : undefined;
-      const [closes] = await Promise.all([this.closesCycle(call), earlier]);
+      const [closes] = await Promise.all([!call.mayRead && this.closesCycle(call), earlier]);
       timer?.cancel();
       if (closes) end([encodeError(cycleError(cycle, 'not-handled'))]);
       else if (!over && !scope.closed) void send();
