@@ -36,6 +36,7 @@ export { RemoteTask } from './client/remote-task.js';
 export type {
   ClusterEvent,
   DeadLetter,
+  KeyedStats,
   KeyedTask,
   ReplicantStatus,
   Rollback,

@@ -1,5 +1,5 @@
-import type { Labels } from '../agent/api/keys.js';
 // The dashboard's page imports these types, so nothing that they import may need Node's types.
+import type { Labels } from '../agent/api/labels.js';
 import type { StrategyName } from '../agent/api/strategy-name.js';
 import type { EventKind } from '../base/event-kinds.js';
 
@@ -98,6 +98,16 @@ export interface TaskDetails {
   handlers: string[];
   mailbox: { handler: string; attempts: number }[];
   timers: { id: string; handler: string; dueAt: number; everyMs?: number }[];
+  /** The turn that is under way, if there is one. */
+  turn?: {
+    handler: string;
+    /** The id of its job, if it was begun as one. */
+    job?: string;
+    /** The latest 100 of its effects, calls and waits, numbered from 1. */
+    steps: { number: number; label: string; done: boolean }[];
+    /** While it does nothing but wait: the signals that would wake it, and when it wakes by itself. */
+    waitsFor?: { signals: string[]; until?: number };
+  };
 }
 
 /** A server, as the one that was asked sees it. */
@@ -144,6 +154,25 @@ export interface ServerStats {
   /** Time from an entry's making to its commit, sampled once a batch. The last count is unbounded. */
   commitLatency: { boundsMs: number[]; counts: number[]; sumMs: number };
   eventCounts: Partial<Record<ClusterEvent['kind'], number>>;
+  /** For each type of keyed agent whose shards it has led. A server of release 1 gives none. */
+  keyed?: KeyedStats[];
   /** The latest events, oldest first. */
   events: ClusterEvent[];
+}
+
+/** One server's share of the keyed agents of a type. */
+export interface KeyedStats {
+  type: string;
+  /** The agents in the shards that it leads, and how many of them are in memory. */
+  agents: number;
+  awake: number;
+  /** How often it has built an agent from its rows, let one go, and moved one to a group of its own. */
+  wakes: number;
+  sleeps: number;
+  promotions: number;
+}
+
+/** The keyed agents of a type in the whole cluster. */
+export interface TypeTotals extends Pick<KeyedStats, 'type' | 'agents' | 'awake'> {
+  shards: number;
 }

@@ -22,6 +22,8 @@ export interface SubscribeOptions {
 }
 
 export interface Subscription {
+  /** @internal The serial that its first event follows. */
+  readonly after: number;
   /** The listener gets no further event. */
   close(): void;
 }
@@ -57,5 +59,5 @@ export async function subscribe<Event>(
       }
     }
   }, options.onError);
-  return { close: () => watch.close() };
+  return { after: options.after ?? lastEvent, close: () => watch.close() };
 }

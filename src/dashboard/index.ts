@@ -7,6 +7,7 @@ import { clusterMetrics } from '../http/metrics.js';
 import { Monitor } from './monitor.js';
 import { pageRoutes, type ServerControl } from './page-routes.js';
 import { clusterIsReady, probeRoutes } from '../http/probe-routes.js';
+import { readRoutes } from '../http/read-routes.js';
 
 export type { HttpOptions, HttpService, ServerControl };
 
@@ -26,6 +27,7 @@ export async function startDashboard(
     ...assetRoutes(),
     ...pageRoutes(client, monitor, control),
     ...messageRoutes(client),
+    ...readRoutes(client),
     ...probeRoutes(
       () => clusterIsReady(client),
       () => clusterMetrics(client),

@@ -5,6 +5,7 @@ import { listen, type HttpService } from './listener.js';
 import { messageRoutes } from './message-routes.js';
 import { serverMetrics } from './metrics.js';
 import { probeRoutes } from './probe-routes.js';
+import { readRoutes } from './read-routes.js';
 
 /**
  * Serves the routes of docs/http.md, with the metrics and the readiness of one server. Closing it
@@ -19,6 +20,7 @@ export function startServerHttp(
   const { server, client } = options;
   return listen(options, [
     ...messageRoutes(client),
+    ...readRoutes(client),
     ...probeRoutes(
       () => server.ready,
       () => serverMetrics(server.stats()),

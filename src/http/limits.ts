@@ -7,6 +7,10 @@ export const HTTP_LIMITS = {
   /** The bodies of all requests that have no answer yet. */
   openBodiesBytes: 96 * MiB,
   connections: 4096,
+  /** The agents in one page of a listing. */
+  listed: 1000,
+  /** How often a stream of events sends a comment, so that no proxy takes it for dead. */
+  keepOpenMs: 15_000,
   /** How long a request may take to arrive. */
   receiveMs: 60_000,
   /** How long a probe, a scrape or the dashboard waits for an answer from the cluster. */

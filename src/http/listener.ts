@@ -6,6 +6,7 @@ import type { z } from 'zod';
 import { DarxError } from '../base/errors.js';
 import { formatAddress, parseAddress } from '../transport/address.js';
 import { BodyReader } from './body.js';
+import { serveEvents, type EventStream } from './event-stream.js';
 import { describeHttpFailure, HttpError, STATUS } from './failure.js';
 import { Guard, type HttpOptions } from './guard.js';
 import { HTTP_LIMITS } from './limits.js';
@@ -41,7 +42,7 @@ export interface Route {
   open?: boolean;
   /** Whether it answers a request with no `Host` header. */
   probe?: boolean;
-  answer(incoming: Incoming): Reply | Promise<Reply>;
+  answer(incoming: Incoming): Reply | EventStream | Promise<Reply>;
 }
 
 export function json(value: unknown, status = 200): Reply {
@@ -65,7 +66,11 @@ export async function listen(options: HttpOptions, routes: Route[]): Promise<Htt
   const { guard, server } = prepare(options);
   const bodies = new BodyReader();
 
-  async function answer(request: IncomingMessage, response: http.ServerResponse): Promise<Reply> {
+  /** Resolves with nothing if it has served a stream. */
+  async function answer(
+    request: IncomingMessage,
+    response: http.ServerResponse,
+  ): Promise<Reply | void> {
     // Not through `URL`, which would resolve the dots of an agent named "..".
     const [path = '', ...query] = (request.url ?? '').split('?');
     const route = routes.find((one) => one.path.test(path));
@@ -84,20 +89,25 @@ export async function listen(options: HttpOptions, routes: Route[]): Promise<Htt
     }
     const ended = new AbortController();
     response.once('close', () => ended.abort(OVER));
-    return route.answer({
+    const reply = await route.answer({
       params: route.path.exec(path)!.slice(1).map(decodeSegment),
       query: new URLSearchParams(query.join('?')),
       headers: request.headers,
       signal: ended.signal,
       body: (schema) => bodies.json(request, ended.signal, schema),
     });
+    return typeof reply === 'function'
+      ? serveEvents(reply, response, HEADERS, ended.signal)
+      : reply;
   }
 
   server.on('request', async (request: IncomingMessage, response: http.ServerResponse) => {
-    const { status, type, text } = await answer(request, response).catch((thrown: unknown) => {
+    const reply = await answer(request, response).catch((thrown: unknown) => {
       const error = describeHttpFailure(thrown);
       return json({ error }, STATUS[error.code] ?? 500);
     });
+    if (!reply) return;
+    const { status, type, text } = reply;
     if (status === 401) response.setHeader('www-authenticate', 'Bearer realm="darx"');
     if (status === 429 || status === 503) response.setHeader('retry-after', '1');
     response.writeHead(status, {

@@ -1,15 +1,23 @@
-import { context, propagation, trace } from '@opentelemetry/api';
 import { z } from 'zod';
-import { DarxError } from '../base/errors.js';
+import { beginByName } from '../client/by-name.js';
 import type { DarxClient } from '../client/client.js';
-import { HandlerError } from '../mapping/failure.js';
+import { blameHandler } from '../mapping/failure.js';
+import { argsFromJson, replyToJson } from '../mapping/results.js';
+import { fromTaggedJson } from '../mapping/tagged-json.js';
 import { json, type Incoming, type Route } from './listener.js';
-import { fromTaggedJson, toTaggedJson } from '../mapping/tagged-json.js';
+import { agentRoute, taskOf, traced } from './request.js';
 
-const Body = z.strictObject(
-  { args: z.array(z.unknown()).default([]), timeoutMs: z.int().positive().optional() },
-  { error: 'Write {"args": [1, "two"]}, with "timeoutMs" if you like, and nothing else.' },
-);
+function bodyWith<Shape extends z.ZodRawShape>(shape: Shape, example: string) {
+  return z.strictObject(
+    { ...shape, timeoutMs: z.int().positive().optional() },
+    { error: `Write ${example}, with "timeoutMs" if you like, and nothing else.` },
+  );
+}
+
+const Body = bodyWith({ args: z.array(z.unknown()).default([]) }, '{"args": [1, "two"]}');
+const Signal = bodyWith({ value: z.unknown().optional() }, '{"value": 1}');
+const Terminate = bodyWith({ force: z.boolean().default(false) }, '{"force": true}');
+const Cancel = bodyWith({}, '{}');
 
 /** A message as HTTP brings it, its arguments still in JSON. */
 interface Message extends z.infer<typeof Body> {
@@ -18,51 +26,59 @@ interface Message extends z.infer<typeof Body> {
   handler: string;
 }
 
-/** The routes that call and send. */
+/** The routes that send an agent something. */
 export function messageRoutes(client: DarxClient): Route[] {
-  return (['call', 'send'] as const).map((mode) => ({
-    method: 'POST',
-    path: new RegExp(`^/v1/agents/([^/]+)/${mode}/([^/]+)$`),
-    async answer(incoming) {
+  const plain = (mode: Message['mode']) =>
+    agentRoute('POST', `${mode}/*`, async (incoming) => {
       const [name = '', handler = ''] = incoming.params;
       const body = await incoming.body(Body);
       const reply = await deliver(client, { name, mode, handler, ...body }, incoming);
-      if (mode === 'send') return json({}, 202);
-      return json(reply === undefined ? {} : { result: toTaggedJson(reply) });
-    },
-  }));
+      return mode === 'send' ? json({}, 202) : json(replyToJson(reply));
+    });
+  return [
+    plain('call'),
+    plain('send'),
+    agentRoute('POST', 'begin/*', async (incoming) => {
+      const [name = '', handler = ''] = incoming.params;
+      const { args, timeoutMs } = await incoming.body(Body);
+      const task = taskOf(client, name, incoming, timeoutMs);
+      const values = argsFromJson(args);
+      const begun = traced(incoming, () => beginByName(task, handler, values));
+      return json({ id: (await begun.catch(blameHandler)).id }, 202);
+    }),
+    agentRoute('POST', 'signal/*', async (incoming) => {
+      const [name = '', signal = ''] = incoming.params;
+      const { value, timeoutMs } = await incoming.body(Signal);
+      const given = value === undefined ? value : fromTaggedJson(value, 'value');
+      await taskOf(client, name, incoming, timeoutMs).signal(signal, given).catch(blameHandler);
+      return json({}, 202);
+    }),
+    agentRoute('POST', 'jobs/*/cancel', async (incoming) => {
+      const [name = '', id = ''] = incoming.params;
+      const { timeoutMs } = await incoming.body(Cancel);
+      await taskOf(client, name, incoming, timeoutMs).job(id).cancel();
+      return json({}, 202);
+    }),
+    agentRoute('POST', 'terminate', async (incoming) => {
+      const [name = ''] = incoming.params;
+      const { force, timeoutMs } = await incoming.body(Terminate);
+      await taskOf(client, name, incoming, timeoutMs).terminate({ force }).catch(blameHandler);
+      return json({});
+    }),
+  ];
 }
 
 /** Resolves with the reply of a call. What the handler throws becomes a `HANDLER_ERROR`. */
-export async function deliver(
+export function deliver(
   client: DarxClient,
   { name, mode, handler, args, timeoutMs }: Message,
-  { headers, signal }: Incoming,
+  incoming: Incoming,
 ): Promise<unknown> {
-  const values = args.map((arg, i) => fromTaggedJson(arg, `args[${i}]`));
-  const idempotencyKey = readIdempotencyKey(headers['idempotency-key']);
-  const agent = client.findTask(name).with({ timeoutMs, idempotencyKey, signal });
-  // Where HTTP is instrumented, its span already descends from the caller's.
-  const active = context.active();
-  const traced = trace.getSpan(active) ? active : propagation.extract(active, headers);
-  try {
-    return await context.with(traced, () =>
-      mode === 'call'
-        ? agent.sendSyncMessage(handler, ...values)
-        : agent.sendAsyncMessage(handler, ...values),
-    );
-  } catch (thrown) {
-    throw thrown instanceof DarxError ? thrown : new HandlerError(thrown);
-  }
-}
-
-/** Some clients put the key in quotes and some do not, and both mean the same key. */
-function readIdempotencyKey(header: string | string[] | undefined): string | undefined {
-  if (header === undefined) return undefined;
-  const key = String(header).replace(/^"(.*)"$/, '$1');
-  if (/^[ !#-[\]-~]{1,255}$/.test(key)) return key;
-  throw new DarxError(
-    'INVALID_ARGUMENT',
-    'Idempotency-Key must be 1 to 255 printable ASCII characters, with no quote or backslash. A UUID will do.',
-  );
+  const values = argsFromJson(args);
+  const task = taskOf(client, name, incoming, timeoutMs);
+  return traced(incoming, () =>
+    mode === 'call'
+      ? task.sendSyncMessage(handler, ...values)
+      : task.sendAsyncMessage(handler, ...values),
+  ).catch(blameHandler);
 }

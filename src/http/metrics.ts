@@ -5,7 +5,7 @@
 import { AggregatorRegistry, collectDefaultMetrics, Registry } from 'prom-client';
 import { EVENT_KINDS } from '../base/event-kinds.js';
 import type { DarxClient } from '../client/client.js';
-import type { ServerStats, ServerStatus } from '../client/status.js';
+import type { KeyedStats, ServerStats, ServerStatus } from '../client/status.js';
 import { look } from './look.js';
 
 interface Sample {
@@ -64,14 +64,21 @@ function ofStats(stats: ServerStats): object[] {
     labels: { kind },
     value,
   }));
+  const byType = (field: Exclude<keyof KeyedStats, 'type'>): Sample[] =>
+    (stats.keyed ?? []).map((one) => ({ labels: { type: one.type }, value: one[field] }));
   return [
     metric('gauge', 'uptime_seconds', 'Time since the server started.', stats.uptimeMs / 1000),
-    metric('gauge', 'leaders', 'Agents that the server leads.', stats.leaders),
+    metric('gauge', 'leaders', 'Groups that the server leads, shards included.', stats.leaders),
     metric('gauge', 'replicants', 'Replicants on the server, leaders included.', stats.replicants),
     metric('counter', 'turns_total', 'Turns run as leader.', stats.turns),
     metric('counter', 'failed_turns_total', 'Turns whose handler threw.', stats.failedTurns),
     metric('counter', 'duplicates_total', 'Retries that were not run again.', stats.duplicates),
     metric('counter', 'events_total', 'Suspicions, takeovers, heals and the like.', events),
+    metric('gauge', 'keyed_agents', 'Agents in the shards that it leads.', byType('agents')),
+    metric('gauge', 'keyed_agents_awake', 'Those of them in memory.', byType('awake')),
+    metric('counter', 'wakes_total', 'Keyed agents built from their rows.', byType('wakes')),
+    metric('counter', 'sleeps_total', 'Keyed agents that went to sleep.', byType('sleeps')),
+    metric('counter', 'promotions_total', 'Moves to a group of its own.', byType('promotions')),
     metric(
       'histogram',
       'commit_latency_seconds',

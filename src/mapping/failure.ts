@@ -29,6 +29,11 @@ export class HandlerError extends Error {
   }
 }
 
+/** For the `catch` of a message: whatever is not darx's own error came from the handler. */
+export function blameHandler(thrown: unknown): never {
+  throw thrown instanceof DarxError ? thrown : new HandlerError(thrown);
+}
+
 export function describeFailure(thrown: unknown): Failure {
   if (thrown instanceof DarxError) {
     return { code: thrown.code, message: thrown.message, outcome: thrown.outcome };

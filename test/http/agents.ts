@@ -28,3 +28,25 @@ export class Box extends TaskShell {
     this.ctx.after(86_400_000, 'add', amount);
   }
 }
+
+export class Order extends TaskShell {
+  static replication = { shards: 2 };
+  state = { notes: [] as unknown[] };
+
+  note(value: unknown): number {
+    this.ctx.publish(value);
+    return this.state.notes.push(value);
+  }
+
+  label(labels: Record<string, string>): void {
+    this.ctx.setLabels(labels);
+  }
+
+  async place(): Promise<unknown> {
+    await this.ctx.effect('reserve', ({ emit }) => emit(new Set(['reserved'])));
+    const amount = await this.ctx.waitFor('paid', { timeoutMs: 3_600_000 });
+    if (amount === 0) throw new RangeError('That is too little.');
+    this.ctx.emit('paid');
+    return amount;
+  }
+}

@@ -161,7 +161,7 @@ describe('a listing of keyed agents', () => {
     await label(darx, ['a', 'b']);
     const stop = new AbortController();
     await refused(async () => {
-      for await (const _ of darx.tasks({ signal: stop.signal })) stop.abort();
+      for await (const task of darx.tasks({ signal: stop.signal })) stop.abort(task);
     }, 'ABORTED');
     await cluster.isolate('client');
     await refused(listed(darx, { timeoutMs: 500 }), 'TIMEOUT', /listing of agents did not end/);

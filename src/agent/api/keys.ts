@@ -2,11 +2,11 @@
 import { checkName, invalid } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import { FIXED_LIMITS } from '../../base/limits.js';
+import type { Labels } from './labels.js';
 import type { TaskClass } from './task-shell.js';
 import { isTaskClass, typeNameOf } from './task-type.js';
 
-/** What a keyed agent can be found by. */
-export type Labels = Readonly<Record<string, string>>;
+export type { Labels };
 
 /** Leaves room in a name for the names of the type's shards. */
 const LONGEST_TYPE_BYTES = 200;

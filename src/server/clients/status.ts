@@ -1,4 +1,5 @@
 /** What clients are told about agents and servers. */
+import type { Agent } from '../../agent/agent.js';
 import { Msg } from '../../agent/ledger/entry.js';
 import { timerName } from '../../agent/turn/agent-context.js';
 import { invariant } from '../../base/assert.js';
@@ -138,5 +139,27 @@ export function detailsOf({ agent }: Activation): TaskDetails {
         dueAt,
         ...(everyMs > 0 && { everyMs }),
       })),
+    ...turnOf(agent),
+  };
+}
+
+function turnOf({ ledger, turn }: Agent): Pick<TaskDetails, 'turn'> {
+  const { record, mailbox, currentJob } = ledger;
+  if (!mailbox.first || !(turn ?? record)) return {};
+  const { steps = [], results = [], cancelledBelow = 0, parked } = record ?? {};
+  const answered = new Set(results.map(([step]) => step));
+  const [signals, until = null] = parked ?? [];
+  const listed = steps.map(([label], step) => ({
+    number: step + 1,
+    label,
+    done: step < cancelledBelow || answered.has(step),
+  }));
+  return {
+    turn: {
+      handler: mailbox.first.message[Msg.handler],
+      ...(currentJob && { job: currentJob.id }),
+      steps: listed.slice(-LISTED),
+      ...(signals && { waitsFor: { signals, ...(until !== null && { until }) } }),
+    },
   };
 }

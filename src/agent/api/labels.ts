@@ -1,0 +1,2 @@
+/** What a keyed agent can be found by. */
+export type Labels = Readonly<Record<string, string>>;
