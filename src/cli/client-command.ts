@@ -65,6 +65,8 @@ export function clientCommand<Args extends unknown[] = [], Options = object>(
       };
       try {
         await spec.run(session, command.processedArgs as Args);
+      } catch (error) {
+        throw withStartHint(command, error);
       } finally {
         await darx.close();
       }
@@ -87,6 +89,14 @@ function withWayOut(error: unknown): never {
   if (!hasCode(error, 'UNAVAILABLE')) throw error;
   const message = `${error.message} Start a cluster with "darx launch", or name one with --connect.`;
   throw new DarxError(error.code, message, { outcome: 'not-handled', cause: error });
+}
+
+function withStartHint(command: Command, error: unknown): unknown {
+  const [name] = command.args;
+  const offered = command.options.some(({ long }) => long === '--start') && !command.opts().start;
+  if (!offered || !name?.includes('/') || !hasCode(error, 'UNKNOWN_AGENT')) return error;
+  const message = `${error.message} To start a keyed agent from here, add --start.`;
+  return new DarxError(error.code, message, { outcome: error.outcome, cause: error });
 }
 
 /** Beside a launcher's darx.yaml, any of its servers will do. */

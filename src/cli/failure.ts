@@ -18,6 +18,7 @@ const EXIT_BY_CODE: Partial<Record<ErrorCode, number>> = {
   TIMEOUT: EXIT.unreachable,
   UNKNOWN_AGENT: EXIT.notFound,
   UNKNOWN_HANDLER: EXIT.notFound,
+  UNKNOWN_JOB: EXIT.notFound,
   UNKNOWN_SERVER: EXIT.notFound,
   UNKNOWN_TYPE: EXIT.notFound,
   UNAUTHENTICATED: EXIT.unauthenticated,

@@ -14,6 +14,21 @@ export function printJson(value: unknown, indent?: number): void {
   process.stdout.write(`${text.split('\n').map(printable).join('\n')}\n`);
 }
 
+/** One line, written as the items come. A failure leaves it unfinished, so no reader takes it for all. */
+export async function printJsonArray(items: AsyncIterable<object>): Promise<void> {
+  let before = '[';
+  for await (const item of items) {
+    process.stdout.write(before + printable(JSON.stringify(item)));
+    before = ',';
+  }
+  print(before === '[' ? '[]' : ']');
+}
+
+/** On standard error, apart from the results. */
+export function warn(line: string): void {
+  process.stderr.write(`${printable(line)}\n`);
+}
+
 /** Aligned columns, under a heading if there is one. */
 export function printTable(rows: Cell[][], heading?: string[]): void {
   const all = heading ? [heading, ...rows] : rows;

@@ -9,9 +9,11 @@ import { dashboard } from './dashboard.js';
 import { deadLetters } from './dead-letters.js';
 import { drain } from './drain.js';
 import { init } from './init.js';
-import { list, servers, state, status } from './inspect.js';
+import { servers, state, status } from './inspect.js';
+import { begin, cancel, follow, job, signal } from './jobs.js';
 import { launch } from './launch.js';
 import { recover, resume, start, suspend, terminate } from './lifecycle.js';
+import { list } from './list.js';
 import { call, send, subscribe } from './messages.js';
 import * as policy from './policy.js';
 import { rebuildNames } from './rebuild-names.js';
@@ -20,6 +22,7 @@ import { names, server } from './serve.js';
 export const COMMANDS: Record<string, ((program: Command) => void)[]> = {
   'Run a cluster:': [init, launch, server, names, dashboard, certs],
   'Talk to agents:': [start, call, send, subscribe, suspend, resume, terminate],
+  'Long work:': [begin, follow, job, signal, cancel],
   'Look inside:': [status, list, servers, state],
   'Change replication:': [
     policy.replicateTo,

@@ -1,33 +1,38 @@
+import type { TypeTotals } from '../../client/status.js';
+import { totalsByType } from '../../client/type-totals.js';
 import { toTaggedJson } from '../../mapping/tagged-json.js';
-import type { ReplicantStatus, ServerStatus, TaskStatus, TaskSummary } from '../../index.js';
+import type {
+  Labels,
+  ReplicantStatus,
+  ServerStatus,
+  TaskStatus,
+  TaskSummary,
+} from '../../index.js';
 import { clientCommand } from '../client-command.js';
 import { count, print, printJson, printTable, type Cell } from '../output.js';
 
 export const status = clientCommand<[name?: string]>({
   usage: 'status [name]',
-  summary: 'show one agent, or all servers and agents',
+  summary: 'show one agent or shard, or the whole cluster',
   examples: ['darx status', 'darx status hits --json'],
   async run({ darx, task, report }, [name]) {
     if (name !== undefined) {
       const one = await task(name).status();
       return report(one, () => printStatus(one));
     }
-    const [servers, tasks] = await Promise.all([darx.servers(), darx.listTasks()]);
-    report({ servers, tasks }, () => {
+    const [servers, tasks, shards] = await Promise.all([
+      darx.servers(),
+      darx.listTasks(),
+      darx.listShards(),
+    ]);
+    const types = totalsByType(shards, shards.length > 0 ? await darx.stats() : []);
+    report({ servers, tasks, shards, types }, () => {
       printServers(servers);
+      if (shards.length > 0) printKeyed(types, shards);
+      if (tasks.length === 0 && shards.length > 0) return;
       print('');
       printTasks(tasks);
     });
-  },
-});
-
-export const list = clientCommand({
-  usage: 'list',
-  summary: 'list the agents',
-  examples: ['darx list --json'],
-  async run({ darx, report }) {
-    const tasks = await darx.listTasks();
-    report(tasks, () => printTasks(tasks));
   },
 });
 
@@ -73,7 +78,22 @@ function printServers(all: ServerStatus[]): void {
   );
 }
 
-function printTasks(tasks: TaskSummary[]): void {
+function printKeyed(types: TypeTotals[], shards: TaskSummary[]): void {
+  print('');
+  printTable(
+    types.map(({ type, agents, awake, shards }) => [type, agents, awake, shards]),
+    ['TYPE', 'KEYED AGENTS', 'AWAKE', 'SHARDS'],
+  );
+  print('');
+  printTasks(shards, 'SHARD');
+}
+
+export function describeLabels(labels: Labels = {}): string | undefined {
+  const pairs = Object.entries(labels).map(([name, value]) => `${name}=${value}`);
+  return pairs.join(' ') || undefined;
+}
+
+export function printTasks(tasks: TaskSummary[], kind = 'AGENT'): void {
   if (tasks.length === 0) return print('No agent runs yet. Start one: darx start <Type> <name>');
   printTable(
     tasks.map((task) => [
@@ -85,15 +105,17 @@ function printTasks(tasks: TaskSummary[]): void {
       `${task.replicants.filter(({ inSync }) => inSync).length}/${task.replicas}`,
       task.epoch,
     ]),
-    ['AGENT', 'TYPE', 'STRATEGY', 'LEADER', 'SERVERS', 'IN SYNC', 'EPOCH'],
+    [kind, 'TYPE', 'STRATEGY', 'LEADER', 'SERVERS', 'IN SYNC', 'EPOCH'],
   );
 }
 
 function printStatus(task: TaskStatus): void {
-  const { rollback, criticality } = task;
-  const condition = task.suspended ? 'suspended' : 'running';
+  const { rollback, criticality, agents } = task;
+  const condition = task.suspended ? 'suspended' : task.waiting ? 'in a wait' : 'running';
   const facts: Cell[][] = [
-    ['agent', task.name],
+    [agents ? 'shard' : 'agent', task.name],
+    ['in shard', task.shard],
+    ['labels', describeLabels(task.labels)],
     ['type', `${task.type}, version ${task.version}`],
     ['state', task.blocked ? `blocked: ${task.blocked}` : condition],
     ['leader', `${task.leader}, epoch ${task.epoch}, entry ${task.index}`],
@@ -104,7 +126,12 @@ function printStatus(task: TaskStatus): void {
     ['why', task.reason],
     ['criticality', criticality === undefined ? undefined : Number(criticality.toFixed(3))],
     ['waiting', `${task.mailbox} in the mailbox, ${task.outbox} in the outbox`],
-    ['holds', `${count(task.timers, 'timer')}, ${count(task.deadLetters, 'dead letter')}`],
+    [
+      'holds',
+      agents
+        ? `${count(agents.total, 'agent')}, ${agents.awake} awake`
+        : `${count(task.timers, 'timer')}, ${count(task.deadLetters, 'dead letter')}`,
+    ],
     [
       'rolled back',
       rollback &&

@@ -49,7 +49,7 @@ export const start = clientCommand<[type: string, name: string], StartOptions>({
   },
 });
 
-function transition(verb: 'suspend' | 'resume' | 'terminate', past: string, summary: string) {
+function transition(verb: 'suspend' | 'resume', past: string, summary: string) {
   return clientCommand<[name: string]>({
     usage: `${verb} <name>`,
     summary,
@@ -63,11 +63,18 @@ function transition(verb: 'suspend' | 'resume' | 'terminate', past: string, summ
 
 export const suspend = transition('suspend', 'suspended', "hold an agent's messages, in order");
 export const resume = transition('resume', 'resumed', 'let a suspended agent go on');
-export const terminate = transition(
-  'terminate',
-  'terminated',
-  'end an agent, and delete its state',
-);
+
+export const terminate = clientCommand<[name: string], { force?: true }>({
+  usage: 'terminate <name>',
+  summary: 'end an agent, and delete its state',
+  examples: ['darx terminate hits', 'darx terminate Order/17 --force'],
+  define: (command) =>
+    command.option('--force', 'do not wait for the running turn or the messages before it'),
+  async run({ task, options, report }, [name]) {
+    await task(name).terminate({ force: options.force ?? false });
+    report({ name, terminated: true }, `${name} is terminated.`);
+  },
+});
 
 export const recover = clientCommand<[name: string]>({
   usage: 'recover <name>',

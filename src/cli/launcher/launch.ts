@@ -92,12 +92,14 @@ async function reload(
 async function healed(darx: DarxClient, serversUp: number): Promise<void> {
   const deadline = performance.now() + HEAL_MS;
   while (performance.now() < deadline) {
-    const tasks = await darx.listTasks().catch(() => undefined);
-    const whole = tasks?.every(
-      ({ replicants, replicas }) =>
-        replicants.filter((one) => one.inSync || one.updateEveryMs !== undefined).length >=
-        Math.min(replicas, serversUp),
-    );
+    const lists = await Promise.all([darx.listTasks(), darx.listShards()]).catch(() => undefined);
+    const whole = lists
+      ?.flat()
+      .every(
+        ({ replicants, replicas }) =>
+          replicants.filter((one) => one.inSync || one.updateEveryMs !== undefined).length >=
+          Math.min(replicas, serversUp),
+      );
     if (whole) return;
     await sleep(50);
   }
