@@ -1,3 +1,4 @@
+import { isShardName } from '../agent/shard/shard-name.js';
 import type { TaskSummary } from '../client/status.js';
 import type { AgentPage } from './page/model.js';
 
@@ -23,16 +24,21 @@ export function pageOfAgents(agents: TaskSummary[], down: Set<string>, search: S
   return {
     rows: matching
       .slice(page * PAGE_SIZE, (page + 1) * PAGE_SIZE)
-      .map((agent) => ({ ...agent, trouble: troubleOf(agent, down) })),
+      .map((agent) => ({
+        ...agent,
+        trouble: troubleOf(agent, down),
+        isShard: isShardName(agent.name),
+      })),
     page,
     pageSize: PAGE_SIZE,
     matching: matching.length,
     total: agents.length,
+    shards: agents.filter(({ name }) => isShardName(name)).length,
     degraded: degraded.length,
   };
 }
 
-function troubleOf({ leader, replicants, replicas }: TaskSummary, down: Set<string>) {
+export function troubleOf({ leader, replicants, replicas }: TaskSummary, down: Set<string>) {
   if (down.has(leader)) return 'leader down';
   const sound = replicants.filter(
     (one) => !down.has(one.server) && (one.inSync || one.updateEveryMs !== undefined),

@@ -9,7 +9,7 @@
 import { systemClock } from '../base/clock.js';
 import { Scope, sleep, within } from '../base/scope.js';
 import type { DarxClient } from '../client/client.js';
-import type { ServerStatus, TaskSummary } from '../client/status.js';
+import type { ServerStats, ServerStatus, TaskSummary } from '../client/status.js';
 import { describeFailure } from '../mapping/failure.js';
 import { StatusCache } from './status-cache.js';
 import { HTTP_LIMITS } from '../http/limits.js';
@@ -22,6 +22,8 @@ export class Monitor {
   servers: ServerStatus[] = [];
   /** Sorted by name. */
   agents: TaskSummary[] = [];
+  shards: TaskSummary[] = [];
+  stats: ServerStats[] = [];
   readonly traffic = new Traffic();
   readonly timeline = new Timeline();
   readonly statusCache: StatusCache;
@@ -42,15 +44,17 @@ export class Monitor {
         },
       ),
       poll(
-        () => 500 + this.agents.length / 3,
+        () => 500 + (this.agents.length + this.shards.length) / 3,
         async () => {
-          this.agents = (await client.listTasks()).sort((a, b) => byName(a.name, b.name));
+          const [agents, shards] = await Promise.all([client.listTasks(), client.listShards()]);
+          this.agents = agents.sort((a, b) => byName(a.name, b.name));
+          this.shards = shards;
         },
       ),
       poll(
         () => 1000,
         async () => {
-          const reports = await client.stats();
+          const reports = (this.stats = await client.stats());
           this.traffic.add(this.clock.now(), reports);
           this.timeline.add(reports);
         },

@@ -1,7 +1,10 @@
 import { z } from 'zod';
+import { isShardName } from '../agent/shard/shard-name.js';
 import { DarxError } from '../base/errors.js';
 import type { DarxClient } from '../client/client.js';
-import { pageOfAgents } from './agent-search.js';
+import { totalsByType } from '../client/type-totals.js';
+import { pageOfAgents, troubleOf } from './agent-search.js';
+import { pageOfKeyed } from './keyed-search.js';
 import { json, type Incoming, type Route } from '../http/listener.js';
 import { look } from '../http/look.js';
 import { deliver } from '../http/message-routes.js';
@@ -21,6 +24,7 @@ const Action = z.discriminatedUnion('kind', [
   z.object({ kind: z.enum(['call', 'send']), name, handler: name, args: z.array(z.unknown()) }),
   z.object({ kind: z.enum(['suspend-agent', 'resume-agent']), name }),
   z.object({ kind: z.enum(['lead', 'add-replicant', 'remove-replicant']), name, server }),
+  z.object({ kind: z.literal('cancel'), name, job: z.string() }),
   z.object({
     kind: z.literal('strategy'),
     name,
@@ -45,19 +49,31 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
     await monitor.watch();
     const servers = serverCards(monitor, control);
     const down = new Set(servers.filter((one) => one.health === 'down').map((one) => one.id));
-    const agents = pageOfAgents(monitor.agents, down, {
+    const agents = pageOfAgents([...monitor.agents, ...monitor.shards], down, {
       text: query.get('search') ?? '',
       degradedOnly: query.get('degraded') === 'true',
       page: Math.trunc(Number(query.get('page'))) || 0,
     });
+    const degraded = monitor.shards.filter((shard) => troubleOf(shard, down));
     return {
       time: Date.now(),
       problem: monitor.problem,
       servers,
       agents: { ...agents, rows: agents.rows.map((row) => monitor.statusCache.complete(row)) },
+      types: totalsByType(monitor.shards, monitor.stats).map((totals) => ({
+        ...totals,
+        degraded: degraded.filter(({ type }) => type === totals.type).length,
+      })),
       traffic: monitor.traffic.points,
       timeline: monitor.timeline.items,
     };
+  }
+
+  async function keyed({ query, signal }: Incoming): Promise<model.KeyedPage> {
+    await monitor.watch();
+    const types = [...new Set(monitor.shards.map(({ type }) => type))];
+    const search = { text: query.get('text') ?? '', after: query.get('after') ?? '', types };
+    return look('A shard or a promoted agent', pageOfKeyed(client, search, signal));
   }
 
   async function report({ query }: Incoming): Promise<model.AgentReport> {
@@ -65,14 +81,16 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
     const status = await look("The agent's leader", agent.status());
     // A group that commits slowly or not at all gives no details, and then its status matters most.
     const none = { handlers: [], mailbox: [], timers: [] };
-    const details = status.blocked
-      ? none
-      : await look("The agent's leader", agent.inspect()).catch(() => none);
+    const details =
+      status.blocked || status.agents
+        ? none
+        : await look("The agent's leader", agent.inspect()).catch(() => none);
     return { time: Date.now(), status, ...details };
   }
 
   async function contents({ query }: Incoming): Promise<model.AgentContents> {
     const agent = client.findTask(query.get('name') ?? '');
+    if (isShardName(agent.name)) return { state: '', deadLetters: [] };
     const [state, deadLetters] = await Promise.all([agent.readState(), agent.deadLetters()]);
     return {
       state: preview(state),
@@ -100,6 +118,7 @@ export function pageRoutes(client: DarxClient, monitor: Monitor, control?: Serve
 
   return [
     route('GET', /^\/ui\/overview$/, overview),
+    route('GET', /^\/ui\/keyed$/, keyed),
     route('GET', /^\/ui\/agent$/, report),
     route('GET', /^\/ui\/contents$/, contents),
     route('POST', /^\/ui\/action$/, act),
@@ -143,6 +162,8 @@ function change(client: DarxClient, action: Extract<z.infer<typeof Action>, { na
       return agent.replicateTo(action.server);
     case 'remove-replicant':
       return agent.killReplicantAt(action.server);
+    case 'cancel':
+      return agent.job(action.job).cancel();
     case 'strategy':
       return agent.switchReplicationStrategy(action.strategy);
     case 'replicas':

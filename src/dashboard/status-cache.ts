@@ -9,7 +9,7 @@ import { describeFailure } from '../mapping/failure.js';
 import type { AgentPage } from './page/model.js';
 
 type Row = AgentPage['rows'][number];
-type Glance = Pick<Row, 'criticality' | 'trouble'>;
+type Glance = Pick<Row, 'criticality' | 'trouble' | 'agents'>;
 
 const FRESH_MS = 3000;
 const KEPT_AGENTS = 200;
@@ -33,6 +33,7 @@ export class StatusCache {
       ...row,
       criticality: glance.criticality ?? row.criticality,
       trouble: glance.trouble ?? row.trouble,
+      ...(glance.agents && { agents: glance.agents }),
     };
   }
 
@@ -49,7 +50,8 @@ export class StatusCache {
     if (this.known.size > KEPT_AGENTS) this.known.delete(this.known.keys().next().value!);
     try {
       const status = await this.client.findTask(name).status();
-      entry.glance = { criticality: status.criticality, trouble: troubleOf(status) };
+      const { criticality, agents } = status;
+      entry.glance = { criticality, agents, trouble: troubleOf(status) };
     } catch (error) {
       const lost = describeFailure(error).code === 'AGENT_LOST';
       entry.glance = { ...glance, trouble: lost ? 'lost' : 'no answer' };

@@ -1,12 +1,15 @@
-import { actionButton, h, show, type Child } from './dom.js';
+import { actionButton, agentLink, byId, h, show, type Child } from './dom.js';
 import { count, duration, time } from './format.js';
-import { chip } from './map.js';
+import { labelChips } from './keyed.js';
+import { chip, population } from './map.js';
 import type { AgentContents, AgentReport, ServerCard } from './model.js';
 
 /** The parts of the agent's panel that are filled from its leader's answers. */
 const PARTS = [
   'agent-facts',
+  'agent-home',
   'agent-notes',
+  'turn',
   'agent-actions',
   'replicants',
   'mailbox',
@@ -18,6 +21,7 @@ const PARTS = [
 
 export function clearAgent(): void {
   for (const id of PARTS) show(id);
+  byId('agent').classList.remove('shard');
 }
 
 export function showReport(report: AgentReport, servers: ServerCard[]): void {
@@ -27,6 +31,14 @@ export function showReport(report: AgentReport, servers: ServerCard[]): void {
     'agent-facts',
     `${status.type} v${status.version} · epoch ${count(status.epoch)} · entry ${count(status.index)}`,
   );
+  byId('agent').classList.toggle('shard', status.agents !== undefined);
+  show(
+    'agent-home',
+    population(status.agents),
+    status.shard && h('span', {}, 'in ', agentLink(status.shard)),
+    labelChips(status.labels),
+  );
+  show('turn', report.turn && turnDetails(name, report.turn, report.time));
   show(
     'agent-notes',
     [
@@ -45,7 +57,8 @@ export function showReport(report: AgentReport, servers: ServerCard[]): void {
     'handlers',
     report.handlers.map((value) => h('option', { value })),
   );
-  show('policy-reason', status.reason);
+  const promotes = "This is its shard's. A change gives the agent a group of its own.";
+  show('policy-reason', status.shard ? promotes : status.reason);
   show(
     'replicants',
     servers.map((server) => replicantRow(status, server)),
@@ -87,6 +100,42 @@ export function showContents(name: string, { state, deadLetters }: AgentContents
     ),
   );
   show('dead-letters', list('Dead letters', letters.length, letters));
+}
+
+function turnDetails(name: string, turn: NonNullable<AgentReport['turn']>, now: number): Child {
+  const { handler, job, steps, waitsFor } = turn;
+  const awaited = [
+    ...(waitsFor?.signals ?? []).map((signal) => `the signal "${signal}"`),
+    ...(waitsFor?.until === undefined
+      ? []
+      : [`${duration(Math.max(0, waitsFor.until - now))} to pass`]),
+  ];
+  return [
+    h(
+      'div',
+      { class: 'head' },
+      h('h3', {}, waitsFor ? 'Waiting' : 'Running', ' ', h('code', {}, handler)),
+      job && h('span', { class: 'quiet' }, `job ${job}`),
+      job &&
+        actionButton('Cancel', { kind: 'cancel', name, job }, { class: 'danger', 'data-key': job }),
+    ),
+    awaited.length > 0 && h('p', {}, `It waits for ${awaited.join(' or ')}.`),
+    steps.length > 0 &&
+      h(
+        'ul',
+        { class: 'rows', tabindex: 0, 'aria-label': 'Steps, the latest first' },
+        steps
+          .toReversed()
+          .map(({ number, label, done }) =>
+            h(
+              'li',
+              {},
+              h('code', {}, `${number}. ${label}`),
+              h('span', {}, done ? 'done' : 'open'),
+            ),
+          ),
+      ),
+  ];
 }
 
 function list(title: string, total: number, items: Element[]): Child {

@@ -10,7 +10,7 @@ export function handleKey(event: KeyboardEvent): void {
   const typing = target.matches('input, select');
 
   if (event.key === '/' && !typing) search.select();
-  else if (event.key === 'Escape' && target !== search) closeAgent();
+  else if (event.key === 'Escape' && !target.matches('[type=search]')) closeAgent();
   else if (event.key === 'ArrowDown' && (row >= 0 || target === search)) links[row + 1]?.focus();
   else if (event.key === 'ArrowUp' && row >= 0) (links[row - 1] ?? search).focus();
   else return;

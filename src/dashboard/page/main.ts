@@ -4,6 +4,7 @@ import { showCharts } from './charts.js';
 import { byId, show } from './dom.js';
 import { count, plural } from './format.js';
 import { closeAgent, handleKey } from './keyboard.js';
+import { KeyedCard } from './keyed.js';
 import { showMap } from './map.js';
 import type { Action, Overview } from './model.js';
 import { showServers } from './servers.js';
@@ -13,6 +14,7 @@ import { showTimeline } from './timeline.js';
 const search = byId<HTMLInputElement>('search');
 const degraded = byId<HTMLInputElement>('degraded');
 const panel = new AgentPanel(perform);
+const keyed = new KeyedCard();
 let page = 0;
 
 const overview = new Refresher(
@@ -26,7 +28,8 @@ const overview = new Refresher(
 );
 
 function showOverview(answer: Overview): void {
-  const { servers, agents, problem } = answer;
+  const { servers, agents, types, problem } = answer;
+  const all = types.reduce((sum, type) => sum + type.agents, agents.total - agents.shards);
   const up = servers.filter((server) => server.health !== 'down').length;
   page = agents.page;
   panel.servers = servers;
@@ -35,13 +38,11 @@ function showOverview(answer: Overview): void {
   if (problem) showHealth('down', 'out of date', problem);
   else if (agents.degraded > 0) showHealth('paused', `${count(agents.degraded)} degraded`);
   else showHealth('up', 'live');
-  show(
-    'summary',
-    `${up} of ${plural(servers.length, 'server')} up · ${plural(agents.total, 'agent')}`,
-  );
+  show('summary', `${up} of ${plural(servers.length, 'server')} up · ${plural(all, 'agent')}`);
   showServers(servers);
   showCharts(answer);
   showTimeline(answer.timeline);
+  keyed.showTypes(types);
   showMap(agents, servers, panel.name);
 }
 
@@ -88,6 +89,12 @@ function turnTo(wanted: number): void {
   overview.now();
 }
 
+function fillIn(field: HTMLInputElement, text: string): void {
+  field.value = text;
+  field.focus();
+  field.dispatchEvent(new Event('input'));
+}
+
 function followAddress(): void {
   panel.open(new URLSearchParams(location.hash.slice(1)).get('agent') || null);
   if (panel.name !== null) byId('agent-name').focus();
@@ -100,6 +107,7 @@ document.addEventListener('click', ({ target }) => {
   else if (target.id === 'next-page') turnTo(page + 1);
   else if (target.id === 'close-agent') closeAgent();
   else if (target.id === 'dismiss') show('failure-text');
+  else if (target.dataset.field) fillIn(byId(target.dataset.field), target.value);
   else void press(target);
 });
 byId('sign-in').addEventListener('submit', (event) => {

@@ -1,15 +1,15 @@
 import { agentLink, byId, h, show } from './dom.js';
 import { count, duration, plural } from './format.js';
-import type { ReplicantStatus } from '../../client/status.js';
+import type { ReplicantStatus, TaskStatus } from '../../client/status.js';
 import type { AgentPage, ServerCard } from './model.js';
 
 /** Agents down, servers across, and a replicant where they meet. */
 export function showMap(agents: AgentPage, servers: ServerCard[], selected: string | null): void {
-  const { rows, page, pageSize, matching, total, degraded } = agents;
+  const { rows, page, pageSize, matching, total, shards, degraded } = agents;
   const heading = (text: string, kind = '') => h('th', { scope: 'col', class: kind }, text);
   show(
     'map-head',
-    heading('Agent'),
+    heading(shards > 0 ? 'Agent or shard' : 'Agent'),
     heading('Strategy'),
     heading('Criticality'),
     servers.map(({ id, health }) => heading(id, `place ${health}`)),
@@ -25,7 +25,7 @@ export function showMap(agents: AgentPage, servers: ServerCard[], selected: stri
           'th',
           { scope: 'row' },
           agentLink(row.name, { 'aria-current': row.name === selected && 'true' }),
-          h('span', { class: 'type' }, row.type),
+          h('span', { class: 'type' }, row.isShard ? population(row.agents) : row.type),
         ),
         h('td', { title: row.reason }, row.strategy),
         h('td', {}, criticality(row.criticality)),
@@ -39,16 +39,21 @@ export function showMap(agents: AgentPage, servers: ServerCard[], selected: stri
   );
   byId('no-agents').hidden = total > 0;
   byId('no-match').hidden = total === 0 || matching > 0;
+  show('map-title', shards > 0 ? 'Groups' : 'Agents');
   show('degraded-count', count(degraded));
   const first = page * pageSize;
   show(
     'page-range',
     matching > pageSize
       ? `${count(first + 1)}–${count(first + rows.length)} of ${count(matching)}`
-      : plural(matching, 'agent'),
+      : plural(matching, shards > 0 ? 'group' : 'agent'),
   );
   byId('previous-page').ariaDisabled = String(page === 0);
   byId('next-page').ariaDisabled = String(first + pageSize >= matching);
+}
+
+export function population(agents: TaskStatus['agents']): string | undefined {
+  return agents && `${plural(agents.total, 'agent')}, ${count(agents.awake)} awake`;
 }
 
 /** Its words say all that its colour does. */

@@ -3,7 +3,13 @@
  * promised.
  */
 import type { EventKind } from '../../base/event-kinds.js';
-import type { TaskDetails, TaskStatus, TaskSummary } from '../../client/status.js';
+import type {
+  KeyedTask,
+  TaskDetails,
+  TaskStatus,
+  TaskSummary,
+  TypeTotals,
+} from '../../client/status.js';
 
 /** A server, with its process if the launcher runs it. */
 export interface ServerCard {
@@ -37,15 +43,23 @@ export interface TimelineItem {
   count: number;
 }
 
-/** One page of the agents that match a search. */
+/** One page of the groups, of an agent or a shard, that match a search. */
 export interface AgentPage {
   /** `trouble` says what is amiss, in a word or two. */
-  rows: (TaskSummary & { trouble?: string })[];
+  rows: (TaskSummary & { trouble?: string; isShard: boolean } & Pick<TaskStatus, 'agents'>)[];
   page: number;
   pageSize: number;
   matching: number;
+  /** Shards included. */
   total: number;
+  shards: number;
   degraded: number;
+}
+
+/** One page of the keyed agents that match a search. */
+export interface KeyedPage {
+  rows: KeyedTask[];
+  more: boolean;
 }
 
 export interface Overview {
@@ -54,6 +68,8 @@ export interface Overview {
   problem?: string;
   servers: ServerCard[];
   agents: AgentPage;
+  /** `degraded` counts shards. */
+  types: (TypeTotals & { degraded: number })[];
   traffic: TrafficPoint[];
   /** Newest first. */
   timeline: TimelineItem[];
@@ -77,6 +93,7 @@ export type Action =
   | { kind: 'call' | 'send'; name: string; handler: string; args: unknown[] }
   | { kind: 'suspend-agent' | 'resume-agent'; name: string }
   | { kind: 'lead' | 'add-replicant' | 'remove-replicant'; name: string; server: string }
+  | { kind: 'cancel'; name: string; job: string }
   | { kind: 'strategy'; name: string; strategy: string }
   | { kind: 'replicas' | 'criticality' | 'resend' | 'discard'; name: string; value: number };
 
