@@ -22,13 +22,11 @@ export function pageOfAgents(agents: TaskSummary[], down: Set<string>, search: S
   });
   const page = Math.max(0, Math.min(search.page, Math.ceil(matching.length / PAGE_SIZE) - 1));
   return {
-    rows: matching
-      .slice(page * PAGE_SIZE, (page + 1) * PAGE_SIZE)
-      .map((agent) => ({
-        ...agent,
-        trouble: troubleOf(agent, down),
-        isShard: isShardName(agent.name),
-      })),
+    rows: matching.slice(page * PAGE_SIZE, (page + 1) * PAGE_SIZE).map((agent) => ({
+      ...agent,
+      trouble: troubleOf(agent, down),
+      isShard: isShardName(agent.name),
+    })),
     page,
     pageSize: PAGE_SIZE,
     matching: matching.length,
