@@ -138,6 +138,16 @@ describe('a listing of keyed agents', () => {
     await promoted;
   });
 
+  story(
+    'fails rather than leave out the agents of a lost shard',
+    async (darx, cluster) => {
+      await label(darx, keys(8));
+      await restartAll(cluster);
+      await refused(listed(darx, {}), 'AGENT_LOST', /^Shard .* gives up all its agents/);
+    },
+    { ephemeral: true },
+  );
+
   story('needs no name service', async (darx, cluster) => {
     await label(darx, ['a', 'b']);
     await cluster.crash('names');

@@ -29,7 +29,7 @@ function checkRoom({ views, placement }: DrainParts, server: string): void {
       .hosts(view.type)
       .filter(({ id }) => id !== server && !banned.includes(id)).length;
     if (room >= minInSync) continue;
-    const text = `Cannot drain ${server}: agent "${view.name}" needs ${minInSync} other servers that can hold it, and has ${room}. Add one first.`;
+    const text = `Cannot drain ${server}: ${view.range ? 'shard' : 'agent'} "${view.name}" needs ${minInSync} other servers that can hold it, and has ${room}. Add one first.`;
     throw new DarxError('CONFLICT', text);
   }
 }

@@ -40,6 +40,7 @@ export class Diagnostics {
   /** Why the group cannot have a leader as things stand, if it cannot. */
   async diagnose(view: View): Promise<DarxError | undefined> {
     const { name, members } = view;
+    const noun = view.range ? 'Shard' : 'Agent';
     const standings = await Promise.all(members.map((member) => this.standingOf(view, member)));
     const serversThat = (test: (standing: Standing) => boolean): string[] =>
       members.filter((_, i) => test(standings[i]!)).map(({ server }) => server);
@@ -50,8 +51,13 @@ export class Diagnostics {
 
     if (!enough(serversThat(({ kind }) => kind !== 'gone'))) {
       const gone = serversThat(({ kind }) => kind === 'gone').join(', ');
-      const text = `Agent "${name}" is lost: its data on ${gone} is gone. ${wayOut} Terminating it frees its name.`;
+      const end = view.range ? 'gives up all its agents, and leaves it empty' : 'frees its name';
+      const text = `${noun} "${name}" is lost: its data on ${gone} is gone. ${wayOut} Terminating it ${end}.`;
       return new DarxError('AGENT_LOST', text);
+    }
+    if (view.dormant && view.range) {
+      const text = `Shard "${name}" waits for the others of ${view.type}. Any message to the type makes them.`;
+      return new DarxError('UNAVAILABLE', text);
     }
     if (view.dormant) {
       const promoted = view.life !== null && view.goal.change === '';
@@ -62,7 +68,7 @@ export class Diagnostics {
     }
     if (!enough(serversThat(({ kind }) => kind === 'present'))) {
       const absent = serversThat(({ kind }) => kind === 'absent').join(', ');
-      const text = `Agent "${name}" waits for ${absent}, which may hold acknowledged messages that no other has. ${wayOut}`;
+      const text = `${noun} "${name}" waits for ${absent}, which may hold acknowledged messages that no other has. ${wayOut}`;
       return new DarxError('UNAVAILABLE', text);
     }
     if (serversThat((standing) => standing.kind === 'present' && !standing.report.unfit).length > 0)
@@ -75,7 +81,7 @@ export class Diagnostics {
     const failed = standings.every(
       (one) => one.kind === 'gone' || (one.kind === 'present' && one.report.failed),
     );
-    const text = `No server can lead agent "${name}": ${reasons.join('; ')}.`;
+    const text = `No server can lead ${noun.toLowerCase()} "${name}": ${reasons.join('; ')}.`;
     return new DarxError(failed ? 'MIGRATION_FAILED' : 'UNAVAILABLE', text);
   }
 
