@@ -39,7 +39,7 @@ export interface Job<Result = unknown> {
   result(): Promise<Result>;
   /**
    * A queued job never runs, and a running one gets CANCELLED at its current step. Resolves once the
-   * group holds the request. It does nothing to a job that has ended.
+   * group holds the request. It does nothing to a job that has ended, or has been cancelled before.
    */
   cancel(): Promise<void>;
 }

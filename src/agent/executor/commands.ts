@@ -87,8 +87,10 @@ function signal({ ledger, name, services }: Agent, subject: string, args: Uint8A
 
 function cancel(agent: Agent, item: MailboxItem | undefined): Decision {
   const { ledger, turn, name, services } = agent;
-  if (!item) return { command: null, reply: DONE };
-  const inputs = item === ledger.mailbox.first && (ledger.record ?? turn?.fixInputs());
+  const isFirst = item === ledger.mailbox.first;
+  // A repeat would cut off the handler's compensation.
+  if (!item || (isFirst && ledger.record?.cancelledBelow)) return { command: null, reply: DONE };
+  const inputs = isFirst && (ledger.record ?? turn?.fixInputs());
   if (inputs) return { command: ['interrupt', inputs.startedAt, inputs.seed], reply: DONE };
   const { reply } = failure(cancelled(name, item.message));
   const place = ledger.mailbox.all().indexOf(item);

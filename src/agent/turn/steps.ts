@@ -4,7 +4,7 @@
  * handed over one to a tick of the event loop, the recorded ones first: between two of them the
  * handler runs as far as it can, the same way each time.
  */
-import { invariant } from '../../base/assert.js';
+import { hasCode, invariant } from '../../base/assert.js';
 import type { Clock } from '../../base/clock.js';
 import { decodeError, decodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
@@ -177,10 +177,14 @@ export class Steps {
     this.onPaid = callback;
   }
 
-  /** Throws the error of an effect that failed with nothing there to catch it. */
+  /** Throws the error of an effect that failed with nothing there to catch it. A cancel is caught once. */
   throwUnheeded(): void {
-    for (const { error, result, work } of this.all) {
-      if (error && !result.heeded && work.kind !== 'call') throw decodeError(error);
+    const isCancel = ({ error }: Step): boolean =>
+      error !== undefined && hasCode(decodeError(error), 'CANCELLED');
+    for (const step of this.all) {
+      if (!step.error || step.result.heeded || step.work.kind === 'call') continue;
+      if (isCancel(step) && this.all.some((one) => one.result.heeded && isCancel(one))) continue;
+      throw decodeError(step.error);
     }
   }
 
@@ -235,7 +239,7 @@ export class Steps {
     const arrival = this.nextArrival() ?? (needed && driver?.poll(needed));
     if (!arrival) {
       this.due = false;
-      if (needed) driver?.rest(needed);
+      if (needed && driver) this.rest(driver, needed);
       return;
     }
     invariant(driver, 'only a driver brings new results');
@@ -253,6 +257,13 @@ export class Steps {
       if (stageDue && this.driver) owner.endStage(delivered, all.length);
     } else if (delivered === owner.behind.round && all.length >= owner.behind.steps)
       owner.catchUp();
+  }
+
+  /** What the handler has done beside its waits must not stay hidden for as long as they last. */
+  private rest(driver: StepDriver, needed: Step[]): void {
+    if (needed.length > 0 && needed.every(({ work }) => work.kind === 'wait'))
+      this.owner.endStage(this.delivered, this.all.length);
+    if (!this.closed) driver.rest(needed);
   }
 
   /** The unfinished steps without those that have lost a race, and without waits that nothing awaits. */

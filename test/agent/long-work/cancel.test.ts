@@ -29,6 +29,16 @@ class Trip extends TaskShell {
       throw error;
     }
   }
+  async bookBoth() {
+    const book = (what) => this.ctx.effect(what, () => outside.sleep(100_000));
+    const [flight, hotel] = [book('flight'), book('hotel')];
+    try {
+      await flight;
+      await hotel;
+    } catch {
+      this.state.notes.push('given up');
+    }
+  }
   async loop() {
     for (;;) await this.ctx.effect('pay', () => outside.seen.push('pay')).catch(() => {});
   }
@@ -79,6 +89,23 @@ describe('a cancel', () => {
     await takeOver(cluster, trip);
     await refused(job.result(), 'CANCELLED');
     expect(outside.seen).to.include('wait: CANCELLED').and.not.include('book');
+  });
+
+  story('that is repeated leaves the compensation alone', async ({ agent }) => {
+    const job = await (await agent('t')).begin.book('wait');
+    await job.cancel();
+    await outside.saw('refunding wait');
+    await job.cancel();
+    await refused(job.result(), 'CANCELLED');
+    expect(outside.seen).to.include('wait: CANCELLED');
+  });
+
+  story('that is caught does not come back from an effect not yet awaited', async ({ agent }) => {
+    const trip = await agent('t');
+    const job = await trip.begin.bookBoth();
+    await job.cancel();
+    await job.result();
+    expect(await trip.readState()).to.deep.equal({ notes: ['given up'] });
   });
 
   story('reaches the calls that the job waits for', async ({ agent }) => {

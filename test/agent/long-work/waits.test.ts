@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { TaskShell } from 'darx';
+import { put, take } from '../../keyed/backup-support.js';
 import { failureOf, refused } from '../../support/failure.js';
 import { outage, outside, storiesOf, takeOver } from '../story.js';
 import { reaches, storiesOfBoth } from './support.js';
@@ -45,6 +46,16 @@ class Order extends TaskShell {
     };
     const votes = Promise.all([ctx.waitFor('vote'), ctx.waitFor('vote')]);
     return [await votes, await Promise.race([ctx.waitFor('stop'), remind()])];
+  }
+  async solicit() {
+    const ask = async () => {
+      await this.ctx.effect('draft', () => outside.seen.push('draft'));
+      this.state.notes.push('asked');
+      void this.ctx.findTask<Order>('clerk').send.note('vote, please');
+    };
+    const count = (name) => this.ctx.waitFor(name).then(() => this.state.notes.push(name));
+    await Promise.all([count('first'), count('second'), ask()]);
+    throw new Error('void ballot');
   }
   async outrun() {
     const slow = this.ctx.effect('slow', () => outside.seen.push('slow') && outside.sleep(1e6));
@@ -184,6 +195,24 @@ describe('a wait', () => {
     await refused(order.call.take('vote', 10), 'TIMEOUT');
   });
 
+  story('commits what is done beside it, once only waits are left', async (set) => {
+    const { cluster } = set;
+    const [clerk, order] = [await set.start(Order, 'clerk'), await set.agent('o')];
+    const job = await order.begin.solicit();
+    await reaches(cluster, job, 'waiting');
+    expect((await order.readState()).notes).to.deep.equal(['asked']);
+    await takeOver(cluster, order);
+    await order.signal('first');
+    await reaches(cluster, job, 'waiting');
+    expect((await order.readState()).notes).to.deep.equal(['asked', 'first']);
+    await takeOver(cluster, order);
+    await order.signal('second');
+    expect((await failureOf(job.result())).message).to.equal('void ballot');
+    expect((await order.readState()).notes).to.deep.equal(['asked', 'first']);
+    expect((await clerk.readState()).notes).to.deep.equal(['vote, please']);
+    expect(outside.seen).to.deep.equal(['draft']);
+  });
+
   story('does not repeat an effect that has lost to it', async ({ cluster, agent }) => {
     const order = await agent('o');
     const job = await order.begin.outrun();
@@ -240,6 +269,21 @@ describe('a wait', () => {
     await order.signal('paid', 1);
     await refused(job.result(), 'REPLAY_DIVERGED', /wait for "paid" where it first came to effect/);
     expect((await order.readState()).lines[0].status).to.equal('reserved');
+  });
+
+  story('goes on from a backup, and on a server that joins', async (set) => {
+    const { cluster, client } = set;
+    const { order, job } = await placed(set);
+    const { file } = await take(client);
+    await order.terminate({ force: true });
+    await put(client, file);
+    const far = await cluster.addServer();
+    await order.replicateTo(far);
+    await order.setLeaderAt(far);
+    expect((await order.readState()).lines[0].status).to.equal('reserved');
+    await order.signal('paid');
+    expect(await job.result()).to.deep.equal([1, 'timer-2', 'true', 2]);
+    expect(outside.seen).to.deep.equal(['reserve']);
   });
 
   story('holds up no handover', async (set) => {
