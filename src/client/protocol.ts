@@ -7,6 +7,7 @@ import type { Refusal } from '../agent/executor/admission.js';
 import type { Labels } from '../agent/api/keys.js';
 import type { StartRequest } from '../agent/api/start-options.js';
 import type { StrategySpec } from '../agent/api/strategy-spec.js';
+import type { Senders } from '../agent/shard/tombstone.js';
 import type { KeyPage, KeyQuery } from '../agent/shard/key-search.js';
 import type { HashRange } from '../agent/shard/shard-name.js';
 import type { Goal, Position } from '../replication/view/view.js';
@@ -152,8 +153,8 @@ export interface GroupRequests {
   ending: [object, boolean];
   /** Refused with UNAVAILABLE until the agent has a group of its own. */
   promote: [object, void];
-  /** For a start by name: whether the shard has no agent under the key, and keeps it from getting one. */
-  claim: [{ key: string }, boolean];
+  /** For a start by name: keeps the key from getting an agent. Null if it has one. */
+  claim: [{ key: string }, Senders | null];
   /** A page of a shard's keys. */
   keys: [KeyQuery, KeyPage];
   /** Wakes nobody. Gives null for an agent that has ended. */

@@ -53,6 +53,9 @@ const GENERATION_MS = 1000;
 /** How long an agent that is terminated by force tries to deliver its sends. */
 const FORCED_DELIVERY_MS = 500;
 
+/** Which turns may not start: all, or those of asynchronous handlers, which may take long. */
+export type Hold = 'all' | 'long';
+
 export class Executor implements TurnHost, StepHost {
   /** Whether a turn is open, or about to be. */
   private running = false;
@@ -71,7 +74,7 @@ export class Executor implements TurnHost, StepHost {
   private alarm: Alarm | undefined;
   private reads: JobReads | undefined;
   private farewell: Timer | undefined;
-  private onHold = false;
+  private onHold: Hold | undefined;
   private pumpDue = false;
   private digestsAgedAt: number;
 
@@ -111,17 +114,17 @@ export class Executor implements TurnHost, StepHost {
   }
 
   get held(): boolean {
-    return this.onHold;
+    return this.onHold !== undefined;
   }
 
-  /** Starts no further turn until `release`. Messages still join the mailbox. */
-  hold(): void {
-    this.onHold = true;
+  /** Starts no such turn until `release`. Messages still join the mailbox. */
+  hold(turns: Hold): void {
+    this.onHold = turns;
     this.unloadIfHeld();
   }
 
   release(): void {
-    this.onHold = false;
+    this.onHold = undefined;
     this.pump();
   }
 
@@ -147,8 +150,10 @@ export class Executor implements TurnHost, StepHost {
     }
     if (verdict === 'expired') return 'expired';
     if (ledger.phase === 'ended' && verb !== 'force') return 'gone';
-    // It is for the next incarnation, which begins once this one is gone.
-    if (ledger.mailbox.terminating && message[Msg.extras]?.start) return 'gone';
+    // It is for the next incarnation, which begins once this one is gone. A signal passes the mailbox,
+    // and the terminate may be queued behind the turn that waits for it.
+    if (ledger.mailbox.terminating && message[Msg.extras]?.start && verb !== 'signal')
+      return 'gone';
     this.expiry?.noteMessage();
     if (ledger.digests) {
       this.ageDigests();
@@ -180,7 +185,7 @@ export class Executor implements TurnHost, StepHost {
     } else if (
       ledger.mailbox.length === 0 &&
       !ledger.suspended &&
-      this.mayRun() &&
+      this.mayRun(message) &&
       !isSuspect(message)
     ) {
       this.run(message, caller, ack);
@@ -214,7 +219,7 @@ export class Executor implements TurnHost, StepHost {
       if (ledger.suspended && ledger.phase !== 'ended' && !isControl(item)) return;
       if (this.poisonGuard.holds(item)) return;
       if (!this.running && this.staysParked()) return;
-      if (!this.mayRun()) return this.pumpLater();
+      if (!this.mayRun(item.message)) return this.pumpLater(item.message);
       if (ledger.phase !== 'ended' && this.poisonGuard.suspects(item)) this.runSuspect(item);
       else this.run(item.message, undefined, 0);
     }
@@ -269,7 +274,7 @@ export class Executor implements TurnHost, StepHost {
   }
 
   stop(): void {
-    this.onHold = true;
+    this.onHold = 'all';
     this.scope.close();
     this.setAlarm(null);
     this.outcomes.stop();
@@ -378,12 +383,24 @@ export class Executor implements TurnHost, StepHost {
     this.log.append([Op.Barrier, null, elapsedMs]);
   }
 
-  private mayRun(): boolean {
-    return !this.running && !this.onHold && !this.log.congested && !this.services.pacer.exhausted;
+  private isHeld(message: Message): boolean {
+    if (this.onHold !== 'long') return this.onHold === 'all';
+    const type = this.agent.type!;
+    const handler = message[Msg.handler];
+    return !type.has(handler) || type.method(handler).async;
   }
 
-  private pumpLater(): void {
-    if (this.running || this.onHold || this.pumpDue) return;
+  private mayRun(message: Message): boolean {
+    return (
+      !this.running &&
+      !this.isHeld(message) &&
+      !this.log.congested &&
+      !this.services.pacer.exhausted
+    );
+  }
+
+  private pumpLater(message: Message): void {
+    if (this.running || this.isHeld(message) || this.pumpDue) return;
     this.pumpDue = true;
     const again = (): void => {
       this.pumpDue = false;

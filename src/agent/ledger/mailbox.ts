@@ -7,8 +7,6 @@ export interface Caller {
   readonly sender: string;
   readonly closed: boolean;
   reply(serial: number, reply: Reply): void;
-  /** The agent has left this leader, so the sender must look for it again. */
-  stopped(): void;
 }
 
 export interface MailboxItem {

@@ -2,6 +2,8 @@
 export interface LeaderListener {
   /** The tail should keep what follows this entry. Ignored unless it also defines `committed()`. */
   readonly cursor?: number;
+  /** The agent in a shard that it is for. */
+  readonly key?: string | undefined;
   committed?(): void;
   /** The group cannot commit for now. */
   blocked?(reason: string): void;
@@ -41,6 +43,11 @@ export class LeaderListeners {
 
   blocked(reason: string): void {
     for (const listener of [...this.all]) listener.blocked?.(reason);
+  }
+
+  /** The shard's agent under this key has left for a group of its own. */
+  left(key: string): void {
+    for (const listener of [...this.all]) if (listener.key === key) listener.stopped();
   }
 
   stopped(): void {

@@ -70,7 +70,7 @@ export class AgentRunner implements Runner, Activation {
   }
 
   hold(): void {
-    this.executor.hold();
+    this.executor.hold('all');
   }
 
   release(): void {

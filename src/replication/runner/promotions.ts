@@ -11,9 +11,10 @@
  * successor that found the agent still leaving would bring it back.
  *
  * A start by name leaves a forward too, before it takes the name. So a key and a name never both
- * have an agent, and a keyed start need not ask the name service.
+ * have an agent, and a keyed start need not ask the name service. Only a rollback can lose a forward,
+ * and then the group that has the name counts.
  */
-import { ShardOp } from '../../agent/shard/shard-entry.js';
+import { ShardOp, type ShardEntry } from '../../agent/shard/shard-entry.js';
 import type { Shard } from '../../agent/shard/shard.js';
 import { latestSentAt, noSenders, tombstone, type Senders } from '../../agent/shard/tombstone.js';
 import { hasCode, invariant, messageOf } from '../../base/assert.js';
@@ -36,6 +37,8 @@ interface Agents {
 const TURN_WAIT_MS = 5000;
 const TURN_POLL_MS = 5;
 const RETRY_MS = 1000;
+/** How long a start that has reserved a name is left to finish. */
+const START_WAIT_MS = 1000;
 
 export class Promotions {
   private readonly running = new Set<string>();
@@ -79,26 +82,51 @@ export class Promotions {
     });
   }
 
-  /** For a start by name. Returns whether the key has no agent, and then keeps it from getting one. */
-  claim(key: string): boolean {
+  /** Whether a rollback may have lost the key's forward. If it has, this puts the forward back. */
+  mayLackForward(key: string): boolean {
+    const { shard, leader, services } = this;
+    if (!shard.ledger.rollback) return false;
+    const name = this.nameOf(key);
+    const lacks = (): boolean => {
+      const status = services.views.get(name) && (shard.rows.head(key)?.status ?? 'ended');
+      return status === 'live' || status === 'ended';
+    };
+    if (!lacks()) return false;
+    // This server may only have missed the end of that group.
+    this.check(name, (free) => {
+      if (free) this.agents.reach(key, false);
+      if (free || !lacks()) return;
+      const life = services.views.get(name)?.life ?? randomId(services.env.random);
+      const chunks = tombstone(shard, noSenders(leader.scope.now()), life);
+      this.letGo(key, [ShardOp.Image, key, 'moving', chunks, 0, null]);
+      this.begin(key);
+    });
+    return true;
+  }
+
+  /**
+   * For a start by name. Returns null if the key has an agent. Otherwise it keeps the key from getting
+   * one, and returns what the key's earlier agents knew of their senders.
+   */
+  claim(key: string): Senders | null {
     const { shard, leader, services } = this;
     const status = shard.rows.head(key)?.status;
     const check = this.checking.get(this.nameOf(key));
     if (check) check.void = true;
-    if (status === 'moved') return true;
-    if (status === 'dormant') return false;
+    if (status === 'dormant') return null;
     const ledger = status && shard.build(key)?.ledger;
-    if (status === 'live' && ledger?.phase === 'running') return false;
-    if (status && status !== 'ended')
+    if (status === 'live' && ledger?.phase === 'running') return null;
+    if (status && status !== 'ended' && status !== 'moved')
       throw new DarxError(
         'UNAVAILABLE',
         `Agent "${this.nameOf(key)}" is starting, ending or moving.`,
       );
     const senders = ledger?.image() ?? noSenders(shard.ledger.header.watermark);
-    const chunks = tombstone(shard, senders, randomId(services.env.random));
-    this.agents.evict(key);
-    leader.append([ShardOp.Image, key, 'moved', chunks, null, null]);
-    return true;
+    if (status !== 'moved') {
+      const chunks = tombstone(shard, senders, randomId(services.env.random));
+      this.letGo(key, [ShardOp.Image, key, 'moved', chunks, null, null]);
+    }
+    return { clients: senders.clients, agents: senders.agents };
   }
 
   private nameOf(key: string): string {
@@ -106,16 +134,27 @@ export class Promotions {
   }
 
   private whenFree(name: string, then: () => void): void {
+    if (!this.services.views.get(name)) this.check(name, (free) => free && then());
+  }
+
+  /** Asks the name service whether the name is free. It calls back only with an answer that counts. */
+  private check(name: string, then: (free: boolean) => void): void {
     const { views, ownGroups } = this.services;
-    if (views.get(name) || this.checking.has(name)) return;
+    if (this.checking.has(name)) return;
     const check = { void: false };
     this.checking.set(name, check);
-    void ownGroups
-      .isFree(name)
-      .catch(() => false)
+    const ask = async (): Promise<boolean | undefined> => {
+      // Asking cancels a start that is under way, so callers who keep coming would let none finish.
+      const deadline = this.leader.scope.monotonic() + START_WAIT_MS;
+      while (ownGroups.holds(name) && !views.get(name) && this.leader.scope.monotonic() < deadline)
+        await sleep(this.leader.scope, TURN_POLL_MS);
+      return check.void ? undefined : ownGroups.isFree(name);
+    };
+    void ask()
+      .catch(() => undefined)
       .then((free) => {
         this.checking.delete(name);
-        if (free && !check.void && !this.leader.stopped) then();
+        if (free !== undefined && !check.void && !this.leader.stopped) then(free);
       });
   }
 
@@ -173,7 +212,7 @@ export class Promotions {
     if (!(activation instanceof KeyedActivation) || activation.gid !== first.gid) return false;
     const { executor, agent } = activation;
     activation.pinned = true;
-    executor.hold();
+    executor.hold('all');
     const deadline = leader.scope.monotonic() + TURN_WAIT_MS;
     while (executor.busy && !activation.stopped && leader.scope.monotonic() < deadline)
       await sleep(leader.scope, TURN_POLL_MS);
@@ -183,10 +222,15 @@ export class Promotions {
       if (!agents.held) executor.release();
       return false;
     }
-    const callers = agent.ledger.mailbox.all().flatMap((item) => item.callers ?? []);
-    agents.evict(key);
-    leader.append([ShardOp.Mark, key, 'leaving', 0]);
-    leader.afterCommit(() => callers.forEach((caller) => caller.stopped()));
+    this.letGo(key, [ShardOp.Mark, key, 'leaving', 0]);
     return true;
+  }
+
+  /** Whoever waits here for a reply, or for a job, must look for the agent again. */
+  private letGo(key: string, entry: ShardEntry): void {
+    const { leader } = this;
+    this.agents.evict(key);
+    leader.append(entry);
+    leader.afterCommit(() => leader.listeners.left(key));
   }
 }

@@ -1,7 +1,7 @@
 /** A leader replicates entries. Its runner makes them, by running one agent or a shard's many. */
 import type { Agent } from '../../agent/agent.js';
 import type { ReplicantRole } from '../../agent/api/task-shell.js';
-import type { Executor } from '../../agent/executor/executor.js';
+import type { Executor, Hold } from '../../agent/executor/executor.js';
 import type { LeaderServices, ReplicatedLog } from '../../agent/executor/leader-services.js';
 import type { LogEntry, LogReplay } from '../../agent/state-machine.js';
 import type { Clock } from '../../base/clock.js';
@@ -35,8 +35,8 @@ export interface Runner {
   readonly worksOutside: boolean;
   /** Called once the epoch's first entry is committed. */
   start(): void;
-  /** Starts no further turn until `release`. */
-  hold(): void;
+  /** Starts no such turn until `release`. */
+  hold(turns: Hold): void;
   release(): void;
   interruptEffects(): void;
   notify(role: ReplicantRole): void;

@@ -3,6 +3,7 @@ import { Agent } from '../../agent/agent.js';
 import { keyedOptionsOf, type KeyedOptions } from '../../agent/api/keyed-options.js';
 import type { ReplicantRole } from '../../agent/api/task-shell.js';
 import type { TaskType } from '../../agent/api/task-type.js';
+import type { Hold } from '../../agent/executor/executor.js';
 import { Msg, Op, changesOf, type Message } from '../../agent/ledger/entry.js';
 import { buildAgent } from '../../agent/shard/key-record.js';
 import { ShardOp, type DueAt } from '../../agent/shard/shard-entry.js';
@@ -36,15 +37,17 @@ const WORK_LOOKED_AT = 64;
 const NO_INPUT = encodeValue([undefined], 'no input');
 
 export class ShardRunner implements Runner, ActivationHome {
-  held = false;
   readonly suspects = new Semaphore(1);
   readonly unreplayed = new Set<string>();
   readonly expireAfterMs: number;
   readonly promotions: Promotions;
   readonly scanner: DueScanner;
+  private onHold: Hold | undefined;
   private readonly awake = new Map<string, KeyedActivation>();
   private readonly type: TaskType;
   private readonly options: KeyedOptions;
+  /** On the monotonic clock. */
+  private readonly ledSince: number;
 
   constructor(
     readonly services: GroupServices,
@@ -53,6 +56,7 @@ export class ShardRunner implements Runner, ActivationHome {
   ) {
     invariant(shard.type, 'only a server with the code leads');
     this.type = shard.type;
+    this.ledSince = leader.scope.monotonic();
     this.options = keyedOptionsOf(shard.type);
     this.expireAfterMs = this.options.expireAfterMs;
     this.scanner = new DueScanner(services, leader, shard.rows, (key) => this.attend(key));
@@ -63,6 +67,10 @@ export class ShardRunner implements Runner, ActivationHome {
   get hasWorkAsleep(): boolean {
     const due = this.shard.rows.due('', WORK_LOOKED_AT);
     return due.some(({ dueAt, key }) => dueAt === 0 && !this.awake.has(key));
+  }
+
+  get held(): boolean {
+    return this.onHold !== undefined;
   }
 
   get busy(): boolean {
@@ -132,13 +140,13 @@ export class ShardRunner implements Runner, ActivationHome {
     this.scanner.scan();
   }
 
-  hold(): void {
-    this.held = true;
-    for (const { executor } of this.awake.values()) executor.hold();
+  hold(turns: Hold): void {
+    this.onHold = turns;
+    for (const { executor, pinned } of this.awake.values()) if (!pinned) executor.hold(turns);
   }
 
   release(): void {
-    this.held = false;
+    this.onHold = undefined;
     for (const { executor, pinned } of [...this.awake.values()]) if (!pinned) executor.release();
   }
 
@@ -180,6 +188,7 @@ export class ShardRunner implements Runner, ActivationHome {
   }
 
   private find(key: string): KeyedActivation | Miss {
+    if (this.promotions.mayLackForward(key)) return ELSEWHERE;
     const known = this.awake.get(key);
     if (!known) return this.wake(key);
     known.touch();
@@ -271,7 +280,7 @@ export class ShardRunner implements Runner, ActivationHome {
     if (this.leader.stopped) return ELSEWHERE;
     const { key, agent, gone } = activation;
     activation.run(planned);
-    if (this.held) activation.executor.hold();
+    if (this.onHold) activation.executor.hold(this.onHold);
     this.awake.set(key, activation);
     services.awake.add(activation, options.sleepAfterMs ?? services.env.limits.sleepAfterMs);
     if (gone) return activation;
@@ -292,9 +301,18 @@ export class ShardRunner implements Runner, ActivationHome {
       const ledger = shard.build(key)?.ledger;
       if (!ledger || (head.dueAt ?? Infinity) > leader.scope.now()) return;
       this.evict(key);
-      return leader.append([ShardOp.Remove, key, latestSentAt(ledger.image())], key.length);
+      const sentAt = latestSentAt(ledger.image());
+      // The watermark refuses retries to all new keys. So it must stay far behind this clock, whatever
+      // a sender's says, and after an outage the sends that were under way get here first.
+      const { callTimeoutMs, unavailableMs } = services.env.limits;
+      const now = leader.scope.now();
+      const graceMs = this.ledSince + unavailableMs - leader.scope.monotonic();
+      const dueAt = Math.ceil(Math.max(sentAt + callTimeoutMs, now + graceMs));
+      if (dueAt <= now) return leader.append([ShardOp.Remove, key, sentAt], key.length);
+      leader.append([ShardOp.Mark, key, 'ended', dueAt], key.length);
+      return this.scanner.note(key, dueAt);
     }
-    const found = head && !this.awake.has(key) ? this.wake(key) : undefined;
+    const found = head && !this.awake.has(key) ? this.find(key) : undefined;
     if (!found || found instanceof KeyedActivation) return;
     if (found.kind === 'failed') services.env.log.error(found.error.message);
     else if (found.kind === 'blocked') this.scanner.note(key, head?.dueAt ?? null);

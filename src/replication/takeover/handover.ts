@@ -121,8 +121,10 @@ export async function handOver(
   const { runner, tracker } = leader;
   if (leader.stopped) return;
   if (runner.held) throw new DarxError('UNAVAILABLE', 'A handover is under way.');
-  runner.hold();
+  // While a shard waits for one slow agent, the others go on with what ends at once.
+  runner.hold('long');
   await turnEnded(services, leader);
+  runner.hold('all');
   await flush(services, leader, server);
   const objection = leader.stopped ? undefined : objectionTo(services, leader, server);
   if (!objection) await askToLead(services, leader, server);

@@ -49,7 +49,7 @@ export class SenderChannel implements Caller, LeaderListener {
     private readonly id: number,
     readonly sender: string,
     /** For an agent in a shard. */
-    private readonly key: string | undefined,
+    readonly key: string | undefined,
   ) {}
 
   open(group: Group | undefined): void {

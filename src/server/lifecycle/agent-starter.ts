@@ -5,6 +5,7 @@
 import { Agent, type AgentServices } from '../../agent/agent.js';
 import { splitName } from '../../agent/api/keys.js';
 import { isShardName, type HashRange } from '../../agent/shard/shard-name.js';
+import type { Senders } from '../../agent/shard/tombstone.js';
 import { chunksOf } from '../../agent/snapshot.js';
 import { checkStartRequest, type StartRequest } from '../../agent/api/start-options.js';
 import { messageOf } from '../../base/assert.js';
@@ -140,33 +141,35 @@ export class AgentStarter {
 
   async createGroup(what: NewGroup, options: CreateOptions): Promise<Creation> {
     const { id, env, groups, views, peers, placement } = this.parts;
-    const { name, type, chunks, goal, agent, range = null } = what;
+    const { name, type, goal, agent, range = null } = what;
     const { asOf, dormant, promotedFrom } = options;
     const refusal = placement.refusalOf(type, goal);
     if (refusal) throw refusal;
     await this.peersKnown();
+    let { chunks } = what;
+    const reserve = (): Promise<number | undefined> =>
+      views.reserve(name, asOf).catch(() => undefined);
+    const key = range || promotedFrom ? undefined : splitName(name)?.key;
+    const reserving = key === undefined ? undefined : reserve();
+    if (key !== undefined && (await reserving) !== undefined) {
+      const senders = await this.claim(name, key);
+      if (senders === null) {
+        void views.release(name).catch(() => {});
+        return 'keyed';
+      }
+      // A retry of what went to the shard comes here. A restored agent has senders of its own.
+      if (senders && agent?.ledger.index === 0) {
+        agent.ledger.inheritSenders(senders);
+        chunks = chunksOf(agent);
+      }
+    }
     const gid = randomId(env.random);
     const group = groups.create({ gid, name, type, chunks }, agent);
     const [backups, reservation, synced] = await Promise.all([
       installBackups(this.parts, { gid, name, type, chunks }, goal.replicas, promotedFrom),
-      views.reserve(name, asOf).catch(() => undefined),
+      reserving ?? reserve(),
       this.parts.disk.synced(),
     ]);
-    const giveUp = (): void => {
-      groups.discard(group);
-      for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
-    };
-    if (reservation !== undefined && !range && !promotedFrom) {
-      const free = await this.claim(name).catch((error: unknown) => {
-        giveUp();
-        throw error;
-      });
-      if (!free) {
-        giveUp();
-        void views.release(name).catch(() => {});
-        return 'keyed';
-      }
-    }
     const members = [{ server: id, rid: group.replicant.rid }, ...backups].map(
       ({ server, rid }, i) => ({
         server,
@@ -198,7 +201,8 @@ export class AgentStarter {
       reservation === undefined || !synced ? undefined : await views.create(view, reservation);
     if (stored && !dormant) group.leadNewGroup(stored);
     if (stored || group.view) return 'created';
-    giveUp();
+    groups.discard(group);
+    for (const { server } of backups) tell(peers.link(server), ['drop', gid, 0]);
     if (views.get(name)) return 'taken';
     if (!synced) throw new DarxError('UNAVAILABLE', `The disk of ${id} hangs.`);
     throw new DarxError('UNAVAILABLE', `The name service has not given the name "${name}" out.`);
@@ -230,13 +234,12 @@ export class AgentStarter {
   }
 
   /**
-   * Whether no keyed agent has the name, which is reserved by now. If the type has no shards yet, they
-   * will see the reservation. Otherwise the key's shard decides.
+   * Null if a keyed agent has the name, which is reserved by now. If the type has no shards yet, they
+   * will see the reservation. Otherwise the key's shard decides, and hands on the key's senders.
    */
-  private async claim(name: string): Promise<boolean> {
-    const key = splitName(name)?.key;
-    const shard = key === undefined ? undefined : await this.parts.shards.fetch(name);
-    if (key === undefined || !shard) return true;
+  private async claim(name: string, key: string): Promise<Senders | null | undefined> {
+    const shard = await this.parts.shards.fetch(name);
+    if (!shard) return undefined;
     return this.parts.router.askLeader(shard.name, 'claim', { key }, { patienceMs: CLAIM_MS });
   }
 

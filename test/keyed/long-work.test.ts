@@ -1,0 +1,86 @@
+import { expect } from 'chai';
+import { refused } from '../support/failure.js';
+import { allAsleep, Cart, story } from './story.js';
+
+class Order extends Cart {
+  async place() {
+    this.ctx.emit('waiting');
+    return this.state.items.push(await this.ctx.waitFor('paid'));
+  }
+  outcomeOf(key, id) {
+    return this.ctx.task(Order, key).job(id).result();
+  }
+}
+
+const options = { agents: [Order] };
+const waiting = (cluster, job) =>
+  cluster.until(async () => (await job.status()).state === 'waiting');
+
+describe('a keyed agent whose turn waits', () => {
+  const endings = {
+    'a cancel': (order, job) => job.cancel(),
+    'a forced end': (order) => order.terminate({ force: true }),
+  };
+  for (const [what, end] of Object.entries(endings)) {
+    story(
+      `gets ${what} past a terminate that queues`,
+      async (darx, cluster) => {
+        const order = darx.task(Order, 'a');
+        const job = await order.begin.place();
+        const terminated = order.terminate();
+        await cluster.sleep(100);
+        await end(order, job);
+        await terminated;
+        await refused(order.status(), 'UNKNOWN_AGENT');
+      },
+      options,
+    );
+  }
+
+  story(
+    'keeps those who wait for its job through a promotion',
+    async (darx, cluster) => {
+      const order = darx.task(Order, 'a');
+      const job = await order.begin.place();
+      await waiting(cluster, job);
+      const results = Promise.all([
+        order.with({ timeoutMs: 10_000 }).job(job.id).result(),
+        darx.task(Order, 'b').with({ timeoutMs: 10_000 }).call.outcomeOf('a', job.id),
+      ]);
+      await cluster.sleep(100);
+      await order.setReplicas(2);
+      await order.signal('paid', 1);
+      expect(await results).to.deep.equal([1, 1]);
+    },
+    options,
+  );
+
+  story(
+    'is promoted in its sleep, and goes on',
+    async (darx, cluster) => {
+      const order = darx.task(Order, 'a');
+      const job = await order.begin.place();
+      await allAsleep(cluster);
+      await order.setReplicas(2);
+      await order.signal('paid', 1);
+      expect(await job.result()).to.equal(1);
+    },
+    options,
+  );
+
+  story(
+    'is not started again by a look at its job, or a cancel',
+    async (darx, cluster) => {
+      const order = darx.task(Order, 'a');
+      const job = await order.begin.place();
+      await order.terminate({ force: true });
+      await job.cancel().catch(() => {});
+      await refused(order.status(), 'UNKNOWN_AGENT');
+      await cluster.sleep(60_000);
+      await refused(job.status(), 'UNKNOWN_AGENT');
+      await refused(darx.task(Order, 'b').call.outcomeOf('a', job.id), 'UNKNOWN_AGENT');
+      await refused(order.status(), 'UNKNOWN_AGENT');
+    },
+    { ...options, limits: { callTimeoutMs: 10_000 } },
+  );
+});
