@@ -60,7 +60,7 @@ describe('rebuilding the names of shards', () => {
         expect(doubts.map(({ agent }) => agent)).to.deep.equal([lost]);
         await restartAll(cluster, ['s2', 's3']);
         await refused(darx.task(Cart, key).call.items(), 'AGENT_LOST', /darx terminate/);
-        await refused(take(darx), undefined, new RegExp(lost));
+        await refused(take(darx), 'AGENT_LOST');
         await darx.findTask(lost).terminate();
         await put(darx, file, { agents: [lost] });
         await expectFilled(darx);

@@ -5,7 +5,9 @@ import {
   countOf,
   evenRanges,
   hashOf,
+  isShardName,
   owns,
+  typeOfShard,
   shardName,
   type HashRange,
 } from '../../agent/shard/shard-name.js';
@@ -88,6 +90,7 @@ export class ShardMap {
 
   /** As `of`, by the word of the name service. Rejects with AGENT_LOST if the type lacks that shard. */
   async fetch(name: string): Promise<View | undefined> {
+    if (isShardName(name)) return this.fetchFirst(typeOfShard(name)).then(() => undefined);
     const parts = splitName(name);
     const first = parts && (await this.fetchFirst(parts.type));
     if (!parts || !first?.range || first.dormant) return undefined;

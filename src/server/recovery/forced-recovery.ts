@@ -66,7 +66,7 @@ export async function forceTakeover(
 export async function forceDelete(parts: RecoveryParts, name: string): Promise<void> {
   const { views, shards, shardStarter } = parts;
   const view = await views.fetch(name);
-  const home = view ? undefined : await shards.fetch(name);
+  const home = view || isShardName(name) ? undefined : await shards.fetch(name);
   if (home) throw missingShard(home.name);
   if (view) {
     const lost = (await parts.diagnostics.diagnose(view))?.code === 'AGENT_LOST';
