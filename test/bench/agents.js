@@ -1,4 +1,5 @@
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { TaskShell } from 'darx';
 
 /** The benchmark's agent. Like a put, a write replaces a 64-byte value. */
@@ -18,6 +19,30 @@ export class Register extends TaskShell {
 /** A state of about 200 bytes, of which a write replaces 64. */
 export class Profile extends Register {
   state = { writes: 0, value: '', about: '.'.repeat(110) };
+}
+
+export class Talker extends Register {
+  static readers = ['read'];
+  static sleepAfterMs = 500;
+
+  read() {
+    return this.state.value;
+  }
+
+  /** Each chunk is the time of its emitting, on the machine's monotonic clock. */
+  talk(count, everyMs) {
+    return this.ctx.effect('talk', async ({ emit }) => {
+      const began = performance.now();
+      for (let i = 1; i <= count; i++) {
+        await sleep(Math.max(0, began + i * everyMs - performance.now()));
+        emit(Number(process.hrtime.bigint()) / 1e6);
+      }
+    });
+  }
+
+  wait() {
+    return this.ctx.waitFor('go', { timeoutMs: 86_400_000 });
+  }
 }
 
 export class Table extends TaskShell {

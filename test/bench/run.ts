@@ -7,6 +7,7 @@ import { parseArgs } from 'node:util';
 import { chart } from './chart.js';
 import { Results } from './results.js';
 import { crowd, etcdPauses, pauses } from './scenarios/faults.js';
+import { emit, readers, streamGap, streams, waiters } from './scenarios/long-work.js';
 import { keyed, keyedOnEtcd, named } from './scenarios/many.js';
 import { agents, soak, start, state } from './scenarios/scale.js';
 import { disk, map, memory } from './scenarios/speed.js';
@@ -23,6 +24,11 @@ const SCENARIOS = {
   agents,
   state,
   soak,
+  emit,
+  streams,
+  streamGap,
+  readers,
+  waiters,
   ...MANY,
 };
 
