@@ -82,3 +82,23 @@ export class Witness extends TaskShell {
     return { total: this.state.total, faults: this.state.faults };
   }
 }
+
+/** Release 1 sees no meaning in its static, and runs `count` as any handler. */
+export class Tally extends TaskShell {
+  static readers = ['count'];
+
+  state = { count: 0 };
+
+  count(): number {
+    return this.state.count;
+  }
+
+  add(): number {
+    return ++this.state.count;
+  }
+
+  async hang(): Promise<void> {
+    this.state.count = -1;
+    await this.ctx.effect('hang', () => new Promise<never>(() => {}));
+  }
+}
