@@ -73,7 +73,7 @@ export function readRows(runs: Iterable<Piece>[]): Contents {
     tableWrites: new Map(),
   };
   let current: StoredSpace | undefined;
-  for (const { id, pieces } of runs.flatMap((run) => [...groupedPieces(run)])) {
+  for (const { id, pieces } of groupedPieces(runs)) {
     const cut = id.indexOf('\0');
     const space = id.slice(0, cut);
     if (current?.space !== space) {
@@ -84,6 +84,9 @@ export function readRows(runs: Iterable<Piece>[]): Contents {
       current.rows.set(id.slice(cut + 1), parts.length > 1 ? Buffer.concat(parts) : parts[0]!);
       if (parts.length > 1) contents.pieceCounts.set(id, parts.length);
     } else {
+      // A sound piece needs no such check, since its first sum covers its key and its second sum.
+      if (!pieces.every(({ key, value }) => isOwned(key, value!)))
+        throw new Error('a row does not say whose it is');
       if (!current.damaged) contents.damaged.set(space, []);
       current.damaged = true;
       contents.damaged.get(space)!.push(...pieces.map(({ key }) => key));
@@ -92,16 +95,17 @@ export function readRows(runs: Iterable<Piece>[]): Contents {
   return contents;
 }
 
-function* groupedPieces(run: Iterable<Piece>): Generator<{ id: string; pieces: Piece[] }> {
+function* groupedPieces(runs: Iterable<Piece>[]): Generator<{ id: string; pieces: Piece[] }> {
   let row: { id: string; pieces: Piece[] } | undefined;
-  for (const { key, value } of run) {
-    const id = key.toString('latin1');
-    if (!isOwned(key, value!)) throw new Error('a row does not say whose it is');
-    if (!row || id !== pieceId(row.id, row.pieces.length)) {
-      if (row) yield row;
-      row = { id, pieces: [] };
+  for (const run of runs) {
+    for (const piece of run) {
+      const id = piece.key.toString('latin1');
+      if (!row || id !== pieceId(row.id, row.pieces.length)) {
+        if (row) yield row;
+        row = { id, pieces: [] };
+      }
+      row.pieces.push(piece);
     }
-    row.pieces.push({ key, value });
   }
   if (row) yield row;
 }
