@@ -80,6 +80,8 @@ export interface GroupServices extends AgentServices, PolicyOwner {
   readonly testHooks: TestHooks | undefined;
   /** Calls back at the end of this tick of the event loop, with all others who ask. */
   soon(callback: () => void): void;
+  /** Has the group reviewed at once, if it waits for a review. */
+  hurry(gid: string): void;
   note(kind: EventKind, agent: string, message: string): void;
   /** Whether the name service answers, so that this server would hear of a new view of the agent. */
   inTouch(agent: string): Promise<boolean>;

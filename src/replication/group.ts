@@ -26,6 +26,7 @@ import { Candidacy } from './takeover/candidacy.js';
 import { CatchUpFeed } from './feed/catch-up-feed.js';
 import { ownChanges, type OwnChanges } from './feed/difference.js';
 import type { Feed } from './feed/feed.js';
+import { hasDueWork } from './takeover/due-work.js';
 import { Eligibility } from './replicant/eligibility.js';
 import { Follower } from './feed/follower.js';
 import { Leader, type TakeoverResult } from './leader/leader.js';
@@ -40,6 +41,9 @@ type Role =
   | { kind: 'recovering'; takeover: Takeover; waiters: Set<() => void> }
   | { kind: 'leader'; leader: Leader }
   | { kind: 'closed' };
+
+/** How soon a group needs its review, when many are due for one. */
+export type Urgency = 'now' | 'soon' | 'idle';
 
 const BACKUP: Role = { kind: 'backup' };
 
@@ -78,6 +82,21 @@ export class Group {
 
   get holding(): ReplicantReport {
     return this.eligibility.holding;
+  }
+
+  /** Whether a takeover or a change of view is under way here. */
+  get changing(): boolean {
+    const { leader } = this;
+    if (leader) return leader.committed === 0 || leader.reconfiguration.swapping;
+    return this.role.kind === 'recovering' || this.candidacy.imminent;
+  }
+
+  get urgency(): Urgency {
+    const { machine } = this.replicant;
+    const waiting = this.role.kind === 'recovering' || this.leader?.uncommitted.oldest;
+    // Shards are few, and each stands for many agents.
+    if (waiting || machine instanceof Shard) return 'now';
+    return machine && hasDueWork(machine, this.services.env.clock.now()) ? 'soon' : 'idle';
   }
 
   /** Looks at the view and the links, and does what they call for. */

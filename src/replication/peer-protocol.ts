@@ -62,6 +62,8 @@ export type PeerNotice =
   | [op: 'farewell', gid: string, feed: number]
   /** I resign: the view names me as leader, but I will not lead. */
   | [op: 'vacant', gid: string, epoch: number]
+  /** A caller waits for this group, so review it before others. */
+  | [op: 'wanted', gid: string]
   /** Take over from me. */
   | [op: 'lead', gid: string, epoch: number]
   /** I am an orphan: I hold a copy, and the view does not list it. */

@@ -9,6 +9,7 @@ import type { Env } from '../base/env.js';
 import type { Scope } from '../base/scope.js';
 import type { GroupServices } from '../replication/group-services.js';
 import { Group, resign } from '../replication/group.js';
+import { tell } from '../replication/peer-protocol.js';
 import { gidOfTable } from '../replication/replicant/shard-store.js';
 import type { InitialSnapshot } from './lifecycle/initial-snapshot.js';
 import { Replicant } from '../replication/replicant/replicant.js';
@@ -43,9 +44,11 @@ export class GroupTable {
   /** Those that are kept although the name service lacks them, and have been reported. */
   private readonly kept = new WeakSet<Replicant>();
   private damaged: StoredData['damaged'] = new Map();
-  private readonly reviews = new ReviewQueue((slice) => this.parts.services.soon(slice));
+  readonly reviews: ReviewQueue;
 
-  constructor(private readonly parts: GroupTableParts) {}
+  constructor(private readonly parts: GroupTableParts) {
+    this.reviews = new ReviewQueue(parts.scope, (slice) => parts.services.soon(slice));
+  }
 
   get(gid: string): Group | undefined {
     return this.groups.get(gid);
@@ -124,8 +127,16 @@ export class GroupTable {
     }
     if (!view) return;
     const group = this.groups.get(view.gid);
-    if (group) this.reviews.add(group, false);
+    // A start brings the views of all stored groups at once. Any other view is news.
+    if (group) this.reviews.add(group, !old && group.replicant.seen ? group.urgency : 'now');
     else if (view.leader === this.parts.id) resign(this.parts.services, view);
+  }
+
+  /** A caller waits for the group to have a leader, so its members are to see to it first. */
+  want({ gid, members }: View): void {
+    const group = this.groups.get(gid);
+    if (group) this.reviews.want(group);
+    for (const { server } of members) tell(this.parts.services.peers.link(server), ['wanted', gid]);
   }
 
   /** For a copy whose view this server has missed. */
@@ -136,7 +147,7 @@ export class GroupTable {
 
   /** After a change that may concern every group. */
   reviewAll(): void {
-    for (const group of this.groups.values()) this.reviews.add(group, true);
+    for (const group of this.groups.values()) this.reviews.add(group, group.urgency, true);
     const { id, views, placement } = this.parts;
     if (placement.loadOf(id).leaders === 0) return;
     for (const view of views.views.values()) {

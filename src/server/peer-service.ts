@@ -75,6 +75,7 @@ export function answerPeer(
 export function hearPeer(parts: PeerServiceParts, from: string, notice: Notice, link: Link): void {
   const [op, gid, feed] = notice as [string, string, number];
   const group = parts.groups.get(gid);
+  if (group && op === 'wanted') return parts.groups.reviews.want(group);
   if (group) return group.receive(from, notice as PeerNotice, link);
   if (op === 'append') tell(link, ['unfed', gid, feed]);
   if (op === 'stopping') parts.placement.noteStopping(from);

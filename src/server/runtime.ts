@@ -161,7 +161,7 @@ export class ServerRuntime implements GroupServices {
       groups,
     });
     const startType = (type: string): Promise<void> => this.shardStarter.startType(type);
-    const locator = new Locator({ scope, views, shards, peers, diagnostics, startType });
+    const locator = new Locator({ scope, views, shards, peers, groups, diagnostics, startType });
     const common = { id, scope, views, peers, placement, groups };
     this.groups = groups;
     this.diagnostics = diagnostics;
@@ -191,6 +191,11 @@ export class ServerRuntime implements GroupServices {
 
   soon(callback: () => void): void {
     this.batcher.soon(callback);
+  }
+
+  hurry(gid: string): void {
+    const group = this.groups.get(gid);
+    if (group) this.groups.reviews.hurry(group);
   }
 
   note(kind: EventKind, agent: string, message: string): void {

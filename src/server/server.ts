@@ -233,6 +233,7 @@ export class Server {
     await patiently(env, () => updateServer(names, id, (old) => this.record(old, disk)));
     await patiently(env, () => continuity.mark());
     await runtime.views.catchUp();
+    runtime.groups.reviews.open();
   }
 
   /** It hangs up on peers until it has its views, and on clients until it has registered. */

@@ -177,6 +177,8 @@ export class Leader implements GroupLog, FeedOwner {
       if (this.services.store.durable && !this.stopped) this.acknowledged();
     });
     this.watchdog.keepWatch();
+    // It cannot commit until a review has dropped a member that is gone.
+    this.services.hurry(this.replicant.gid);
     this.flushSoon();
   }
 

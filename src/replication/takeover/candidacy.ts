@@ -25,12 +25,18 @@ export class Candidacy {
   private notBefore = 0;
   private timer: Timer | undefined;
   private dueAt = Infinity;
+  private first = false;
 
   constructor(
     private readonly services: GroupServices,
     private readonly replicant: { readonly promised: number },
     private readonly stand: (cause: Cause) => void,
   ) {}
+
+  /** Whether it is about to try, with no member before it. */
+  get imminent(): boolean {
+    return this.first && this.dueAt < Infinity;
+  }
 
   /** `view` is undefined if this replicant is in no position to lead. */
   review(view: View | undefined): void {
@@ -41,6 +47,7 @@ export class Candidacy {
     if (dueAt >= this.dueAt) return;
     this.withdraw();
     this.dueAt = dueAt;
+    this.first = dueAt <= now;
     const { env, views } = this.services;
     const yieldsUntil = dueAt > now ? dueAt + LONGEST_WAIT_MS : 0;
     const stand = (): void => {

@@ -7,6 +7,7 @@ import { suggest } from '../../base/suggest.js';
 import { keyedGid, splitGid, type Route, type ServerRequests } from '../../client/protocol.js';
 import type { Peers } from '../../membership/peers.js';
 import type { View } from '../../replication/view/view.js';
+import type { GroupTable } from '../group-table.js';
 import type { Diagnostics } from '../recovery/diagnostics.js';
 import { missingShard, type ShardMap } from './shard-map.js';
 import type { ViewCache } from './view-cache.js';
@@ -26,6 +27,7 @@ export interface LocatorParts {
   readonly views: ViewCache;
   readonly shards: ShardMap;
   readonly peers: Pick<Peers, 'state'>;
+  readonly groups: Pick<GroupTable, 'want'>;
   /** Resolves once the type has its shards. */
   startType(type: string): Promise<void>;
   readonly diagnostics: Pick<Diagnostics, 'diagnose'>;
@@ -53,6 +55,7 @@ export class Locator {
       const away = view.dormant || peers.state(leader) === 'down';
       const address = away ? undefined : views.servers.get(leader)?.address;
       if (address && epoch > after) return routeTo(name, view, address);
+      this.parts.groups.want(view);
       // With the leader away only a new view can help, so asking again sooner would gain nothing.
       const patienceMs = !away ? waitMs : Math.max(waitMs, LEAST_AWAY_MS);
       const limitMs =
