@@ -1,7 +1,7 @@
 /** Shards heal, move and catch up as any group does. */
 import { expect } from 'chai';
 import { refused } from '../support/failure.js';
-import { Cart, keys, story } from './story.js';
+import { Cart, keys, restartAll, story } from './story.js';
 
 const addToAll = (darx, count, item) =>
   Promise.all(keys(count).map((key) => darx.task(Cart, key).call.add(item)));
@@ -29,6 +29,23 @@ describe('a shard', () => {
         await refused(darx.findTask('Cart/k199').call.items(), 'UNKNOWN_AGENT');
       },
       { limits: { catchUpEntries, feedBytes: 1024 } },
+    );
+  }
+
+  for (const compactionBytes of [64, 16_384]) {
+    story(
+      `restarts with its journal in any state, with compactionBytes ${compactionBytes}`,
+      async (darx, cluster) => {
+        const added = [];
+        for (let round = 0; round < 24; round++) {
+          added.push('x'.repeat(round % 5 === 4 ? 900 : round));
+          await addToAll(darx, 6, added.at(-1));
+          if (round % 4 === 1) await darx.task(Cart, 'k0').call.label({ round: String(round) });
+          if (round % 3 === 2) await restartAll(cluster);
+        }
+        expect(await itemsOfAll(darx, 6)).to.deep.equal(keys(6).map(() => added));
+      },
+      { limits: { compactionBytes } },
     );
   }
 

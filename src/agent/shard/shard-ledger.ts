@@ -108,9 +108,7 @@ export class ShardLedger {
   /** Writes all that the entries since the last call have changed. */
   flush(): void {
     const { header, rows } = this;
-    const { keys, growth } = rows.flush();
-    header.agents += growth;
-    if (keys.length > 0) rows.logChanges(header.index, keys);
+    header.agents += rows.flush(header.index);
     const oldest = header.index - this.keptEntries;
     if (oldest - header.changesFrom > Math.min(TRIMMED_AT_ONCE, this.keptEntries)) {
       header.changesFrom = rows.trimChanges(oldest, TRIMMED_AT_ONCE) ?? oldest;
@@ -131,6 +129,7 @@ export class ShardLedger {
   /** The keys that have changed after an entry, unless it cannot tell or they are more than `most`. */
   changedAfter(index: number, most: number): Set<string> | undefined {
     if (index < this.header.changesFrom) return undefined;
+    this.rows.settle();
     const changed = new Set<string>();
     for (let after = index, more = true; more;) {
       const page = this.rows.changesAfter(after, PAGE);

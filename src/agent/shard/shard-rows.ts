@@ -6,15 +6,18 @@
  *     p<n>.<key>                  part n of its chunks and entries, once they outgrow that row
  *     d<due time><key>            the index of due times
  *     l<name>\0<value>\0<key>     the index of labels
- *     c<index>                    the keys that changed in the batch that ends at this entry
+ *     j<n>                        the {@link Journal}: what the latest batches did to the records
+ *     c<index>                    keys that changed before those batches, the last of them at this entry
  *     h                           the packed header
  */
-import { hasCode, invariant } from '../../base/assert.js';
+import { invariant } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { pack, unpack } from '../../base/pack.js';
 import type { Table } from '../../storage/store.js';
-import type { Labels } from '../api/keys.js';
-import { decodeRecord, encodeRecord, type KeyRecord } from './key-record.js';
+import { hasLabels, type Labels } from '../api/keys.js';
+import { GuardedTable } from './guarded-table.js';
+import { joined, Journal } from './journal.js';
+import { decodeRecord, type KeyRecord } from './key-record.js';
 import type { DueAt, KeyStatus } from './shard-entry.js';
 
 /** A record's row is written whole at each change, so a longer body moves to a row of its own. */
@@ -42,13 +45,29 @@ interface Change {
 }
 
 export class ShardRows {
-  /** Once set, reads give nothing and nothing is written, so what was read since is not to be trusted. */
-  damaged = false;
   /** Each is told of a key just before its rows change. */
   readonly readers = new Set<{ preserve(key: string): void }>();
   private readonly changes = new Map<string, Change>();
+  private readonly table: GuardedTable;
+  private readonly journal: Journal;
 
-  constructor(private readonly table: Table) {}
+  constructor(table: Table) {
+    this.table = new GuardedTable(table);
+    this.journal = new Journal(this.table);
+  }
+
+  /** Once true, nothing that has been read is to be trusted. */
+  get damaged(): boolean {
+    return this.table.damaged;
+  }
+
+  set damaged(damaged: boolean) {
+    this.table.damaged = damaged;
+  }
+
+  get journalBytes(): number {
+    return this.journal.bytes;
+  }
 
   /** With the changes of the open batch. Its body may lack the earlier parts. */
   head(key: string): KeyRecord | undefined {
@@ -64,8 +83,7 @@ export class ShardRows {
 
   /** As the last batch left it. Its body may lack the earlier parts. */
   storedHead(key: string): KeyRecord | undefined {
-    const row = this.get(`a${key}`);
-    return row && decodeRecord(row);
+    return this.journal.get(key);
   }
 
   /** As the last batch left it, with all parts in its body. */
@@ -93,28 +111,39 @@ export class ShardRows {
     Object.assign(this.change(key), { after: record, replaced: true, added: [] });
   }
 
-  /** Writes the changes. Returns their keys, and by how many the live agents have grown. */
-  flush(): { keys: string[]; growth: number } {
-    const keys = [...this.changes.keys()];
-    for (const reader of this.readers) for (const key of keys) reader.preserve(key);
+  /**
+   * Writes the changes of the batch that ends at this entry, or else those of a snapshot, for which the
+   * journal must be empty. Returns by how many the live agents have grown.
+   */
+  flush(lastIndex?: number): number {
+    for (const reader of this.readers) for (const key of this.changes.keys()) reader.preserve(key);
     let growth = 0;
     for (const [key, change] of this.damaged ? [] : this.changes) {
       growth += Number(change.after?.status === 'live') - Number(change.before?.status === 'live');
-      this.write(key, change);
+      this.write(key, change, lastIndex !== undefined);
     }
     this.changes.clear();
-    return { keys, growth };
+    this.journal.seal(lastIndex);
+    return growth;
+  }
+
+  /** Empties the journal. It may be called in the midst of a batch. */
+  settle(): void {
+    for (const [lastIndex, keys] of this.journal.empty()) this.logChanges(lastIndex, keys);
   }
 
   /** The stored records from a key on, in order. Their bodies may lack the earlier parts. */
   heads(from: string, limit: number): [key: string, head: KeyRecord][] {
-    const rows = this.range(`a${from}`, 'b', limit);
-    return rows.map(([row, bytes]) => [row.slice(1), decodeRecord(bytes)]);
+    const rows = this.table.range(`a${from}`, 'b', limit);
+    return rows.map(([row, bytes]) => {
+      const key = row.slice(1);
+      return [key, this.journal.ahead(key) ?? decodeRecord(bytes)];
+    });
   }
 
   /** The stored index of due times, from one of its rows on. */
   due(from: string, limit: number): { row: string; dueAt: number; key: string }[] {
-    return this.range(from || 'd', 'e', limit).map(([row]) => ({
+    return this.table.range(from || 'd', 'e', limit).map(([row]) => ({
       row,
       dueAt: parseInt(row.slice(1, 1 + NUMBER_DIGITS), 16),
       key: row.slice(1 + NUMBER_DIGITS),
@@ -124,7 +153,7 @@ export class ShardRows {
   /** The stored keys with a label, from one on, in order. */
   labelled(name: string, value: string, from: string, limit: number): string[] {
     const prefix = `l${name}\0${value}`;
-    const rows = this.range(`${prefix}\0${from}`, `${prefix}\x01`, limit);
+    const rows = this.table.range(`${prefix}\0${from}`, `${prefix}\x01`, limit);
     return rows.map(([row]) => row.slice(prefix.length + 1));
   }
 
@@ -134,31 +163,31 @@ export class ShardRows {
   }
 
   logChanges(lastIndex: number, keys: string[]): void {
-    this.put(`c${hex(lastIndex)}`, pack(keys));
+    this.table.put(`c${hex(lastIndex)}`, pack(keys));
   }
 
-  /** The batches that end after the entry `index`, each with the keys that it changed. */
+  /** The keys that changed after the entry `index`, and a few more, but for those in the journal. */
   changesAfter(index: number, limit: number): [lastIndex: number, keys: string[]][] {
-    const rows = this.range(`c${hex(index + 1)}`, 'd', limit);
+    const rows = this.table.range(`c${hex(index + 1)}`, 'd', limit);
     return rows.map(([row, keys]) => [parseInt(row.slice(1), 16), unpack<string[]>(keys)]);
   }
 
-  /** Forgets the oldest batches up to `index`. Returns where the last of them ended. */
+  /** Forgets the oldest changes up to `index`. Returns the entry of the last of them. */
   trimChanges(index: number, limit: number): number | undefined {
-    const rows = this.range('c', `c${hex(index + 1)}`, limit).map(([row]) => row);
+    const rows = this.table.range('c', `c${hex(index + 1)}`, limit).map(([row]) => row);
     for (const row of rows) this.table.remove(row);
     const last = rows.at(-1);
     return last === undefined ? undefined : parseInt(last.slice(1), 16);
   }
 
   readHeader<Header>(): Header {
-    const row = this.get('h');
+    const row = this.table.get('h');
     if (!row) throw new Error('the header of its table is missing or damaged');
     return unpack<Header>(row);
   }
 
   writeHeader(header: object): void {
-    this.put('h', pack(header));
+    this.table.put('h', pack(header));
   }
 
   /** To be called before anything that was read leaves the server. */
@@ -178,15 +207,18 @@ export class ShardRows {
 
   private whole(key: string, head: KeyRecord | undefined, added: Uint8Array[]) {
     if (!head || (head.spilled === 0 && added.length === 0)) return head;
-    const parts = Array.from({ length: head.spilled }, (_, n) => this.get(`p${n}.${key}`));
+    const parts = Array.from({ length: head.spilled }, (_, n) => this.table.get(`p${n}.${key}`));
     if (this.damaged) return undefined;
     invariant(!parts.includes(undefined), "a record's parts are written with it");
     const body = Buffer.concat([...(parts as Uint8Array[]), head.body, ...added]);
     return { ...head, spilled: 0, body };
   }
 
-  private write(key: string, { before, after, replaced, added }: Change): void {
-    const { table } = this;
+  private write(key: string, { before, after, replaced, added }: Change, mayWait: boolean): void {
+    const { table, journal } = this;
+    if (after && added.length > 0) after.body = joined([after.body, ...added]);
+    if (mayWait && before && after && differsOnlyInBody(before, after))
+      return journal.writeLater(key, after, replaced ? 0 : before.body.length);
     if (replaced) for (let n = 0; n < (before?.spilled ?? 0); n++) table.remove(`p${n}.${key}`);
     const [wasDue, isDue] = [indexedDueAt(before), indexedDueAt(after)];
     if (wasDue !== isDue) {
@@ -194,13 +226,11 @@ export class ShardRows {
       if (isDue !== null) table.put(dueRow(isDue, key), NOTHING);
     }
     this.relabel(key, indexedLabels(before), indexedLabels(after));
-    if (!after) return table.remove(`a${key}`);
-    if (added.length > 0) after.body = Buffer.concat([after.body, ...added]);
-    if (after.body.length > LONGEST_BODY_BYTES) {
+    if (after && after.body.length > LONGEST_BODY_BYTES) {
       table.put(`p${after.spilled++}.${key}`, after.body);
       after.body = NOTHING;
     }
-    table.put(`a${key}`, encodeRecord(after));
+    journal.write(key, after);
   }
 
   private relabel(key: string, before: Labels | null, after: Labels | null): void {
@@ -210,38 +240,18 @@ export class ShardRows {
     for (const [name, value] of Object.entries(after ?? {}))
       if (before?.[name] !== value) this.table.put(`l${name}\0${value}\0${key}`, NOTHING);
   }
-
-  private put(row: string, value: Uint8Array): void {
-    if (!this.damaged) this.table.put(row, value);
-  }
-
-  // The store has told the server of the damage, which stops the group. A throw would end the server.
-  private get(row: string): Uint8Array | undefined {
-    try {
-      return this.damaged ? undefined : this.table.get(row);
-    } catch (error) {
-      this.noteDamage(error);
-      return undefined;
-    }
-  }
-
-  private range(from: string, to: string, limit: number): [row: string, value: Uint8Array][] {
-    try {
-      return this.damaged ? [] : this.table.range(from, to, limit);
-    } catch (error) {
-      this.noteDamage(error);
-      return [];
-    }
-  }
-
-  private noteDamage(error: unknown): void {
-    if (!hasCode(error, 'STORAGE_DAMAGED')) throw error;
-    this.damaged = true;
-  }
 }
 
 function indexedDueAt(record: KeyRecord | undefined): DueAt {
   return !record || record.status === 'dormant' ? null : record.dueAt;
+}
+
+/** Then the indexes stay as they are, and so does all that a search reads. */
+function differsOnlyInBody(before: KeyRecord, after: KeyRecord): boolean {
+  const whole = before.spilled + after.spilled === 0 && after.body.length <= LONGEST_BODY_BYTES;
+  if (!whole || before.status !== after.status || before.dueAt !== after.dueAt) return false;
+  const [was, is] = [before.labels, after.labels];
+  return was && is ? hasLabels(was, is) && hasLabels(is, was) : was === is;
 }
 
 function indexedLabels(record: KeyRecord | undefined): Labels | null {

@@ -138,7 +138,9 @@ export class ShardBuilder {
     if (!this.target) throw new DarxError('PROTOCOL', 'The snapshot of a shard is empty.');
     const { shard, header, since } = this.target;
     const { ledger, rows } = shard;
-    const keys = store(shard, this.changed);
+    rows.settle();
+    store(shard, this.changed);
+    const keys = this.changed.map(([key]) => key);
     // Its own list of changed keys goes on, since it may have to bring another up to date.
     if (since !== null) rows.logChanges(header.index, keys);
     const changesFrom = since === null ? header.index : ledger.header.changesFrom;
@@ -149,7 +151,7 @@ export class ShardBuilder {
   }
 }
 
-function store({ rows }: Shard, items: Item[]): string[] {
+function store({ rows }: Shard, items: Item[]): void {
   for (const [key, record] of items) rows.replace(key, record ? decodeRecord(record) : undefined);
-  return rows.flush().keys;
+  rows.flush();
 }
