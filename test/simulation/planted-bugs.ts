@@ -2,7 +2,7 @@ import type { Patch } from './build.js';
 
 const GROUP = 'src/replication/group.ts';
 const TAKEOVER = 'src/replication/takeover/takeover.ts';
-const EXECUTOR = 'src/agent/executor/executor.ts';
+const INTAKE = 'src/agent/executor/intake.ts';
 const WATCHDOG = 'src/replication/leader/watchdog.ts';
 const HANDOVER = 'src/replication/takeover/handover.ts';
 const SHARD_RUNNER = 'src/replication/runner/shard-runner.ts';
@@ -19,7 +19,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   ],
   'reply before commit': [
     {
-      file: EXECUTOR,
+      file: INTAKE,
       find: "this.log.afterCommit(() => {\n      this.services.at('before-reply');",
       put: 'this.scope.defer(() => {',
     },
@@ -120,7 +120,11 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
   ],
   'a send is taken behind a terminate': [
-    { file: 'src/agent/turn/dispatch.ts', find: 'agent.ledger.mailbox.terminating', put: 'false' },
+    {
+      file: 'src/agent/turn/dispatch.ts',
+      find: 'unheard && isTooLate(agent, message)',
+      put: 'false',
+    },
   ],
   'a control passes a full window': [
     { file: 'src/client/bypass.ts', find: '!(await this.isSuspended(name))', put: 'false' },
@@ -213,8 +217,8 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
     {
       file: PROMOTIONS,
-      find: 'import { ShardOp }',
-      put: "import { chunksOf } from '../../agent/snapshot.js';\nimport { ShardOp }",
+      find: 'import { ShardOp',
+      put: "import { chunksOf } from '../../agent/snapshot.js';\nimport { ShardOp",
     },
   ],
   'a reply cache is dropped in sleep': [

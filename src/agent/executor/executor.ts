@@ -1,6 +1,6 @@
 /**
- * Runs an agent on its leader: takes messages in, and runs their turns one at a time. It never
- * waits for a commit before the next turn. Only what leaves the agent does.
+ * Runs an agent's turns on its leader, one at a time. It never waits for a commit before the next
+ * turn. Only what leaves the agent does.
  */
 import { invariant } from '../../base/assert.js';
 import { checkSize } from '../../base/check.js';
@@ -8,61 +8,37 @@ import { PUNCTUAL, type Timer } from '../../base/clock.js';
 import { DarxError } from '../../base/errors.js';
 import { Scope } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
-import {
-  dispatch,
-  earlierOutcome,
-  endedByForce,
-  failure,
-  lacksRoomForKey,
-  screen,
-  completeOutcome,
-} from '../turn/dispatch.js';
-import {
-  CALL,
-  Msg,
-  Op,
-  SEND,
-  isSuspect,
-  sizeOfMessage,
-  sizeOfReply,
-  type Message,
-  type Reply,
-  type StageEntry,
-} from '../ledger/entry.js';
+import { dispatch, endedByForce, completeOutcome } from '../turn/dispatch.js';
+import { Msg, Op, isSuspect, type Message, type StageEntry } from '../ledger/entry.js';
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
-import { isAgentSender, type Ledger } from '../ledger/ledger.js';
+import type { Ledger } from '../ledger/ledger.js';
 import { isControl, type Caller, type MailboxItem } from '../ledger/mailbox.js';
 import { keyedOptionsOf } from '../api/keyed-options.js';
-import { sizeOfPart } from '../ledger/jobs.js';
 import { Alarm } from './alarm.js';
-import { decide, type Decision } from './commands.js';
-import { JobReads } from './job-reads.js';
 import type { OutboxDispatcher } from './outbox-dispatcher.js';
 import { Expiry } from './expiry.js';
-import { isMailboxFull, type Refusal } from './admission.js';
+import { Intake, type Turns } from './intake.js';
 import { OutcomeWriter, type Run } from './outcome-writer.js';
-import { runReader, screenRead } from '../turn/read.js';
 import { StepRunner, type StepHost } from '../turn/step-runner.js';
 import { PoisonGuard, setAside } from './poison-guard.js';
 import { Turn, type TurnHost, type TurnOutcome } from '../turn/turn.js';
 
 /** A turn that blocks for longer is not replayed, or it would block every replicant, one after another. */
 const LONGEST_REPLAYED_MS = 50;
-/** The span of one generation of key digests, on an agent that is busy. */
-const GENERATION_MS = 1000;
 /** How long an agent that is terminated by force tries to deliver its sends. */
 const FORCED_DELIVERY_MS = 500;
 
 /** Which turns may not start: all, or those of asynchronous handlers, which may take long. */
 export type Hold = 'all' | 'long';
 
-export class Executor implements TurnHost, StepHost {
+export class Executor implements Turns, TurnHost, StepHost {
   /** Whether a turn is open, or about to be. */
   private running = false;
   /** Whether that turn does nothing but wait. */
   private waiting = false;
   private readonly ledger: Ledger;
   private readonly scope: Scope;
+  readonly intake: Intake;
   readonly poisonGuard: PoisonGuard;
   readonly outcomes: OutcomeWriter;
   readonly expiry: Expiry | undefined;
@@ -72,11 +48,9 @@ export class Executor implements TurnHost, StepHost {
   private followed: Run | undefined;
   private deadline: Timer | undefined;
   private alarm: Alarm | undefined;
-  private reads: JobReads | undefined;
   private farewell: Timer | undefined;
   private onHold: Hold | undefined;
   private pumpDue = false;
-  private digestsAgedAt: number;
 
   /** `planned` says that the last leader, if any, left in good order. */
   constructor(
@@ -87,7 +61,7 @@ export class Executor implements TurnHost, StepHost {
   ) {
     const ledger = (this.ledger = agent.ledger);
     this.scope = new Scope(agent.services.env.clock);
-    this.digestsAgedAt = this.scope.monotonic();
+    this.intake = new Intake(agent, log, services, this.scope, this);
     const inherited = planned || ledger.suspended ? 0 : ledger.mailbox.length;
     const handedOver = planned ? ledger.mailbox.first : undefined;
     this.poisonGuard = new PoisonGuard(this.scope, log, services, inherited, handedOver);
@@ -106,7 +80,7 @@ export class Executor implements TurnHost, StepHost {
 
   /** Whether someone waits here for a job's output or result. */
   get hasReaders(): boolean {
-    return this.reads?.active ?? false;
+    return this.intake.reads?.active ?? false;
   }
 
   get dispatcher(): OutboxDispatcher {
@@ -128,88 +102,19 @@ export class Executor implements TurnHost, StepHost {
     this.pump();
   }
 
-  /** Takes a message in: answers a retry, runs it at once if nothing is ahead, or queues it. */
-  admit(caller: Caller, ack: number, message: Message): Refusal | undefined {
-    const { ledger } = this;
-    const { sender } = caller;
-    const verb = message[Msg.extras]?.verb;
-    if (verb === 'read') {
-      (this.reads ??= new JobReads(this.agent, this.log, this.scope)).take(caller, message);
-      return undefined;
-    }
-    const verdict = ledger
-      .replyCacheOf(sender)
-      .classify(sender, message[Msg.serial], message[Msg.sentAt]);
-    if (verdict !== 'expired' && this.isRead(message, verdict)) {
-      this.read(caller, ack, message);
-      return undefined;
-    }
-    if (verdict === 'retry') {
-      this.repeat(caller, message);
-      return undefined;
-    }
-    if (verdict === 'expired') return 'expired';
-    if (ledger.phase === 'ended' && verb !== 'force') return 'gone';
-    // It is for the next incarnation, which begins once this one is gone. A signal passes the mailbox,
-    // and the terminate may be queued behind the turn that waits for it.
-    if (ledger.mailbox.terminating && message[Msg.extras]?.start && verb !== 'signal')
-      return 'gone';
-    this.expiry?.noteMessage();
-    if (ledger.digests) {
-      this.ageDigests();
-      // An agent waits and tries again, where an error would make a dead letter of its send.
-      if (isAgentSender(sender) && lacksRoomForKey(this.agent, message)) return 'full';
-    }
-    let decision: Decision | 'full' | undefined;
-    try {
-      screen(this.agent, message);
-      if (verb) decision = this.decide(sender, message);
-    } catch (error) {
-      const { reply } = failure(error);
-      this.log.append([
-        Op.Answer,
-        null,
-        reply,
-        null,
-        sender,
-        ack,
-        message[Msg.serial],
-        message[Msg.sentAt],
-      ]);
-      this.reply(caller, message[Msg.serial], reply);
-      return undefined;
-    }
-    if (decision === 'full') return 'full';
-    if (decision) {
-      this.obey(caller, ack, message, decision);
-    } else if (
-      ledger.mailbox.length === 0 &&
-      !ledger.suspended &&
-      this.mayRun(message) &&
-      !isSuspect(message)
-    ) {
-      this.run(message, caller, ack);
-    } else if (isMailboxFull(this.agent, message)) {
-      return 'full';
-    } else {
-      this.accept(caller, ack, message);
-      this.pump();
-    }
-    return undefined;
+  /** Whether a message that has just arrived need not join the mailbox. */
+  mayRunAtOnce(message: Message): boolean {
+    const { mailbox, suspended } = this.ledger;
+    return mailbox.length === 0 && !suspended && this.mayRun(message) && !isSuspect(message);
   }
 
-  /** Drops a sender's replies up to `ack`, when it has no next message to carry that number. */
-  acknowledge(sender: string, ack: number): void {
-    if (this.ledger.replyCacheOf(sender).holdsReplies(sender)) {
-      this.log.append([Op.Ack, sender, ack]);
-    }
-  }
-
-  /** Fails a call that waits in the mailbox. It must not be the first, whose turn may have begun. */
-  reject(item: MailboxItem, error: DarxError): void {
-    const { reply } = failure(error);
-    this.log.append([Op.Reject, item.sender, item.message[Msg.serial], reply]);
-    for (const caller of item.callers ?? []) this.reply(caller, item.message[Msg.serial], reply);
+  commanded(): void {
+    const turn = this.followed?.turn;
+    if (turn && this.ledger.forced) {
+      const steps = turn.steps.unfinished();
+      if (steps.length > 0) this.steps!.cancel(steps);
+      turn.fail(endedByForce(this.agent.name, turn.message));
+    } else this.wake();
   }
 
   /** Starts turns for as long as it may. */
@@ -227,6 +132,34 @@ export class Executor implements TurnHost, StepHost {
     if (ledger.outbox.size === 0) this.services.ended();
     else if (ledger.forced)
       this.farewell ??= this.scope.after(FORCED_DELIVERY_MS, () => this.services.ended());
+  }
+
+  /** Runs the mailbox's first message, or with a `caller` one that has just arrived. */
+  run(message: Message, caller: Caller | undefined, ack: number): void {
+    const { agent, services, scope } = this;
+    const method = dispatch(agent, message);
+    let outcome: TurnOutcome | undefined;
+    let run: Run | undefined;
+    if (typeof method === 'string') {
+      const turn = new Turn(agent, message, this, this.ledger.record);
+      services.at('before-handler');
+      const began = scope.monotonic();
+      outcome = turn.run(agent.type!.method(method));
+      const tookMs = scope.monotonic() - began;
+      services.pacer.spend(tookMs);
+      run = { turn, method, replayable: tookMs < LONGEST_REPLAYED_MS };
+    } else outcome = method;
+    if (!outcome) {
+      invariant(run, 'only a handler leaves its turn open');
+      if (caller) this.intake.accept(caller, ack, message);
+      return this.follow(run);
+    }
+    if (!caller) return this.finish(outcome, run);
+    this.intake.reply(
+      caller,
+      message[Msg.serial],
+      this.outcomes.answer(caller.sender, ack, message, outcome, run),
+    );
   }
 
   driverFor(turn: Turn): StepRunner {
@@ -250,13 +183,14 @@ export class Executor implements TurnHost, StepHost {
     const { messageBytes, outputParts, outputBytes } = services.env.limits;
     const { id, handler, parts, bytes } = this.ledger.currentJob!;
     if (value) checkSize(`a part of the output of ${name}.${handler}`, value.length, messageBytes);
-    if (value && (parts.length >= outputParts || bytes + sizeOfPart(value) > outputBytes)) {
-      const text = `The output of ${name}.${handler} would pass the limit outputParts of ${outputParts} or outputBytes of ${outputBytes}. Emit less, or go on in another job.`;
+    // No smaller part gets in after one is refused, so a replay is refused the same parts.
+    if (value && (parts.length >= outputParts || bytes >= outputBytes)) {
+      const text = `The output of ${name}.${handler} has reached the limit outputParts of ${outputParts} or outputBytes of ${outputBytes}. Emit less, or go on in another job.`;
       throw new DarxError('LIMIT_EXCEEDED', text);
     }
     const { startedAt, seed } = turn.fixInputs();
     this.log.append([Op.Emit, step, value, startedAt, seed], value?.length);
-    this.reads?.changed(id);
+    this.intake.reads?.changed(id);
   }
 
   noteRest(waiting: boolean, dueAt: number | null): void {
@@ -282,70 +216,6 @@ export class Executor implements TurnHost, StepHost {
     this.poisonGuard.stop();
     this.services.sender.close();
     for (const item of this.ledger.mailbox.all()) item.callers = undefined;
-  }
-
-  /** Whether the message is a call of a reader that can pass the mailbox. */
-  private isRead(message: Message, verdict: 'new' | 'retry'): boolean {
-    const type = this.agent.type!;
-    if (!type.readers?.has(message[Msg.handler]) || message[Msg.kind] !== CALL) return false;
-    const { phase, record } = this.ledger;
-    if (phase === 'ended' || (phase === 'starting' && !record?.stage)) return false;
-    if (message[Msg.extras]?.verb) return false;
-    if (this.services.outdatedServer() === undefined) return true;
-    // Its reply must be logged, in the order of its sender's serials.
-    return verdict === 'new' && !type.method(message[Msg.handler]).async;
-  }
-
-  /** A read changes nothing, so a retry is simply answered again. */
-  private read(caller: Caller, ack: number, message: Message): void {
-    const { agent, services, scope } = this;
-    const serial = message[Msg.serial];
-    const answer = (reply: Reply): void => services.confirmRead(() => caller.reply(serial, reply));
-    const began = scope.monotonic();
-    let reply: Reply | Promise<Reply>;
-    this.expiry?.noteMessage();
-    try {
-      screenRead(agent, message);
-      reply = runReader(agent, message);
-    } catch (error) {
-      ({ reply } = failure(error));
-    }
-    services.pacer.spend(scope.monotonic() - began);
-    if (reply instanceof Promise) return void reply.then(answer);
-    if (services.outdatedServer() === undefined) return answer(reply);
-    // A successor of release 1 would take the retry for that of a call whose reply it has lost.
-    const sentAt = message[Msg.sentAt];
-    this.log.append(
-      [Op.Answer, null, reply, null, caller.sender, ack, serial, sentAt],
-      sizeOfReply(reply),
-    );
-    this.reply(caller, serial, reply);
-  }
-
-  private decide(sender: string, message: Message): Decision | 'full' {
-    const earlier = earlierOutcome(this.agent, message);
-    if (earlier) return { command: null, reply: earlier.reply };
-    this.requireUpgrade('jobs, signals and cancels');
-    return decide(this.agent, sender, message);
-  }
-
-  private obey(caller: Caller, ack: number, message: Message, decision: Decision): void {
-    const { command, reply, dropped } = decision;
-    const [serial, sentAt] = message;
-    const outcome: TurnOutcome = { reply, changes: null, outputs: null };
-    if (command) completeOutcome(this.agent, message, outcome);
-    this.log.append(
-      [Op.Command, command, reply, outcome.outputs, caller.sender, ack, serial, sentAt],
-      sizeOfMessage(message),
-    );
-    this.reply(caller, serial, reply);
-    if (dropped) this.announce(dropped.item, dropped.reply);
-    const turn = this.followed?.turn;
-    if (turn && this.ledger.forced) {
-      const steps = turn.steps.unfinished();
-      if (steps.length > 0) this.steps!.cancel(steps);
-      turn.fail(endedByForce(this.agent.name, turn.message));
-    } else this.wake();
   }
 
   /** Has the open turn look for what it waits for, or runs the next. */
@@ -376,13 +246,6 @@ export class Executor implements TurnHost, StepHost {
     this.unfollow();
   }
 
-  private ageDigests(): void {
-    const elapsedMs = Math.floor(this.scope.monotonic() - this.digestsAgedAt);
-    if (elapsedMs < GENERATION_MS) return;
-    this.digestsAgedAt = this.scope.monotonic();
-    this.log.append([Op.Barrier, null, elapsedMs]);
-  }
-
   private isHeld(message: Message): boolean {
     if (this.onHold !== 'long') return this.onHold === 'all';
     const type = this.agent.type!;
@@ -410,36 +273,6 @@ export class Executor implements TurnHost, StepHost {
     else this.scope.defer(again);
   }
 
-  private accept(caller: Caller, ack: number, message: Message): void {
-    this.log.append([Op.Accept, caller.sender, ack, message], sizeOfMessage(message));
-    if (message[Msg.kind] === SEND) return this.reply(caller, message[Msg.serial], null);
-    const item = this.ledger.mailbox.find(caller.sender, message[Msg.serial]);
-    invariant(item, 'an accepted message is in the mailbox');
-    item.callers = [caller];
-  }
-
-  private repeat(caller: Caller, [serial, , kind]: Message): void {
-    const { ledger } = this;
-    this.services.counters.duplicates++;
-    const reply = ledger.replyCacheOf(caller.sender).replyTo(caller.sender, serial);
-    if (reply !== undefined || kind === SEND) return this.reply(caller, serial, reply ?? null);
-    const item = ledger.mailbox.find(caller.sender, serial);
-    if (item) {
-      item.callers = [...(item.callers ?? []).filter(({ closed }) => !closed), caller];
-      return;
-    }
-    const text = `Agent "${this.agent.name}" has had this message, but no longer has its reply.`;
-    const error = new DarxError('SENDER_EXPIRED', text, { outcome: 'unknown' });
-    this.reply(caller, serial, failure(error).reply);
-  }
-
-  private reply(caller: Caller, serial: number, reply: Reply): void {
-    this.log.afterCommit(() => {
-      this.services.at('before-reply');
-      caller.reply(serial, reply);
-    });
-  }
-
   private runSuspect(item: MailboxItem): void {
     const outcome = this.poisonGuard.counts(item) ? setAside(this.agent, item) : undefined;
     if (outcome) {
@@ -454,34 +287,6 @@ export class Executor implements TurnHost, StepHost {
       else this.poisonGuard.turnEnded();
       this.pump();
     });
-  }
-
-  /** Runs the mailbox's first message, or with a `caller` one that has just arrived. */
-  private run(message: Message, caller: Caller | undefined, ack: number): void {
-    const { agent, services, scope } = this;
-    const method = dispatch(agent, message);
-    let outcome: TurnOutcome | undefined;
-    let run: Run | undefined;
-    if (typeof method === 'string') {
-      const turn = new Turn(agent, message, this, this.ledger.record);
-      services.at('before-handler');
-      const began = scope.monotonic();
-      outcome = turn.run(agent.type!.method(method));
-      const tookMs = scope.monotonic() - began;
-      services.pacer.spend(tookMs);
-      run = { turn, method, replayable: tookMs < LONGEST_REPLAYED_MS };
-    } else outcome = method;
-    if (!outcome) {
-      invariant(run, 'only a handler leaves its turn open');
-      if (caller) this.accept(caller, ack, message);
-      return this.follow(run);
-    }
-    if (!caller) return this.finish(outcome, run);
-    this.reply(
-      caller,
-      message[Msg.serial],
-      this.outcomes.answer(caller.sender, ack, message, outcome, run),
-    );
   }
 
   /** Waits for an asynchronous handler. */
@@ -521,13 +326,6 @@ export class Executor implements TurnHost, StepHost {
     const reply = this.outcomes.finish(outcome, run, poison);
     this.steps = undefined;
     this.poisonGuard.turnEnded();
-    this.announce(item, reply);
-  }
-
-  /** Tells those who wait for a message that has left the mailbox. */
-  private announce({ message, callers }: MailboxItem, reply: Reply): void {
-    const job = message[Msg.extras]?.job;
-    if (job !== undefined) this.reads?.changed(job);
-    for (const caller of callers ?? []) this.reply(caller, message[Msg.serial], reply);
+    this.intake.announce(item, reply);
   }
 }

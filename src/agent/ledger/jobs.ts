@@ -45,10 +45,6 @@ export class Jobs {
     }
   }
 
-  get lastEndedAt(): number {
-    return this.ended.at(this.ended.length - 1)?.endedAt ?? 0;
-  }
-
   /** One whose time is up is not found, though only the end of a later job removes it. */
   find(id: string, now: number): JobRecord | undefined {
     const job = this.all.get(id);

@@ -42,6 +42,15 @@ function done(outputs: Outputs | null): TurnOutcome {
   return { reply: encodeValue(undefined, 'nothing'), changes: null, outputs };
 }
 
+/** Whether a terminate is ahead of the message. A signal passes it, to the turns that it waits for. */
+export function isTooLate({ ledger }: Agent, message: Message): boolean {
+  const { mailbox, phase, record } = ledger;
+  if (!mailbox.terminating) return false;
+  if (message[Msg.extras]?.verb !== 'signal' || phase === 'ended') return true;
+  const next = mailbox.current.message;
+  return next[Msg.kind] === CONTROL && next[Msg.handler] === 'terminate' && !record?.stage;
+}
+
 /** Throws if a message that has just arrived is to be refused. Puts in its validated arguments. */
 export function screen(agent: Agent, message: Message): void {
   const kind = message[Msg.kind];
@@ -56,7 +65,7 @@ export function screen(agent: Agent, message: Message): void {
   // A call learns of the end from its reply, but a send would be acknowledged first.
   const { verb, job } = message[Msg.extras] ?? NO_EXTRAS;
   const unheard = verb ? verb === 'signal' : kind === SEND || job !== undefined;
-  if (unheard && agent.ledger.mailbox.terminating) {
+  if (unheard && isTooLate(agent, message)) {
     const text = `Agent "${agent.name}" is being terminated, and takes no more sends.`;
     throw new DarxError('UNKNOWN_AGENT', text, { outcome: 'not-handled' });
   }

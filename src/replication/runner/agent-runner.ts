@@ -7,7 +7,7 @@ import type { LeaderListeners } from '../leader/leader-listeners.js';
 import type { Tail } from '../replicant/tail.js';
 import { leaderServicesFor, type Activation, type GroupLog, type Runner } from './runner.js';
 
-/** Jobs go with their group. So one that has just ended, and its agent with it, is kept for this long. */
+/** Jobs go with their group. So the group of an agent that has ended stays for this long, for their readers. */
 const LAST_READS_MS = 2000;
 
 /** Runs an agent that has a group of its own. The group's log is the agent's, and it never sleeps. */
@@ -28,9 +28,8 @@ export class AgentRunner implements Runner, Activation {
     const dissolve = (): void => leader.afterCommit(() => leader.reconfiguration.dissolve());
     let farewell: Timer | undefined;
     const ended = (): void => {
-      const { jobs, forced } = agent.ledger;
-      const recent = jobs && leader.scope.now() - jobs.lastEndedAt < LAST_READS_MS;
-      if (recent && !forced) farewell ??= leader.scope.after(LAST_READS_MS, dissolve);
+      if (this.executor.intake.expectsReads)
+        farewell ??= leader.scope.after(LAST_READS_MS, dissolve);
       else dissolve();
     };
     const own = leaderServicesFor(services, agent, this.gid, leader, {

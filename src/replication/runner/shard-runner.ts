@@ -121,8 +121,11 @@ export class ShardRunner implements Runner, ActivationHome {
 
   /** Puts a tombstone in the place of all that the shard holds under the key. */
   bury(key: string, senders: Senders, life: string): void {
+    const { callTimeoutMs, keepJobMs } = this.services.env.limits;
     // By then no client retries any more. An agent may, and is refused by the shard's watermark.
-    const dueAt = this.leader.scope.now() + this.services.env.limits.callTimeoutMs;
+    const retriedUntil = this.leader.scope.now() + callTimeoutMs;
+    const endedAt = senders.jobs?.at(-1)?.endedAt;
+    const dueAt = endedAt ? Math.max(retriedUntil, endedAt + keepJobMs) : retriedUntil;
     this.evict(key);
     this.leader.append([
       ShardOp.Image,

@@ -118,7 +118,7 @@ export class SenderChannel implements Caller, LeaderListener {
     // For a keyed agent, small replies cost less to keep than to drop by an entry.
     const bytes = receiver?.agent.ledger.replyCacheOf(this.sender).bytes ?? 0;
     if (ack !== undefined && (!this.shard || bytes >= LEAST_DROPPED_BYTES))
-      receiver?.executor.acknowledge(this.sender, ack);
+      receiver?.executor.intake.acknowledge(this.sender, ack);
     this.closed = true;
     this.leader?.listeners.delete(this);
     this.session.forgetChannel(this.id);
@@ -133,7 +133,7 @@ export class SenderChannel implements Caller, LeaderListener {
 
   private admit(leader: Leader, receiver: Activation, ack: number, message: Message): void {
     const { ledger } = receiver.agent;
-    const refusal = receiver.executor.admit(this, ack, message);
+    const refusal = receiver.executor.intake.admit(this, ack, message);
     if (message[Msg.extras]?.chain && ledger.mailbox.length > 1)
       void this.parts.deadlocks.watch(receiver);
     if (!refusal) this.seen = Math.max(this.seen, message[Msg.serial]);

@@ -86,7 +86,7 @@ export class DeadlockDetector {
     for (const mail of makeWay ? calls : awaited) {
       const names = comesBack(mail, agent.name) ? [...cycle, agent.name] : [caller, ...cycle];
       const text = `A cycle of calls would wait for ever: ${names.join(' -> ')}. Make one of them a send.`;
-      activation.executor.reject(
+      activation.executor.intake.reject(
         mail,
         new DarxError('CALL_CYCLE', text, { outcome: 'not-handled' }),
       );

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { TaskShell } from 'darx';
 import { failureOf, refused } from '../../support/failure.js';
-import { outside, takeOver } from '../story.js';
+import { outage, outside, storiesOf, takeOver } from '../story.js';
 import { reaches, storiesOfBoth } from './support.js';
 
 class Trip extends TaskShell {
@@ -159,6 +159,44 @@ describe('the end of an agent', () => {
     await trip.terminate({ force: true });
     expect((await call).outcome).to.be.undefined;
   });
+
+  story('from outside does not wait for jobs that are over', async ({ cluster, agent }) => {
+    const trip = await agent('t');
+    await (await trip.begin.note(1)).result();
+    const late = cluster.sleep(1000).then(() => 'late');
+    expect(await Promise.race([trip.terminate(), late])).to.be.undefined;
+  });
+
+  story('from inside gives the result to a reader, though the leader falls', async (set) => {
+    const { cluster, agent } = set;
+    const trip = await agent('t');
+    const job = await trip.begin.finish(false);
+    await reaches(cluster, job, 'waiting');
+    const far = (await cluster.connect()).findTask(trip.name);
+    await trip.signal('done');
+    await outside.saw('onTerminate');
+    await cluster.sleep(100);
+    await outage(cluster, 3000);
+    await cluster.leaderOf(far);
+    await cluster.sleep(500);
+    expect(await far.job(job.id).result()).to.equal('finished');
+  });
+
+  storiesOf(Trip)(
+    'leaves the jobs of a keyed agent for their usual time',
+    async (set) => {
+      const { cluster, client, strategy } = set;
+      Trip.replication = { strategy, shards: 1 };
+      const trip = client.task(Trip, 't');
+      await trip.signal('done');
+      const job = await trip.begin.finish(false);
+      await cluster.sleep(8000);
+      expect(await job.result()).to.equal('finished');
+      await cluster.sleep(4000);
+      expect((await failureOf(job.result())).code).to.be.oneOf(['UNKNOWN_JOB', 'UNKNOWN_AGENT']);
+    },
+    { limits: { callTimeoutMs: 3000, keepJobMs: 10_000 } },
+  );
 
   story('comes from inside, and leaves time to read the result', async (set) => {
     const { cluster, client, agent } = set;

@@ -37,6 +37,17 @@ class Writer extends TaskShell {
   flood(parts, size) {
     for (let i = 0; i < parts; i++) this.ctx.emit('x'.repeat(size));
   }
+  async overflow(size) {
+    for (const part of ['x'.repeat(size), 'y'.repeat(size), 'short']) {
+      try {
+        this.ctx.emit(part);
+      } catch {
+        this.state.count++;
+      }
+    }
+    await this.ctx.effect('pause', () => outside.seen.push('pause') && outside.sleep(5000));
+    return this.state.count;
+  }
   async hold() {
     return this.ctx.waitFor('go');
   }
@@ -134,6 +145,19 @@ describe('jobs', () => {
     { limits: { handlerTimeoutMs: 1000, callTimeoutMs: 3000, poisonAttempts: 2 } },
   );
 
+  story(
+    'can be asked after while another read waits',
+    async ({ agent }) => {
+      const writer = await agent('w');
+      const job = await writer.begin.hold();
+      const result = job.result();
+      for (let i = 0; i < 5; i++) await job.status();
+      await writer.signal('go', 7);
+      expect(await result).to.equal(7);
+    },
+    { limits: { windowMessages: 2 } },
+  );
+
   story('can be followed by another agent, through its takeover', async ({ cluster, agent }) => {
     const [boss, writer] = [await agent('boss'), await agent('w')];
     await writer.call.add();
@@ -170,6 +194,24 @@ describe("a job's output", () => {
     await reaches(cluster, job, 'done');
   });
 
+  for (const limits of [{ outputBytes: 1000 }]) {
+    story(
+      `is refused alike in a replay, past ${Object.keys(limits)[0]}`,
+      async ({ cluster, agent }) => {
+        const writer = await agent('w');
+        const job = await writer.begin.overflow(600);
+        await outside.saw('pause');
+        const { lastSerial } = await job.status();
+        await takeOver(cluster, writer);
+        expect(await job.result())
+          .to.equal(3 - lastSerial)
+          .and.be.above(0);
+        expect(await partsOf(job)).to.have.length(lastSerial);
+      },
+      { limits, strategies: ['passive'] },
+    );
+  }
+
   story(
     'is bounded in count and in bytes',
     async ({ agent }) => {
@@ -177,7 +219,7 @@ describe("a job's output", () => {
       const many = await writer.begin.flood(11, 1);
       await refused(many.result(), 'LIMIT_EXCEEDED', /outputParts/);
       expect(await partsOf(many)).to.have.length(10);
-      await refused((await writer.begin.flood(3, 400)).result(), 'LIMIT_EXCEEDED');
+      await refused((await writer.begin.flood(4, 400)).result(), 'LIMIT_EXCEEDED');
       await writer.call.flood(11, 400);
     },
     { limits: { outputParts: 10, outputBytes: 1000 } },

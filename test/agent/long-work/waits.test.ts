@@ -331,6 +331,18 @@ describe('a keyed agent that waits', () => {
 });
 
 describe('signals', () => {
+  story('reach the turns that a terminate waits for', async ({ cluster, agent }) => {
+    const order = await agent('o');
+    const jobs = [await order.begin.take('a'), await order.begin.take('b')];
+    const results = Promise.all(jobs.map((job) => job.result()));
+    const ended = order.terminate();
+    await cluster.until(async () => (await order.status()).mailbox === 3);
+    await order.signal('b', 2);
+    await order.signal('a', 1);
+    expect(await results).to.deep.equal([1, 2]);
+    await ended;
+  });
+
   story(
     'are kept in order, within a bound, and pass a full mailbox and window',
     async ({ cluster, agent }) => {
