@@ -126,6 +126,7 @@ export class ServerRuntime implements GroupServices {
           this.shards.viewChanged(view, old);
           this.groups.viewChanged(view, old, ended);
           this.adaptation.viewChanged(view, old);
+          this.shardStarter.viewChanged(view);
           if (view?.leader === id) this.evacuation.noteLead(view);
         },
         server: (server, record) => this.serverChanged(server, record),

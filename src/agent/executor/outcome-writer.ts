@@ -42,7 +42,8 @@ export interface Run {
 export class OutcomeWriter {
   private readonly ledger: Ledger;
   readonly dispatcher: OutboxDispatcher;
-  private scheduler: TimerScheduler | undefined;
+  /** Made for the first timer. */
+  scheduler: TimerScheduler | undefined;
   /** Handlers that an active replicant could not replay. */
   private nondeterministic: Set<string> | undefined;
 

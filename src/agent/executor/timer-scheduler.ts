@@ -52,6 +52,22 @@ export class TimerScheduler {
     while (this.lastSeen < this.ledger.lastTimer) this.arm(++this.lastSeen);
   }
 
+  /** Fires the timers that a clock ahead of this one has set, if they are due by that clock's time. */
+  fireDueBy(time: number): void {
+    for (const armed of [...this.armed.values()].sort((a, b) => a.dueAt - b.dueAt)) {
+      if (armed.dueAt > time || !this.isFromAhead(armed) || !this.armed.has(armed.id)) continue;
+      this.disarm(armed.id);
+      this.fire(armed.id, armed.inherited);
+    }
+  }
+
+  /** Whether a clock ahead of this one has set a timer for this time. */
+  hasOneFromAhead(dueAt: number): boolean {
+    for (const armed of this.armed.values())
+      if (Math.ceil(armed.dueAt) === dueAt && this.isFromAhead(armed)) return true;
+    return false;
+  }
+
   close(): void {
     this.closed = true;
     for (const id of this.armed.keys()) this.disarm(id);
@@ -65,6 +81,10 @@ export class TimerScheduler {
     const armed = { id, inherited, dueAt, delayMs, deadline };
     this.armed.set(id, armed);
     this.wait(armed);
+  }
+
+  private isFromAhead({ dueAt, delayMs }: ArmedTimer): boolean {
+    return dueAt - this.clock.now() > delayMs + toleranceMs(delayMs);
   }
 
   private disarm(id: number): void {

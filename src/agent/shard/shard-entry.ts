@@ -14,7 +14,7 @@ export type KeyStatus = 'live' | 'ended' | 'dormant' | 'leaving' | 'moving' | 'm
 export type DueAt = number | null;
 
 /** Apart from those of an agent's own entries. */
-export const ShardOp = { Keyed: 64, Image: 65, Remove: 66, Mark: 67 } as const;
+export const ShardOp = { Keyed: 64, Image: 65, Remove: 66, Mark: 67, Time: 68 } as const;
 type ShardOp = typeof ShardOp;
 
 export type KeyedEntry = [op: ShardOp['Keyed'], key: string, entry: Entry, dueAt: DueAt];
@@ -35,6 +35,8 @@ export type ShardEntry =
   | [op: ShardOp['Mark'], key: string, status: KeyStatus, dueAt: DueAt]
   /** Removes a tombstone. `sentAt` is the latest of any message that it knew of. */
   | [op: ShardOp['Remove'], key: string, sentAt: number]
+  /** The leader's wall clock, about when a timer was set. */
+  | [op: ShardOp['Time'], now: number]
   | Extract<Entry, [(typeof Op)['Epoch' | 'Barrier' | 'Migrate'], ...unknown[]]>;
 
 export const KEYED_REPLAY = -2;

@@ -20,6 +20,8 @@ export interface ShardHeader {
   fallEpoch: number;
   /** A message for an unknown key that was sent by then may be a retry, for an agent that has ended. */
   watermark: number;
+  /** The latest time, by any leader's clock, at which one of its agents had a timer. */
+  time?: number;
   /** How many agents live in it. */
   agents: number;
   /** The latest epochs, from which two replicants can tell where their histories part. */
@@ -87,6 +89,9 @@ export class ShardLedger {
         header.watermark = Math.max(header.watermark, sentAt);
         return rows.replace(key, undefined);
       }
+      case ShardOp.Time:
+        [, header.time] = entry;
+        return;
       case Op.Epoch: {
         const [, epoch, rollback, planned] = entry;
         header.epoch = epoch;

@@ -18,7 +18,7 @@ export class DueScanner {
   /** The first row that is still to be looked at. */
   private cursor = '';
   private timer: Timer | undefined;
-  /** When the timer rings, by the wall clock. */
+  /** When the timer rings, by the time that it goes by. */
   private nextAt = Infinity;
   private readonly clockWatch: ClockWatch;
 
@@ -27,6 +27,8 @@ export class DueScanner {
     private readonly leader: GroupLog,
     private readonly rows: ShardRows,
     private readonly attend: (key: string) => void,
+    /** The time to go by. Without one the walk rests. */
+    private readonly time: () => number | undefined,
   ) {
     this.clockWatch = ClockWatch.of(services.env.clock);
   }
@@ -34,9 +36,9 @@ export class DueScanner {
   readonly scan = (): void => {
     const { services, leader } = this;
     this.stop();
-    if (leader.stopped) return;
+    const now = leader.stopped ? undefined : this.time();
+    if (now === undefined) return;
     leader.seal();
-    const now = leader.scope.now();
     const page = this.rows.due(this.cursor, PAGE);
     for (const { row, dueAt, key } of page) {
       if (dueAt > now) return this.ringAt(dueAt);
@@ -67,9 +69,11 @@ export class DueScanner {
   private ringAt(dueAt: number): void {
     const { scope, stopped } = this.leader;
     if (dueAt >= this.nextAt || stopped) return;
+    const now = this.time();
+    if (now === undefined) return;
     this.timer?.cancel();
     this.nextAt = dueAt;
-    this.timer = scope.after(Math.max(0, dueAt - scope.now()), this.scan, PUNCTUAL);
+    this.timer = scope.after(Math.max(0, dueAt - now), this.scan, PUNCTUAL);
     this.clockWatch.add(this.scan);
   }
 }

@@ -29,6 +29,7 @@ import type { Semaphore } from '../../base/semaphore.js';
 import type { GroupServices } from '../group-services.js';
 import { LeaderListeners } from '../leader/leader-listeners.js';
 import { Tail } from '../replicant/tail.js';
+import type { ClockLag } from './clock-lag.js';
 import { leaderServicesFor, type Activation, type GroupLog } from './runner.js';
 
 /** What an activation needs of its shard. */
@@ -36,6 +37,7 @@ export interface ActivationHome {
   readonly services: GroupServices;
   readonly leader: GroupLog;
   readonly suspects: Semaphore;
+  readonly clockLag: ClockLag;
   /** The handlers whose turns go to active replicants as changes. */
   readonly unreplayed: ReadonlySet<string>;
   readonly expireAfterMs: number;
@@ -148,6 +150,7 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
       ? [KEYED_REPLAY, key, replay, dueAt]
       : undefined;
     home.leader.append([ShardOp.Keyed, key, entry, dueAt], bytes + key.length, input);
+    if (ledger.timers.size > 0) home.clockLag.noteTimer();
     this.touch();
     if (this.ownTail) this.keepForMirrors(this.ownTail, entry);
     if (!this.listeners.empty) this.tellListeners();
@@ -193,6 +196,8 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
       dueAt = scope.now() + STUCK_MS;
     }
     if (dueAt !== stored.dueAt) home.leader.append([ShardOp.Mark, this.key, 'live', dueAt]);
+    if (dueAt !== null && this.executor.outcomes.scheduler?.hasOneFromAhead(dueAt))
+      home.clockLag.scanner.note(this.key, dueAt);
     this.stop();
     home.slept(this.key, dueAt);
     return true;

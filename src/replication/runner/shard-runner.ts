@@ -16,6 +16,7 @@ import { randomId } from '../../base/random.js';
 import { Semaphore } from '../../base/semaphore.js';
 import type { GroupServices } from '../group-services.js';
 import { sameStrategy, shardGoalOf } from '../view/view.js';
+import { ClockLag } from './clock-lag.js';
 import { DueScanner } from './due-scanner.js';
 import { KeyedActivation, type ActivationHome } from './keyed-activation.js';
 import { Promotions } from './promotions.js';
@@ -42,6 +43,7 @@ export class ShardRunner implements Runner, ActivationHome {
   readonly expireAfterMs: number;
   readonly promotions: Promotions;
   readonly scanner: DueScanner;
+  readonly clockLag: ClockLag;
   private onHold: Hold | undefined;
   private readonly awake = new Map<string, KeyedActivation>();
   private readonly type: TaskType;
@@ -59,7 +61,12 @@ export class ShardRunner implements Runner, ActivationHome {
     this.ledSince = leader.scope.monotonic();
     this.options = keyedOptionsOf(shard.type);
     this.expireAfterMs = this.options.expireAfterMs;
-    this.scanner = new DueScanner(services, leader, shard.rows, (key) => this.attend(key));
+    this.clockLag = new ClockLag(services, leader, shard, (key, time) => this.hasten(key, time));
+    const now = (): number => {
+      this.clockLag.look();
+      return leader.scope.now();
+    };
+    this.scanner = new DueScanner(services, leader, shard.rows, (key) => this.attend(key), now);
     this.promotions = new Promotions(services, leader, shard, this);
   }
 
@@ -168,6 +175,7 @@ export class ShardRunner implements Runner, ActivationHome {
 
   stop(): void {
     this.scanner.stop();
+    this.clockLag.scanner.stop();
     for (const key of this.awake.keys()) this.evict(key);
   }
 
@@ -319,6 +327,12 @@ export class ShardRunner implements Runner, ActivationHome {
     if (!found || found instanceof KeyedActivation) return;
     if (found.kind === 'failed') services.env.log.error(found.error.message);
     else if (found.kind === 'blocked') this.scanner.note(key, head?.dueAt ?? null);
+  }
+
+  /** The key's due time has come by a clock that is ahead of this server's. */
+  private hasten(key: string, time: number): void {
+    const found = this.shard.rows.head(key)?.status === 'live' ? this.find(key) : undefined;
+    if (found instanceof KeyedActivation) found.executor.outcomes.scheduler?.fireDueBy(time);
   }
 
   /** Aims at the policy that the class has today, unless an operator has set one by hand. */

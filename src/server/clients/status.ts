@@ -79,7 +79,9 @@ export function statusOf(
     summary.replicants.push({ server, role: 'backup', strategy, inSync: false });
   }
   const { ledger } = subject instanceof ShardRunner ? subject.shard : subject.agent;
-  const [epoch = 0, index = 0, time = 0, cause] = ledger.rollback ?? [];
+  // A shard's rollback may have taken a former life of the key, of which this one knows nothing.
+  const shard = leader.runner instanceof ShardRunner ? leader.runner.shard : undefined;
+  const [epoch = 0, index = 0, time = 0, cause] = ledger.rollback ?? shard?.ledger.rollback ?? [];
   return {
     ...summary,
     ...(subject instanceof ShardRunner

@@ -13,7 +13,7 @@ import { checkCount } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import type { ServerRequests } from '../../client/protocol.js';
 import type { Router } from '../../client/router.js';
-import { shardGoalOf } from '../../replication/view/view.js';
+import { memberAt, shardGoalOf, type View } from '../../replication/view/view.js';
 import type { GroupTable } from '../group-table.js';
 import type { ShardMap } from '../names/shard-map.js';
 import type { ViewCache } from '../names/view-cache.js';
@@ -47,6 +47,17 @@ export class ShardStarter {
       this.complete(keyedTypeOf(type)).finally(() => this.starting.delete(type));
     this.starting.set(type, work);
     return work;
+  }
+
+  /** Finishes a type whose maker has failed and whose caller has left, if this server holds a part. */
+  viewChanged(view: View | undefined): void {
+    const { id, env, views } = this.parts;
+    if (!view?.range || !view.dormant || !memberAt(view, id)) return;
+    const finish = (): void => {
+      if (views.get(view.name) === view)
+        this.startType(view.type).catch(() => this.viewChanged(view));
+    };
+    env.clock.after(PATIENCE_MS, finish);
   }
 
   /** Has the best server make an empty shard, unless there is one. Without a range it is a type's first. */
