@@ -5,6 +5,7 @@ const TAKEOVER = 'src/replication/takeover/takeover.ts';
 const INTAKE = 'src/agent/executor/intake.ts';
 const WATCHDOG = 'src/replication/leader/watchdog.ts';
 const HANDOVER = 'src/replication/takeover/handover.ts';
+const LEDGER = 'src/agent/ledger/ledger.ts';
 const SHARD_RUNNER = 'src/replication/runner/shard-runner.ts';
 const PROMOTIONS = 'src/replication/runner/promotions.ts';
 const DIRECTORY = 'src/server/names/view-cache.ts';
@@ -63,7 +64,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   ],
   'reply cache left out of snapshots': [
     {
-      file: 'src/agent/ledger/ledger.ts',
+      file: LEDGER,
       find: 'clients: this.clients.image()',
       put: 'clients: [0, []]',
     },
@@ -235,5 +236,36 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
       put: "message[Msg.sentAt]) === 'expired') return found;",
     },
     { file: SHARD_RUNNER, find: 'former ?? noSenders(', put: 'noSenders(' },
+  ],
+  'an effect that runs again retracts nothing': [
+    {
+      file: 'src/agent/turn/step-runner.ts',
+      find: 'if (job?.standing[step.number])',
+      put: 'if (false)',
+    },
+  ],
+  'signals are left out of snapshots': [
+    { file: LEDGER, find: 'image.signals = this.signals;', put: '{}' },
+  ],
+  'a signal is kept after a wait has taken it': [
+    {
+      file: LEDGER,
+      find: 'this.signals!.splice(signal, 1);',
+      put: 'this.signals!.splice(signal, Math.min(1, this.epoch % 3));',
+    },
+  ],
+  'a takeover forgets a cancel': [
+    {
+      file: LEDGER,
+      find: 'if (!planned) this.interruptSends();',
+      put: 'if (!planned) this.interruptSends();\nif (this.record) this.record.cancelledBelow = 0;',
+    },
+  ],
+  'a reader trusts that its leader still leads': [
+    {
+      file: 'src/replication/leader/read-index.ts',
+      find: 'if (enough()) return proven();',
+      put: 'return proven();',
+    },
   ],
 };

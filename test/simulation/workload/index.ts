@@ -23,6 +23,7 @@ import { operate, reshape } from './operator.js';
 import { PeriodicJournal, periodicScene } from './periodic.js';
 import { Saga, sagasScene } from './sagas.js';
 import { keyedLimits, Stage, type Scene } from './stage.js';
+import { Gazette, readFromStaleLeader } from './stale-leader.js';
 import { strandStraggler } from './straggler.js';
 import { isZoned, STRATEGIES } from './strategies.js';
 import { upgrade } from './upgrade.js';
@@ -39,6 +40,7 @@ const AGENTS = [
   Counter,
   Phoenix,
   Saga,
+  Gazette,
   PeriodicJournal,
 ];
 const WITH_DATA_LOSS: FaultKind[] = ['lose-disk', 'crash', 'crash-point', 'pause', 'partition'];
@@ -114,7 +116,8 @@ async function play(stage: Stage, ephemeral: boolean): Promise<void> {
   if (dice.chance(0.03)) await outlastPartition(stage, journal);
   for (const scene of scenes) await scene.verify();
   for (const agent of agents) await cluster.assertAgree(agent);
-  if (dice.chance(0.08) && !lossy) await strandStraggler(stage);
+  if (dice.chance(0.04)) await readFromStaleLeader(stage);
+  else if (dice.chance(0.08) && !lossy) await strandStraggler(stage);
 }
 
 /** Whatever is due after this is found on disk. */

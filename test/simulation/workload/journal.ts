@@ -12,6 +12,7 @@ import { allowedRuns, fateOf, type Fate, type Scene, type Stage } from './stage.
 
 export class Journal extends TaskShell {
   static override type = 'Journal';
+  static readers = ['peek'];
   state = { tokens: [] as string[], draws: new Map<number, number>() };
 
   append(token: string): number {
@@ -44,6 +45,10 @@ export class Journal extends TaskShell {
   length(): number {
     return this.state.tokens.length;
   }
+
+  peek(): string {
+    return `${this.state.tokens.length} ${this.state.tokens.at(-1)}`;
+  }
 }
 
 const lengthModel: Model<number, 'append' | 'read', number | undefined> = {
@@ -68,7 +73,10 @@ export async function journalScene(stage: Stage, key: string): Promise<Scene> {
   const promotes = isKeyed(name) && stage.startsLate && dice.chance(0.2);
   const history = new History<'append' | 'read', number | undefined>();
   const appends: Append[] = [];
-  const labelsSeen: string[] = [];
+  /** What readers and labels have said: a length and the last token. */
+  const sightings: string[] = [];
+  /** The greatest length that any reply has shown. */
+  let known = 0;
   const audience = dice.chance(0.4) ? await watch(journal) : undefined;
 
   const handle = (client: DarxClient): RemoteTask<Journal> => {
@@ -85,6 +93,9 @@ export async function journalScene(stage: Stage, key: string): Promise<Scene> {
     await history.record(input, () => {
       const sent = message();
       fate = fateOf(sent);
+      void fate.then(
+        (one) => (known = Math.max(known, (one.kind === 'done' && Number(one.reply)) || 0)),
+      );
       return sent as Promise<number | undefined>;
     });
     return fate;
@@ -121,19 +132,26 @@ export async function journalScene(stage: Stage, key: string): Promise<Scene> {
 
   const read = (client: DarxClient) => record('read', () => handle(client).call.length());
 
+  /** A reader may pass a send that is acknowledged, so it is held to the replies of calls. */
+  const peek = async (client: DarxClient): Promise<void> => {
+    const least = known;
+    const fate = await fateOf(handle(client).call.peek());
+    if (fate.kind !== 'done') return;
+    assert.ok(parseInt(fate.reply) >= least, `a reader of "${name}" is behind a reply of ${least}`);
+    known = Math.max(known, parseInt(fate.reply));
+    sightings.push(fate.reply);
+  };
+
   /** The index has every label that was acknowledged, and none that may be lost. */
   const lookUp = async (client: DarxClient): Promise<void> => {
-    const least = Math.max(
-      0,
-      ...appends.map(({ fate }) => (fate.kind === 'done' && fate.reply) || 0),
-    );
+    const least = known;
     const list = async (): Promise<void> => {
       const found: string[] = [];
       for await (const { labels } of client.tasks({ type: Journal, labels: { of: key } }))
         found.push(labels.last!);
       assert.ok(found.length <= 1, `"${name}" is listed twice`);
       assert.ok(parseInt(found[0] ?? '0') >= least, `"${name}" is not found by its latest label`);
-      labelsSeen.push(...found);
+      sightings.push(...found);
     };
     await request(list().catch(unlessClosed));
   };
@@ -158,7 +176,7 @@ export async function journalScene(stage: Stage, key: string): Promise<Scene> {
           const client = stage.anyClient();
           if (isKeyed(name) && dice.chance(0.08)) return lookUp(client);
           const burst = Array.from({ length: dice.chance(0.2) ? dice.between(2, 8) : 1 }, () =>
-            dice.pick([append, append, append, append, read, spoil])(client),
+            dice.pick([append, append, append, append, read, peek, spoil])(client),
           );
           return Promise.all(burst);
         });
@@ -170,9 +188,9 @@ export async function journalScene(stage: Stage, key: string): Promise<Scene> {
       const { tokens } = await journal.readState();
       checkAppends(name, appends, tokens);
       if (isKeyed(name)) await lookUp(cluster.client);
-      for (const label of labelsSeen) {
-        const length = parseInt(label);
-        assert.equal(label, `${length} ${tokens[length - 1]}`, `"${name}" showed a lost label`);
+      for (const sighting of sightings) {
+        const length = parseInt(sighting);
+        assert.equal(sighting, `${length} ${tokens[length - 1]}`, `"${name}" showed lost state`);
       }
       await history.record('read', () => journal.call.length());
       const { ok, explanation } = checkLinearizable(lengthModel, history.operations);

@@ -11,11 +11,16 @@ const BEAT_MS = 10_000;
 
 export class Beacon extends TaskShell {
   static override type = 'Beacon';
+  static readers = ['count'];
   state = { count: 0, beats: 0 };
 
   add(): number {
     this.ctx.publish(null);
     return ++this.state.count;
+  }
+
+  count(): number {
+    return this.state.count;
   }
 
   startBeating(): void {
@@ -115,9 +120,11 @@ export class Duties {
     this.vigil.keep({
       what: `a read of "${name}"`,
       possible,
-      async attempt(timeoutMs) {
-        const least = acknowledged();
-        const { count } = await beacon.with({ timeoutMs }).readState();
+      attempt: async (timeoutMs) => {
+        const [least, task] = [acknowledged(), beacon.with({ timeoutMs })];
+        const count = this.stage.dice.chance(0.5)
+          ? await task.call.count()
+          : (await task.readState()).count;
         assert.ok(count >= least, `a read of "${name}" gave ${count} after a call gave ${least}`);
       },
     });
