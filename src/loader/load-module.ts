@@ -5,14 +5,17 @@
  * jiti compiles TypeScript, and is handed our modules directly. It leaves plain JavaScript to Node,
  * which needs redirecting only when the file would find another copy of darx, or none.
  */
-import type { Jiti } from 'jiti';
+import type { TsConfigResult } from 'get-tsconfig';
+import type { Jiti, TransformOptions } from 'jiti';
 import { realpathSync } from 'node:fs';
 import Module, { createRequire } from 'node:module';
-import { relative } from 'node:path';
+import { dirname, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../base/assert.js';
+import { digest } from '../base/digest.js';
 import { DarxError } from '../base/errors.js';
 import { entryModule, packageFile, runsFromSource } from '../base/package-files.js';
+import { compile, emitOptions } from './compile.js';
 
 const OWN_URLS: Record<string, string> = {
   darx: entryModule('index').href,
@@ -20,17 +23,20 @@ const OWN_URLS: Record<string, string> = {
 };
 const OWN_CODE = fileURLToPath(packageFile(runsFromSource() ? 'src/' : 'dist/'));
 
-let loader: Promise<Jiti> | undefined;
+/** By the path of their tsconfig.json. */
+const loaders = new Map<string | undefined, Jiti>();
 let redirected = false;
 
 /** The exports of the file at an absolute path. Rejects with LOAD_FAILED, in one line. */
 export async function loadModule(file: string): Promise<Record<string, unknown>> {
-  const jiti = await (loader ??= createLoader());
+  const ownModules = Object.create(null) as Record<string, unknown>;
+  for (const [name, url] of Object.entries(OWN_URLS)) ownModules[name] = await import(url);
   if (!redirected && !findsRunningCopy(file)) {
     redirected = true;
-    redirectNode(jiti.options.virtualModules ?? {});
+    redirectNode(ownModules);
   }
   try {
+    const jiti = loaderFor(file, ownModules);
     return await jiti.import(file);
   } catch (error) {
     throw explain(file, error);
@@ -43,14 +49,45 @@ export function shortPath(path: string): string {
   return near.startsWith('..') ? path : near || '.';
 }
 
-async function createLoader(): Promise<Jiti> {
-  const virtualModules = Object.create(null) as Record<string, unknown>;
-  for (const [name, url] of Object.entries(OWN_URLS)) virtualModules[name] = await import(url);
-  // An import would first scan all of its bundle for exports, which takes longer than loading it.
+/** The tsconfig.json nearest to the file applies to all that the file imports, as under tsc. */
+function loaderFor(file: string, virtualModules: Record<string, unknown>): Jiti {
+  // An import would first scan all of a bundle for exports, which takes longer than loading it.
   const { createJiti } = createRequire(import.meta.url)('jiti') as typeof import('jiti');
+  const project = /\.[cm]?ts$/.test(file) ? projectOf(file) : undefined;
+  const known = loaders.get(project?.path);
+  if (known) return known;
+
+  const options = emitOptions(project?.config.compilerOptions);
+  const plain = createJiti(import.meta.url, { fsCache: false }).options.transform!;
+  const transform = (input: TransformOptions) => {
+    const source = input.ts ? compile(input.source, input.filename ?? file, options) : undefined;
+    return plain(source === undefined ? input : { ...input, source, ts: false });
+  };
   // The default cache is in the temporary folder, where another user could plant code.
-  const fsCache = fileURLToPath(packageFile('node_modules/.cache/darx'));
-  return createJiti(import.meta.url, { virtualModules, fsCache });
+  const cache = `node_modules/.cache/darx/${digest(Buffer.from(JSON.stringify(options)))}`;
+  const jiti = createJiti(import.meta.url, {
+    virtualModules,
+    transform,
+    tsconfigPaths: project?.path ?? false,
+    fsCache: fileURLToPath(packageFile(cache)),
+  });
+  loaders.set(project?.path, jiti);
+  return jiti;
+}
+
+function projectOf(file: string): TsConfigResult | undefined {
+  const { getTsconfig } = createRequire(import.meta.url)(
+    'get-tsconfig',
+  ) as typeof import('get-tsconfig');
+  try {
+    return getTsconfig(dirname(file)) ?? undefined;
+  } catch (error) {
+    // A production install often lacks the package that tsconfig.json extends.
+    process.emitWarning(
+      `${shortPath(file)} is compiled without its tsconfig.json: ${messageOf(error)}`,
+    );
+    return undefined;
+  }
 }
 
 function findsRunningCopy(file: string): boolean {
