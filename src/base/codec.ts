@@ -2,6 +2,6 @@
  * Users' values as bytes: arguments, replies, events, effect results and errors. The format is
  * described in codec/format.ts.
  */
-export { decodeError, encodeError } from './codec/error-codec.js';
+export { declareError, decodeError, encodeError, lostClassOf } from './codec/error-codec.js';
 export { decodeValue } from './codec/decode-value.js';
 export { encodeValue } from './codec/encode-value.js';

@@ -11,6 +11,7 @@ import {
 } from '../agent/ledger/entry.js';
 import { activeTrace } from '../agent/turn/tracing.js';
 import { hasCode } from '../base/assert.js';
+import { onAbort } from '../base/abort.js';
 import { checkSize, invalid } from '../base/check.js';
 import { decodeError, decodeValue, encodeValue } from '../base/codec.js';
 import { DarxError } from '../base/errors.js';
@@ -60,9 +61,9 @@ export class Messenger {
         signal &&
         ((): void =>
           stream.fail(item, 'ABORTED', `${name}.${handler} was aborted.`, signal.reason));
-      if (abort) signal.addEventListener('abort', abort);
+      const unlisten = abort && onAbort(signal, abort);
       const item = sender.submit(stream, message, timeoutMs, (result) => {
-        if (abort) signal.removeEventListener('abort', abort);
+        unlisten?.();
         if (result === null) resolve(undefined);
         else if (result instanceof DarxError) reject(result);
         else if (isFailure(result)) reject(decodeError(errorOf(result)));

@@ -1,5 +1,6 @@
 /** The deadline and the signal of one operation that is not a message, over all of its requests. */
 import type { CallOptions } from '../agent/api/calls.js';
+import { onAbort } from '../base/abort.js';
 import type { Timer } from '../base/clock.js';
 import { DarxError } from '../base/errors.js';
 import type { Persistence, Router } from './router.js';
@@ -36,7 +37,7 @@ export function perform<T>(
     const end = (): void => {
       ended = true;
       timer?.cancel();
-      signal?.removeEventListener('abort', abort);
+      unlisten?.();
     };
     const fail = (error: unknown): void => {
       end();
@@ -51,8 +52,8 @@ export function perform<T>(
         fail(new DarxError('TIMEOUT', `${what} did not end in ${Math.round(ms)} ms. ${reason}`)),
       );
     };
+    const unlisten = signal && onAbort(signal, abort);
     if (signal?.aborted) return abort();
-    signal?.addEventListener('abort', abort);
     arm();
     work({
       patienceMs: timeoutMs === undefined ? router.env.limits.unavailableMs : Infinity,
