@@ -16,6 +16,7 @@ export type { StartOptions } from './agent/api/start-options.js';
 export type { StrategyClass, StrategyName, StrategySpec } from './agent/api/strategy-spec.js';
 export { TaskShell } from './agent/api/task-shell.js';
 export type { ReplicantRole, StandardSchema, StateOf, TaskClass } from './agent/api/task-shell.js';
+export { snapshot } from './agent/state/contents.js';
 
 export type { Clock, Timer } from './base/clock.js';
 export { decodeError, decodeValue, encodeError, encodeValue } from './base/codec.js';

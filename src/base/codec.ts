@@ -4,4 +4,4 @@
  */
 export { declareError, decodeError, encodeError, lostClassOf } from './codec/error-codec.js';
 export { decodeValue } from './codec/decode-value.js';
-export { encodeValue } from './codec/encode-value.js';
+export { encodeFor, encodeValue } from './codec/encode-value.js';

@@ -118,7 +118,7 @@ describe('the codec of values', () => {
       [() => 1, 'the reply: a function'],
       [new Map([['k', Symbol()]]), '.get("k"): a symbol'],
       [new Set([1, Promise.resolve()]), '.keys()[1]: Promise'],
-      [{ 'a b': new Float32Array(1) }, '["a b"]: Float32Array'],
+      [{ 'a b': new ArrayBuffer(1) }, '["a b"]: ArrayBuffer'],
       [Object.defineProperty({}, 'x', { get: () => 1, enumerable: true }), '.x: a getter'],
       [{ [Symbol('s')]: 1 }, '[Symbol(s)]: a symbol'],
       [new (class Stack extends Array {})(), 'Stack is not'],

@@ -17,6 +17,12 @@ export class ArrayNode extends StateNode implements CommittedArray {
     return (this.proxy ??= arrayView(this));
   }
 
+  override dropView(): () => void {
+    const { proxy } = this;
+    this.proxy = undefined;
+    return () => (this.proxy = proxy);
+  }
+
   get committedLength(): number {
     return this.slots.length - this.head;
   }

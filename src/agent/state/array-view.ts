@@ -1,12 +1,23 @@
 import { dataField, toIndex } from '../../base/codec/replicable.js';
 import type { ArrayNode } from './array-node.js';
+import { ArrayIterator, PASSES } from './array-passes.js';
 import { MISSING, nodeOf, toValue } from './node.js';
-import { sharedTarget, Traps, type Key } from './view.js';
+import { makeInspectable, trapsFor, unsupported, type Key } from './view.js';
 
-const TARGET = sharedTarget([]);
+class Target extends Array {
+  readonly #node: ArrayNode;
+
+  constructor(node: ArrayNode) {
+    super();
+    this.#node = node;
+  }
+
+  static readonly nodeAt = (target: object): ArrayNode => (target as Target).#node;
+}
+makeInspectable(Target.prototype);
 
 export function arrayView(node: ArrayNode): object {
-  return new Proxy(TARGET, new ArrayTraps(node));
+  return new Proxy(new Target(node), TRAPS);
 }
 
 /**
@@ -22,12 +33,18 @@ const splicing = {
 };
 
 const METHODS = new Map<Key, unknown>();
-for (const [name, method] of Object.entries(splicing)) {
+const values = (node: ArrayNode) => new ArrayIterator(node);
+for (const [name, method] of Object.entries({ ...splicing, ...PASSES, values })) {
+  const native: () => unknown = Reflect.get([], name);
+  const takesFunction = name in PASSES;
   METHODS.set(name, function (this: unknown, ...args: unknown[]) {
-    const node = Array.isArray(this) && (nodeOf(this) as ArrayNode | undefined);
-    return node ? method(node, args) : Reflect.apply(Reflect.get([], name), this, args);
+    const node = Array.isArray(this) && (nodeOf(this) as ArrayNode);
+    const open = node && (!node.everFrozen || Object.isExtensible(this));
+    const fits = open && (!takesFunction || typeof args[0] === 'function');
+    return fits ? method(node, args) : Reflect.apply(native, this, args);
   });
 }
+METHODS.set(Symbol.iterator, METHODS.get('values'));
 
 function insert(node: ArrayNode, start: number, items: unknown[], removed = 0): number {
   const slots = items.map((item) => node.heap.toSlot(item));
@@ -55,46 +72,50 @@ function splice(node: ArrayNode, args: unknown[]): unknown[] {
   return removed;
 }
 
-class ArrayTraps extends Traps<ArrayNode> {
-  protected read(key: Key, receiver: unknown): unknown {
-    if (key === 'length') return this.node.length;
+const TRAPS = trapsFor<ArrayNode>({
+  nodeAt: Target.nodeAt,
+
+  read(node, key, receiver) {
+    if (key === 'length') return node.length;
     const index = toIndex(key);
-    if (index >= 0) return toValue(this.node.at(index));
+    if (index >= 0) return toValue(node.at(index));
     if (key === '__proto__') return undefined;
     return METHODS.get(key) ?? Reflect.get(Array.prototype, key, receiver);
-  }
+  },
 
-  protected write(key: string, value: unknown): void {
+  write(node, key, value) {
     const index = toIndex(key);
-    if (index >= 0) return this.node.assign(index, this.node.heap.toSlot(value));
+    if (index >= 0) return node.assign(index, node.heap.toSlot(value));
     if (key !== 'length') {
-      throw this.unsupported('an array holds only its elements. Use an object or a Map.', key);
+      throw unsupported(node, 'an array holds only its elements. Use an object or a Map.', key);
     }
     const length = Number(value);
     if (length >>> 0 !== length) throw new RangeError('Invalid array length');
-    this.node.resize(length >>> 0);
-  }
+    node.resize(length >>> 0);
+  },
 
-  has(_target: object, key: Key): boolean {
+  has(node, key) {
     const index = toIndex(key);
-    return index >= 0 ? this.node.at(index) !== MISSING : key in Array.prototype;
-  }
+    return index >= 0 ? node.at(index) !== MISSING : key in Array.prototype;
+  },
 
-  deleteProperty(_target: object, key: Key): boolean {
+  remove(node, key) {
     if (key === 'length') return false;
-    this.node.assign(toIndex(key), MISSING);
+    node.assign(toIndex(key), MISSING);
     return true;
-  }
+  },
 
-  ownKeys(): string[] {
-    const { values } = this.node.drafted();
+  keys(node) {
+    const { values } = node.drafted();
     const keys = values.flatMap((slot, index) => (slot === MISSING ? [] : String(index)));
     return keys.concat('length');
-  }
+  },
 
-  getOwnPropertyDescriptor(_target: object, key: Key): PropertyDescriptor | undefined {
-    if (key === 'length') return { value: this.node.length, writable: true };
-    const slot = this.node.at(toIndex(key));
+  describe(node, key) {
+    if (key === 'length') return { value: node.length, writable: true };
+    const slot = node.at(toIndex(key));
     return slot === MISSING ? undefined : dataField(toValue(slot));
-  }
-}
+  },
+
+  prototypeOf: () => Array.prototype,
+});

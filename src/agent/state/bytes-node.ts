@@ -1,10 +1,11 @@
 /**
- * A Uint8Array. Hashes, decoders, sockets and DataView all insist on a true one, and writes to that
+ * A typed array. Hashes, decoders, sockets and DataView all insist on a true one, and writes to that
  * cannot be watched. So the first read in a turn lends the agent a copy, which is the draft, and the
  * turn's changes are where the copy differs at its end.
  */
 import { Tag } from '../../base/codec/format.js';
 import { malformed } from '../../base/codec/reader.js';
+import { bytesOf, type TypedArray } from '../../base/codec/typed-arrays.js';
 import { Op } from './format.js';
 import { NONE, StateNode, type Contents } from './node.js';
 import type { RecordReader, RecordWriter } from './records.js';
@@ -17,24 +18,29 @@ const BLOCK_BYTES = 4096;
 const GAP_BYTES = 8;
 
 export class BytesNode extends StateNode {
-  private bytes = EMPTY;
-  private loan: Uint8Array | undefined;
+  private array: TypedArray = EMPTY;
+  private loan: TypedArray | undefined;
 
-  get view(): Uint8Array {
+  get view(): TypedArray {
     if (!this.loan) {
-      this.loan = this.bytes.slice();
+      this.loan = this.array.slice();
       (this.heap.loans ??= new Map()).set(this.loan, this);
     }
     return this.loan;
   }
 
   get changed(): boolean {
+    return this.differsFrom(this.loan);
+  }
+
+  differsFrom(copy: TypedArray | undefined): boolean {
     // A copy whose memory was transferred, say to a worker, is left with no length.
-    return this.loan?.length === this.bytes.length && Buffer.compare(this.loan, this.bytes) !== 0;
+    if (copy?.length !== this.array.length) return false;
+    return Buffer.compare(bytesOf(copy), bytesOf(this.array)) !== 0;
   }
 
   committed(): Contents {
-    return { keys: NONE, values: [this.bytes.slice()] };
+    return { keys: NONE, values: [this.array.slice()] };
   }
 
   drafted(): Contents {
@@ -42,7 +48,7 @@ export class BytesNode extends StateNode {
   }
 
   writeDraft(out: RecordWriter): void {
-    const { bytes, view } = this;
+    const [bytes, view] = [bytesOf(this.array), bytesOf(this.view)];
     out.select(this.kind, this.id);
     for (let block = 0; block < bytes.length; block += BLOCK_BYTES) {
       const limit = Math.min(block + BLOCK_BYTES, bytes.length);
@@ -71,19 +77,20 @@ export class BytesNode extends StateNode {
   }
 
   apply(tag: number, input: RecordReader): void {
-    if (tag === Tag.bytes) {
-      this.bytes = new Uint8Array(input.bytes());
+    if (tag === Tag.bytes || tag === Tag.typedArray) {
+      this.array = input.typedArray(tag);
       return;
     }
     if (tag !== Op.overwrite) throw malformed(`tag ${tag} does not apply to bytes`);
     const offset = input.uint();
     const bytes = input.bytes();
-    if (offset + bytes.length > this.bytes.length) throw malformed('it writes past the last byte');
-    this.bytes.set(bytes, offset);
+    if (offset + bytes.length > this.array.byteLength)
+      throw malformed('it writes past the last byte');
+    bytesOf(this.array).set(bytes, offset);
   }
 
   replace({ values: [bytes = EMPTY] }: Contents): void {
-    this.bytes = bytes as typeof EMPTY;
+    this.array = bytes as TypedArray;
   }
 
   forEachSlot(): void {}

@@ -6,6 +6,7 @@
 import type { Kind } from '../../base/codec/format.js';
 import { malformed } from '../../base/codec/reader.js';
 import { kindOf, Refusal, tooDeep } from '../../base/codec/replicable.js';
+import type { TypedArray } from '../../base/codec/typed-arrays.js';
 import { Writer } from '../../base/codec/writer.js';
 import { FIXED_LIMITS } from '../../base/limits.js';
 import { contentsOf } from './contents.js';
@@ -80,6 +81,10 @@ class ChangeWriter extends RecordWriter {
     const slot = value instanceof StateNode ? value : this.heap.toSlot(value);
     const { kind, id } = slot instanceof StateNode && slot.live ? slot : this.arrive(slot);
     this.reference(kind, id);
+  }
+
+  protected override typedArray(array: TypedArray): void {
+    if (this.raw.typedArray(array)) this.heap.owner.admitTypedArray?.();
   }
 
   private arrive(slot: Slot): Arrival {

@@ -1,8 +1,12 @@
-/** Views of Maps and Sets. Their own methods need internal slots, so each is written anew. */
+/**
+ * Views of Maps and Sets. They are true ones, since libraries such as lodash ask `util.types` and
+ * copy any other object as an empty one. But they hold no data: each method is written anew.
+ */
 import { Tag } from '../../base/codec/format.js';
-import { MISSING, nodeOf, toValue, type Slot } from './node.js';
+import { ITERATOR_PROTOTYPE } from './array-passes.js';
+import { MISSING, NODE, nodeOf, toValue, type Slot } from './node.js';
 import type { TableNode } from './table-node.js';
-import { sharedTarget, Traps, type Key } from './view.js';
+import { makeInspectable, unsupported, type Key } from './view.js';
 
 type Method = (node: TableNode, first: unknown, second: unknown) => unknown;
 
@@ -18,13 +22,45 @@ const shared: Record<Key, Method> = {
   delete: (node, key) => node.delete(node.heap.toSlot(key)),
   clear: (node) => node.clear(),
   forEach(node, visit, self) {
+    const { view } = node;
     for (const key of node.keys()) {
-      Reflect.apply(visit as () => void, self, [valueAt(node, key), toValue(key), node.view]);
+      Reflect.apply(visit as () => void, self, [valueAt(node, key), toValue(key), view]);
     }
   },
 };
 
-const MAP = collection(Map.prototype, {
+/** The one true entry of each view, so that `structuredClone` fails and does not return an empty one. */
+const UNCLONABLE = Symbol('Use snapshot() from darx: tracked state');
+
+class MapView extends Map<unknown, unknown> {
+  readonly #node: TableNode;
+
+  constructor(node: TableNode) {
+    super();
+    this.#node = node;
+    Map.prototype.set.call(this, UNCLONABLE, undefined);
+  }
+
+  get [NODE](): TableNode | undefined {
+    return #node in this ? this.#node : undefined;
+  }
+}
+
+class SetView extends Set<unknown> {
+  readonly #node: TableNode;
+
+  constructor(node: TableNode) {
+    super();
+    this.#node = node;
+    Set.prototype.add.call(this, UNCLONABLE);
+  }
+
+  get [NODE](): TableNode | undefined {
+    return #node in this ? this.#node : undefined;
+  }
+}
+
+equip(MapView.prototype, Map.prototype, {
   ...shared,
   [Symbol.iterator]: entries,
   get: (node, key) => toValue(node.get(node.heap.toSlot(key))),
@@ -33,7 +69,7 @@ const MAP = collection(Map.prototype, {
   getOrInsertComputed: (node, key, compute) => upsert(node, key, compute as () => unknown),
 });
 
-const SET = collection(Set.prototype, {
+equip(SetView.prototype, Set.prototype, {
   ...shared,
   [Symbol.iterator]: keys,
   add: (node, member) => put(node, member, undefined),
@@ -41,26 +77,49 @@ const SET = collection(Set.prototype, {
   ...onCopy('isSubsetOf', 'isSupersetOf', 'isDisjointFrom'),
 });
 
-export function collectionView(node: TableNode): object {
-  return new Proxy(collectionOf(node).target, new CollectionTraps(node));
+/** Nothing tells a node that its Map or Set is frozen, so the first read in each turn looks. */
+export class CollectionViews {
+  private view: object | undefined;
+  private era = -1;
+
+  constructor(private readonly node: TableNode) {}
+
+  get current(): object {
+    const { node, view } = this;
+    if (view && this.era === node.heap.era) return view;
+    this.era = node.heap.era;
+    if (view && Object.isExtensible(view)) return view;
+    return (this.view = node.kind === Tag.map ? new MapView(node) : new SetView(node));
+  }
 }
 
-function collectionOf(node: TableNode) {
-  return node.kind === Tag.map ? MAP : SET;
-}
-
-/** Keeps those methods that this version of Node has. */
-function collection(prototype: object, all: Record<Key, Method>) {
-  const methods = new Map<Key, unknown>();
-  for (const name of Reflect.ownKeys(all).filter((name) => name in prototype)) {
+/** Gives the views those methods that this version of Node has. */
+function equip(views: object, native: object, all: Record<Key, Method>): void {
+  const define = (name: Key, value: unknown) =>
+    Object.defineProperty(views, name, { value, writable: true, configurable: true });
+  for (const name of Reflect.ownKeys(all).filter((name) => name in native)) {
     const method = all[name]!;
-    methods.set(name, function (this: unknown, first: unknown, second: unknown) {
+    define(name, function (this: unknown, first: unknown, second: unknown) {
       const node = nodeOf(this) as TableNode | undefined;
       if (node) return method(node, first, second);
-      return Reflect.apply(Reflect.get(prototype, name), this, [first, second]);
+      return Reflect.apply(Reflect.get(native, name), this, [first, second]);
     });
   }
-  return { prototype, methods, target: sharedTarget<object>(Object.create(prototype)) };
+  define('constructor', native.constructor);
+  Object.defineProperty(views, 'size', {
+    get(this: unknown) {
+      return (nodeOf(this) as TableNode | undefined)?.size;
+    },
+  });
+  makeInspectable(views);
+
+  // A write to a field that a view lacks goes up its prototypes, and is caught there.
+  const set = (_target: object, key: Key, _value: unknown, receiver: unknown): boolean => {
+    const node = nodeOf(receiver);
+    if (!node || key === Symbol.toStringTag) return false;
+    throw unsupported(node, 'a Map or a Set holds only its entries. Use set() or add().', key);
+  };
+  Object.setPrototypeOf(views, new Proxy(Object.create(native), { set }));
 }
 
 function onCopy(...names: string[]): Record<string, Method> {
@@ -86,8 +145,6 @@ function valueAt(node: TableNode, key: Slot): unknown {
   return toValue(node.kind === Tag.set ? key : node.get(key));
 }
 
-const ITERATOR_PROTOTYPE: object = Object.getPrototypeOf(Object.getPrototypeOf([].values()));
-
 /** Unlike a generator, and like a Map's own iterator, it goes on after a loop breaks. */
 function iterate(node: TableNode, select: (key: Slot) => unknown): IterableIterator<unknown> {
   const source = node.keys();
@@ -97,33 +154,4 @@ function iterate(node: TableNode, select: (key: Slot) => unknown): IterableItera
     return step.done ? step : { value: select(step.value), done: false };
   };
   return iterator;
-}
-
-class CollectionTraps extends Traps<TableNode> {
-  protected read(key: Key, receiver: unknown): unknown {
-    if (key === 'size') return this.node.size;
-    if (key === '__proto__') return undefined;
-    const { methods, prototype } = collectionOf(this.node);
-    return methods.get(key) ?? Reflect.get(prototype, key, receiver);
-  }
-
-  protected write(key: string): void {
-    throw this.unsupported('a Map or a Set holds only its entries. Use set() or add().', key);
-  }
-
-  has(_target: object, key: Key): boolean {
-    return key in collectionOf(this.node).prototype;
-  }
-
-  deleteProperty(): boolean {
-    return true;
-  }
-
-  ownKeys(): string[] {
-    return [];
-  }
-
-  getOwnPropertyDescriptor(): undefined {
-    return undefined;
-  }
 }

@@ -1,4 +1,5 @@
 import { setField } from '../../base/codec/replicable.js';
+import { bytesOf, elementTypeOf, type TypedArray } from '../../base/codec/typed-arrays.js';
 
 type Fields = Record<string, unknown>;
 
@@ -26,14 +27,20 @@ export function conform(current: unknown, wanted: unknown): unknown {
 function canHold(old: unknown, value: object): old is object {
   if (typeof old !== 'object' || old === null || !Object.isExtensible(old)) return false;
   if (value instanceof Date) return old instanceof Date;
-  if (value instanceof Uint8Array) return old instanceof Uint8Array && old.length === value.length;
+  if (value instanceof Map) return old instanceof Map;
+  if (value instanceof Set) return old instanceof Set;
+  if (ArrayBuffer.isView(value)) {
+    const same = ArrayBuffer.isView(old) && old.byteLength === value.byteLength;
+    return same && elementTypeOf(old as TypedArray) === elementTypeOf(value as TypedArray);
+  }
   return Object.getPrototypeOf(old) === Object.getPrototypeOf(value);
 }
 
 /** `target` may be `value` itself. */
 function fill(target: object, value: object, place: (old: unknown, value: unknown) => unknown) {
   if (value instanceof Date) (target as Date).setTime(value.getTime());
-  else if (value instanceof Uint8Array) (target as Uint8Array).set(value);
+  else if (ArrayBuffer.isView(value))
+    bytesOf(target as TypedArray).set(bytesOf(value as TypedArray));
   else if (value instanceof Set) {
     const set = target as Set<unknown>;
     const old = [...set];

@@ -1,7 +1,20 @@
 /** Conversions between plain values and the contents of nodes. */
 import { Tag, type Kind } from '../../base/codec/format.js';
-import { fieldOf, fieldStep, keysOf, Refusal, setField } from '../../base/codec/replicable.js';
-import { MISSING, NONE, StateNode, type Contents, type Slot } from './node.js';
+import {
+  fieldOf,
+  fieldStep,
+  keysOf,
+  kindOf,
+  Refusal,
+  setField,
+} from '../../base/codec/replicable.js';
+import {
+  bytesOf,
+  elementTypeOf,
+  typedArrayFrom,
+  type TypedArray,
+} from '../../base/codec/typed-arrays.js';
+import { MISSING, nodeOf, NONE, StateNode, type Contents, type Slot } from './node.js';
 
 /** A hole takes as much room as an element, so one write may only make so many. */
 export const MAX_HOLES = 4_000_000;
@@ -57,33 +70,60 @@ function elementsOf(array: unknown[]): Slot[] {
   return slots;
 }
 
+/**
+ * A plain deep copy of any part of an agent's state, or of a mirror's, with its aliases and cycles.
+ * It also takes a value that only points into state. What is not replicable is not copied but kept.
+ *
+ * @example
+ * ```ts
+ * worker.postMessage(snapshot(this.state.orders));
+ * ```
+ */
+export function snapshot<Value>(value: Value): Value {
+  return plainCopy(value, 'drafted') as Value;
+}
+
 /** A plain copy of a slot, with its aliases and cycles. Objects below `levels` are left empty. */
 export function plainCopy(root: Slot, of: 'committed' | 'drafted', levels = Infinity): unknown {
-  const copies = new Map<StateNode, object>();
-  let pending: StateNode[] = [];
+  const copies = new Map<object, object>();
+  let pending: [shell: object, contents: Contents][] = [];
   const copy = (slot: Slot): unknown => {
-    if (!(slot instanceof StateNode)) return slot;
-    if (!copies.has(slot)) {
-      copies.set(slot, shellOf(slot, of));
-      pending.push(slot);
-    }
-    return copies.get(slot);
+    if (typeof slot !== 'object' || slot === null) return slot;
+    const source = slot instanceof StateNode ? slot : (nodeOf(slot) ?? slot);
+    let shell = copies.get(source);
+    if (shell) return shell;
+    const [kind, contents] =
+      source instanceof StateNode ? [source.kind, source[of]()] : look(source);
+    if (!kind || !contents) return slot;
+    copies.set(source, (shell = shellOf(kind, contents)));
+    if (kind !== Tag.date && kind !== Tag.bytes) pending.push([shell, contents]);
+    return shell;
   };
   const result = copy(root);
   for (let level = 0; level < levels && pending.length > 0; level++) {
-    const nodes = pending;
+    const shells = pending;
     pending = [];
-    for (const node of nodes) {
-      if (node.kind === Tag.date || node.kind === Tag.bytes) continue;
-      fill(copies.get(node)!, node[of](), copy);
-    }
+    for (const [shell, contents] of shells) fill(shell, contents, copy);
   }
   return result;
 }
 
+/** Nothing, if the value is not replicable. */
+export function look(value: object): [Kind, Contents] | [] {
+  try {
+    const kind = kindOf(value);
+    if (kind !== Tag.bytes) return [kind, contentsOf(value, kind)];
+    const array = value as TypedArray;
+    return [kind, { keys: NONE, values: [typedArrayFrom(elementTypeOf(array), bytesOf(array))] }];
+  } catch (error) {
+    if (error instanceof Refusal) return [];
+    throw error;
+  }
+}
+
 /** A copy that lacks everything that could lead back to it. */
-function shellOf(node: StateNode, of: 'committed' | 'drafted'): object {
-  switch (node.kind) {
+function shellOf(kind: Kind, { values }: Contents): object {
+  switch (kind) {
     case Tag.object:
       return {};
     case Tag.bareObject:
@@ -95,9 +135,9 @@ function shellOf(node: StateNode, of: 'committed' | 'drafted'): object {
     case Tag.set:
       return new Set();
     case Tag.date:
-      return new Date(node[of]().values[0] as number);
+      return new Date(values[0] as number);
     case Tag.bytes:
-      return node[of]().values[0] as Uint8Array;
+      return values[0] as TypedArray;
   }
 }
 

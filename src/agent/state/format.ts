@@ -12,7 +12,7 @@
  *     entry    = slot slot        object, Map: sets a key; a new one goes last
  *              | slot             Set, array: appends
  *              | number           Date: sets the time
- *              | bytes            Uint8Array: sets length and content
+ *              | bytes            typed array: sets type, length and content, written as in a value
  *
  *     snapshot = chunk*           the payloads up to one that is not `continued` are one batch
  *     chunk    = serial ending length payload
@@ -34,7 +34,7 @@ export const Op = {
   assign: 0xd2,
   /** Array: the start, the count removed, the count inserted, and those slots. */
   splice: 0xd3,
-  /** Uint8Array: an offset, a length, and those bytes. */
+  /** Typed array: an offset in bytes, a length, and those bytes. */
   overwrite: 0xd4,
   /** Every object that the root does not reach goes now. */
   sweep: 0xd5,

@@ -8,6 +8,7 @@
  * A suspect heap is swept once the changes since the last sweep (`debt`) outweigh the work of that
  * sweep (`budget`), so sweeping costs a constant share of all changes.
  */
+import type { Audience } from '../../base/codec/encode-value.js';
 import type { Refusal } from '../../base/codec/replicable.js';
 import { Tag, type Kind } from '../../base/codec/format.js';
 import { DarxError } from '../../base/errors.js';
@@ -19,10 +20,12 @@ import { Survey } from './survey.js';
 import { TableNode } from './table-node.js';
 
 /** The agent, or the mirror, that a state belongs to. */
-export interface StateOwner {
+export interface StateOwner extends Audience {
   readonly name: string;
   /** Called before every write; throws if writing is not allowed now. */
   guard(): void;
+  /** A typed array was written outside a turn, where that can be neither refused nor stored. */
+  noteLostWrite?(): void;
 }
 
 /** An open snapshot. */
@@ -48,6 +51,10 @@ export class Heap {
   dirty: StateNode[] | undefined;
   /** The copies of bytes that have been handed out since the last turn began or ended. */
   loans: Map<object, BytesNode> | undefined;
+  /** The nodes whose views have been frozen in that time. */
+  frozen: StateNode[] | undefined;
+  /** Grows whenever a turn begins or ends. */
+  era = 0;
   observers: Set<Observer> | undefined;
   private dropped: StateNode[] | undefined;
 

@@ -1,12 +1,9 @@
 import type { Kind } from '../../base/codec/format.js';
+import { MISSING, NODE, Tracked, type Contents } from '../../base/codec/tracked.js';
 import type { Heap } from './heap.js';
 import type { RecordReader, RecordWriter } from './records.js';
 
-/** An absent key, or a hole in an array. */
-export const MISSING = Symbol('missing');
-
-/** The property by which a view gives away its node. */
-export const NODE = Symbol('node');
+export { MISSING, NODE, type Contents };
 
 /**
  * What a node holds in one place: a primitive, a node or MISSING. A draft, and a node that has left
@@ -14,47 +11,78 @@ export const NODE = Symbol('node');
  */
 export type Slot = unknown;
 
-/**
- * A shallow copy of an object of any kind. A Set has keys only and an array values only; the one
- * value of a Date is its time, and that of a Uint8Array its bytes.
- */
-export interface Contents {
-  readonly keys: readonly Slot[];
-  readonly values: readonly Slot[];
-}
-
 export const NONE: readonly Slot[] = [];
 
 export function sizeOf({ keys, values }: Contents): number {
   return Math.max(keys.length, values.length);
 }
 
+const Flag = { live: 1, dirty: 2, marked: 4, everFrozen: 8 } as const;
+
 /**
  * One object of the state: its committed contents, which only records change, and a draft of what
  * the open turn has done to it. The agent never sees a node, only its view.
  */
-export abstract class StateNode {
+export abstract class StateNode extends Tracked {
   /** References from the committed contents of live nodes. */
   references = 0;
-  /** Whether it is in the heap. The agent may hold on to a view for longer. */
-  live = true;
-  /** Whether the open turn has written to it. */
-  dirty = false;
-  /** Only used during a sweep. */
-  marked = false;
+  /** In one field, since there is a node for each row. */
+  private flags: number = Flag.live;
 
   constructor(
     readonly heap: Heap,
     readonly kind: Kind,
     public id: number,
-  ) {}
+  ) {
+    super();
+  }
 
-  abstract get view(): object;
+  /** Whether it is in the heap. The agent may hold on to a view for longer. */
+  get live(): boolean {
+    return (this.flags & Flag.live) !== 0;
+  }
+
+  set live(on: boolean) {
+    this.setFlag(Flag.live, on);
+  }
+
+  /** Whether the open turn has written to it. */
+  get dirty(): boolean {
+    return (this.flags & Flag.dirty) !== 0;
+  }
+
+  set dirty(on: boolean) {
+    this.setFlag(Flag.dirty, on);
+  }
+
+  /** Only used during a sweep. */
+  get marked(): boolean {
+    return (this.flags & Flag.marked) !== 0;
+  }
+
+  set marked(on: boolean) {
+    this.setFlag(Flag.marked, on);
+  }
+
+  /** Whether any view of it has been frozen. Asking the view costs more than a read. */
+  get everFrozen(): boolean {
+    return (this.flags & Flag.everFrozen) !== 0;
+  }
+
+  set everFrozen(on: boolean) {
+    this.setFlag(Flag.everFrozen, on);
+  }
+
+  private setFlag(flag: number, on: boolean): void {
+    this.flags = on ? this.flags | flag : this.flags & ~flag;
+  }
+
+  /** Has the next read make a new view, since this one is frozen. The result puts it back. */
+  dropView(): () => void {
+    return () => {};
+  }
 
   abstract committed(): Contents;
-
-  /** The contents as the open turn sees them. */
-  abstract drafted(): Contents;
 
   /** Writes the edits that turn the committed contents into the drafted ones. */
   abstract writeDraft(out: RecordWriter): void;
@@ -76,8 +104,8 @@ export abstract class StateNode {
 
 /** What the agent sees of a slot. */
 export function toValue(slot: Slot): unknown {
-  if (slot instanceof StateNode) return slot.view;
-  return slot === MISSING ? undefined : slot;
+  if (typeof slot !== 'object') return slot === MISSING ? undefined : slot;
+  return slot instanceof StateNode ? slot.view : slot;
 }
 
 /** The node whose view `value` is, if any. Bytes are not known by this means. */

@@ -2,54 +2,62 @@ import { Tag } from '../../base/codec/format.js';
 import { dataField, toIndex } from '../../base/codec/replicable.js';
 import { MISSING, toValue } from './node.js';
 import type { TableNode } from './table-node.js';
-import { sharedTarget, Traps, type Key } from './view.js';
+import { makeInspectable, trapsFor, type Key } from './view.js';
 
-const TARGET = sharedTarget({});
+class Target {
+  readonly #node: TableNode;
+
+  constructor(node: TableNode) {
+    this.#node = node;
+  }
+
+  static readonly nodeAt = (target: object): TableNode => (target as Target).#node;
+}
+makeInspectable(Target.prototype);
 
 export function objectView(node: TableNode): object {
-  return new Proxy(TARGET, new ObjectTraps(node));
+  return new Proxy(new Target(node), TRAPS);
 }
 
-class ObjectTraps extends Traps<TableNode> {
-  protected read(key: Key, receiver: unknown): unknown {
-    const slot = this.node.get(key);
+const TRAPS = trapsFor<TableNode>({
+  nodeAt: Target.nodeAt,
+
+  read(node, key, receiver) {
+    const slot = node.get(key);
     if (slot !== MISSING) return toValue(slot);
-    return this.inherits(key) ? Reflect.get(Object.prototype, key, receiver) : undefined;
-  }
+    return inherits(node, key) ? Reflect.get(Object.prototype, key, receiver) : undefined;
+  },
 
-  protected write(key: string, value: unknown): void {
-    this.node.set(key, this.node.heap.toSlot(value));
-  }
+  write: (node, key, value) => node.set(key, node.heap.toSlot(value)),
 
-  has(_target: object, key: Key): boolean {
-    return this.node.get(key) !== MISSING || this.inherits(key);
-  }
+  has: (node, key) => node.get(key) !== MISSING || inherits(node, key),
 
-  deleteProperty(_target: object, key: Key): boolean {
-    this.node.delete(key);
+  remove(node, key) {
+    node.delete(key);
     return true;
-  }
+  },
 
   /** As in any object, keys that look like array indexes come first, in ascending order. */
-  ownKeys(): string[] {
-    const keys = [...this.node.keys()] as string[];
-    const indexes = keys.filter((key) => toIndex(key) >= 0);
-    if (indexes.length === 0) return keys;
-    indexes.sort((a, b) => Number(a) - Number(b));
-    return indexes.concat(keys.filter((key) => toIndex(key) < 0));
-  }
+  keys(node) {
+    const keys = node.keyList() as string[];
+    if (!keys.some(isIndex)) return keys;
+    const indexes = keys.filter(isIndex).sort((a, b) => Number(a) - Number(b));
+    return indexes.concat(keys.filter((key) => !isIndex(key)));
+  },
 
-  getOwnPropertyDescriptor(_target: object, key: Key): PropertyDescriptor | undefined {
-    const slot = this.node.get(key);
+  describe(node, key) {
+    const slot = node.get(key);
     return slot === MISSING ? undefined : dataField(toValue(slot));
-  }
+  },
 
-  getPrototypeOf(): object | null {
-    return this.node.kind === Tag.object ? Object.prototype : null;
-  }
+  prototypeOf: (node) => (node.kind === Tag.object ? Object.prototype : null),
+});
 
-  /** `__proto__` is a key like any other, so that one from a caller never reaches a prototype. */
-  private inherits(key: Key): boolean {
-    return this.node.kind === Tag.object && key !== '__proto__' && key in Object.prototype;
-  }
+function isIndex(key: string): boolean {
+  return toIndex(key) >= 0;
+}
+
+/** `__proto__` is a key like any other, so that one from a caller never reaches a prototype. */
+function inherits(node: TableNode, key: Key): boolean {
+  return node.kind === Tag.object && key !== '__proto__' && key in Object.prototype;
 }

@@ -1,6 +1,7 @@
 /** Writes and reads the records that format.ts describes. */
 import { isKind, Tag, type Kind } from '../../base/codec/format.js';
 import { malformed, Reader } from '../../base/codec/reader.js';
+import type { TypedArray } from '../../base/codec/typed-arrays.js';
 import type { Writer } from '../../base/codec/writer.js';
 import { Op } from './format.js';
 import type { Heap } from './heap.js';
@@ -23,12 +24,13 @@ export abstract class RecordWriter {
   }
 
   entry(kind: Kind, { keys, values }: Contents, position: number): void {
-    if (kind === Tag.bytes) {
-      this.raw.byte(Tag.bytes);
-      return this.raw.bytes(values[position] as Uint8Array);
-    }
+    if (kind === Tag.bytes) return this.typedArray(values[position] as TypedArray);
     if (position < keys.length) this.slot(keys[position]);
     if (position < values.length) this.slot(values[position]);
+  }
+
+  protected typedArray(array: TypedArray): void {
+    this.raw.typedArray(array);
   }
 
   protected reference(kind: Kind, id: number): void {

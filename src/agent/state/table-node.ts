@@ -6,7 +6,8 @@
  * without the deleted ones; then come the keys that the turn added, or deleted and added again.
  */
 import { Tag } from '../../base/codec/format.js';
-import { collectionView } from './collection-view.js';
+import { CollectionViews } from './collection-view.js';
+import { fieldAt, hasRoomFor, noFields, type Fields } from './fields.js';
 import { Op } from './format.js';
 import { MISSING, NONE, StateNode, type Contents, type Slot } from './node.js';
 import { objectView } from './object-view.js';
@@ -23,17 +24,35 @@ class TableDraft {
   /** How far the deleted keys at the front reach, so that a loop of evictions passes each once. */
   front = 0;
 
+  /** Only a Map and a Set have a use for `size`. */
   constructor(public size: number) {}
 }
 
 export class TableNode extends StateNode {
-  private entries = new OrderedEntries();
+  /** An object has Fields until it grows large, or loses a key. */
+  private stored: OrderedEntries | Fields = this.isCollection ? new OrderedEntries() : noFields();
   private draft: TableDraft | undefined;
   private proxy: object | undefined;
 
   get view(): object {
-    const isCollection = this.kind === Tag.map || this.kind === Tag.set;
-    return (this.proxy ??= isCollection ? collectionView(this) : objectView(this));
+    if (!this.isCollection) return (this.proxy ??= objectView(this));
+    return ((this.proxy ??= new CollectionViews(this)) as CollectionViews).current;
+  }
+
+  override dropView(): () => void {
+    const { proxy } = this;
+    this.proxy = undefined;
+    return () => (this.proxy = proxy);
+  }
+
+  private get isCollection(): boolean {
+    return this.kind === Tag.map || this.kind === Tag.set;
+  }
+
+  /** The committed contents, in the form that can hold anything. */
+  private get entries(): OrderedEntries {
+    if (this.stored instanceof OrderedEntries) return this.stored;
+    return (this.stored = entriesOf(this.committed()));
   }
 
   get size(): number {
@@ -42,14 +61,14 @@ export class TableNode extends StateNode {
 
   /** The key's value, or MISSING. */
   get(key: Slot): Slot {
-    const { draft, entries } = this;
+    const { draft, stored } = this;
     if (draft) {
       if (draft.added?.has(key)) return draft.added.get(key);
       if (draft.cleared) return MISSING;
       const value = draft.changed.get(key);
       if (value !== MISSING) return value === DELETED ? MISSING : value;
     }
-    return entries.get(key);
+    return stored instanceof OrderedEntries ? stored.get(key) : fieldAt(stored, key);
   }
 
   set(key: Slot, value: Slot): void {
@@ -92,14 +111,27 @@ export class TableNode extends StateNode {
     if (this.draft?.added) yield* this.draft.added.keys();
   }
 
+  keyList(): Slot[] {
+    const { draft, stored } = this;
+    if (stored instanceof OrderedEntries) return draft ? [...this.keys()] : stored.column(0);
+    const keys: Slot[] = Object.keys(stored);
+    if (!draft) return keys;
+    const kept = keys.filter((key) => draft.changed.get(key) !== DELETED);
+    return draft.added ? [...kept, ...draft.added.keys()] : kept;
+  }
+
   committed(): Contents {
+    const { stored } = this;
+    if (!(stored instanceof OrderedEntries)) {
+      return { keys: Object.keys(stored), values: Object.values(stored) };
+    }
     const values = this.kind === Tag.set ? NONE : this.entries.column(1);
     return { keys: this.entries.column(0), values };
   }
 
   drafted(): Contents {
     if (!this.draft) return this.committed();
-    const keys = [...this.keys()];
+    const keys = this.keyList();
     return { keys, values: this.kind === Tag.set ? NONE : keys.map((key) => this.get(key)) };
   }
 
@@ -124,35 +156,54 @@ export class TableNode extends StateNode {
   }
 
   apply(tag: number, input: RecordReader): void {
-    const { entries, heap } = this;
+    const { heap } = this;
     if (tag === Op.clear) {
       this.forEachSlot((slot) => heap.drop(slot));
-      this.entries = new OrderedEntries();
+      this.stored = new OrderedEntries();
     } else if (tag === Op.remove) {
       const key = input.slot();
-      const old = entries.delete(key);
+      const old = this.entries.delete(key);
       if (old !== MISSING) heap.drop(key);
       heap.drop(old);
     } else {
       const key = input.slot(tag);
       const value = this.kind === Tag.set ? undefined : input.slot();
-      const old = entries.set(key, heap.hold(value));
+      const old = this.store(key, heap.hold(value));
       if (old === MISSING) heap.hold(key);
       heap.drop(old);
     }
   }
 
-  replace({ keys, values }: Contents): void {
-    this.entries = new OrderedEntries();
-    keys.forEach((key, position) => this.entries.set(key, values[position]));
+  replace(contents: Contents): void {
+    this.stored = entriesOf(contents);
   }
 
   forEachSlot(visit: (slot: Slot) => void): void {
-    for (const cell of this.entries.cells) if (cell !== MISSING) visit(cell);
+    const { stored } = this;
+    if (stored instanceof OrderedEntries) {
+      for (const cell of stored.cells) if (cell !== MISSING) visit(cell);
+      return;
+    }
+    for (const key in stored) {
+      // Keys count toward the budget of a sweep, on which all replicants must agree.
+      visit(key);
+      visit(stored[key]);
+    }
+  }
+
+  /** Returns the value that the key had, or MISSING. */
+  private store(key: Slot, value: Slot): Slot {
+    const { stored } = this;
+    if (stored instanceof OrderedEntries || typeof key !== 'string')
+      return this.entries.set(key, value);
+    const old = fieldAt(stored, key);
+    if (old === MISSING && !hasRoomFor(stored, key)) return this.entries.set(key, value);
+    stored[key] = value;
+    return old;
   }
 
   private openDraft(): TableDraft {
-    return (this.draft ??= new TableDraft(this.entries.size));
+    return (this.draft ??= new TableDraft(this.isCollection ? this.entries.size : 0));
   }
 
   /** The position of the first committed key that the draft has not deleted. */
@@ -172,4 +223,10 @@ export class TableNode extends StateNode {
     out.slot(key);
     if (value !== DELETED && this.kind !== Tag.set) out.slot(value);
   }
+}
+
+function entriesOf({ keys, values }: Contents): OrderedEntries {
+  const entries = new OrderedEntries();
+  keys.forEach((key, position) => entries.set(key, values[position]));
+  return entries;
 }

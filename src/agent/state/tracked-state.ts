@@ -7,16 +7,19 @@
  * of that turn, and is copied at the end: from the next turn on the state holds the copy.
  *
  * Where state differs from plain objects:
- * - Objects, arrays, Maps and Sets are proxies. `structuredClone`, `postMessage`, `Object.freeze`
- *   and `Map.prototype.get.call(view)` throw, and `node:assert` does not know such a Map, Set or Date
- *   for one. Copy first, as in `new Map(view)`.
+ * - Objects and arrays are proxies, and Maps and Sets are of subclasses that hold no data themselves.
+ *   `structuredClone` and `postMessage` throw, `Map.prototype.get.call(view)` finds nothing, and
+ *   `node:assert` does not take such a Map, Set or Date for a plain one. `snapshot` gives a copy.
+ * - What is frozen is so until the turn ends.
  * - A variable that outlives the turn in which its object was put in no longer leads to the state.
  *   A view that was read from the state does, for as long as it is held.
- * - Bytes are a true Uint8Array (never a Buffer), but a copy for one turn. Reading them costs their
- *   length, a write outside that turn is lost instead of refused, and two arrays do not go on
+ * - A typed array is a true one (never a Buffer), but a copy for one turn. Reading it costs its
+ *   length, a write outside that turn is logged instead of refused, and two arrays do not go on
  *   sharing memory.
  */
 import { invariant } from '../../base/assert.js';
+import type { TypedArray } from '../../base/codec/typed-arrays.js';
+import type { BytesNode } from './bytes-node.js';
 import { applyChanges, prepareChanges, type Changes } from './changes.js';
 import { plainCopy } from './contents.js';
 import { Heap, type StateOwner } from './heap.js';
@@ -40,6 +43,10 @@ export class TrackedState {
   private readonly heap: Heap;
   private stage: 'idle' | 'open' | 'prepared' = 'idle';
   private changes: Changes | undefined;
+  /** The copies of bytes that the last turn had, if it committed. A stray callback may still write to one. */
+  private lapsed: [BytesNode, WeakRef<object>][] | undefined;
+  /** How many turns have been undone. */
+  rollbacks = 0;
 
   /** The root starts as undefined. */
   constructor(owner: StateOwner) {
@@ -70,6 +77,7 @@ export class TrackedState {
   /** Opens a turn. */
   begin(): void {
     invariant(this.stage === 'idle', 'one turn at a time changes state');
+    this.findLostWrites();
     this.discardDrafts();
     this.stage = 'open';
     this.heap.writable = true;
@@ -141,6 +149,9 @@ export class TrackedState {
       heap.preserve(node);
       node.replace(node.drafted());
     }
+    if (heap.loans)
+      this.lapsed = Array.from(heap.loans, ([loan, node]) => [node, new WeakRef(loan)]);
+    this.stage = 'idle';
     this.rollback();
     if (!changes) return;
     this.revision++;
@@ -149,6 +160,7 @@ export class TrackedState {
 
   /** Ends the turn, if one is open, as if it had never begun. */
   rollback(): void {
+    if (this.stage !== 'idle') this.rollbacks++;
     this.discardDrafts();
     this.changes = undefined;
     this.stage = 'idle';
@@ -162,6 +174,7 @@ export class TrackedState {
    */
   apply(changes: Uint8Array): void {
     invariant(this.stage === 'idle', 'changes are applied between turns');
+    this.findLostWrites();
     this.discardDrafts();
     this.revision++;
     applyChanges(this.heap, { bytes: changes });
@@ -188,6 +201,16 @@ export class TrackedState {
     return heap.dirty && prepareChanges(heap, heap.dirty);
   }
 
+  private findLostWrites(): void {
+    const { heap, lapsed } = this;
+    if (!lapsed && !heap.loans) return;
+    this.lapsed = undefined;
+    const lost =
+      [...(heap.loans?.values() ?? [])].some((node) => node.changed) ||
+      lapsed?.some(([node, loan]) => node.live && node.differsFrom(loan.deref() as TypedArray));
+    if (lost) heap.owner.noteLostWrite?.();
+  }
+
   private discardDrafts(): void {
     const { heap } = this;
     if (heap.dirty) {
@@ -197,6 +220,8 @@ export class TrackedState {
       }
     }
     if (heap.loans) for (const node of heap.loans.values()) node.discardDraft();
-    heap.dirty = heap.loans = undefined;
+    if (heap.frozen) for (const node of heap.frozen) node.dropView();
+    heap.era++;
+    heap.dirty = heap.loans = heap.frozen = undefined;
   }
 }

@@ -1,65 +1,110 @@
-/** What the proxies for objects, arrays, Maps and Sets have in common. */
+/**
+ * What the proxies for objects and arrays have in common.
+ *
+ * A proxy's target holds no data, only the way to the node. But a proxy can be frozen only if its
+ * target is, and must then agree with it for ever. So freezing copies the contents to the target,
+ * and the node gets a new view when the turn ends.
+ */
 import { inspect } from 'node:util';
 import { accessor, dataField, fieldStep, Refusal, symbolKey } from '../../base/codec/replicable.js';
 import { plainCopy } from './contents.js';
-import { NODE, nodeOf, type StateNode } from './node.js';
+import { NODE, type StateNode } from './node.js';
 
 export type Key = string | symbol;
 
-/**
- * Prepares the target that all proxies of one kind share. It holds no data, but `util.inspect` goes
- * round the traps and looks there.
- */
-export function sharedTarget<T extends object>(target: T): T {
+/** `util.inspect` goes round the traps and methods, and would show an empty object. */
+export function makeInspectable(prototype: object): void {
   function value(this: object, depth: number | null): unknown {
-    return plainCopy(nodeOf(this), 'drafted', Math.max(depth ?? Infinity, 0) + 2);
+    return plainCopy(this, 'drafted', Math.max(depth ?? Infinity, 0) + 2);
   }
-  return Object.defineProperty(target, inspect.custom, { value, configurable: true });
+  Object.defineProperty(prototype, inspect.custom, { value, configurable: true });
 }
 
-export abstract class Traps<N extends StateNode> implements ProxyHandler<object> {
-  constructor(protected readonly node: N) {}
+/** The error for a write that state cannot hold. */
+export function unsupported(node: StateNode, reason: string | Refusal, key?: Key): Error {
+  const refusal = reason instanceof Refusal ? reason : new Refusal('NOT_REPLICABLE', reason);
+  if (key !== undefined) refusal.path.push(fieldStep(String(key)));
+  return node.heap.refuse(node, refusal);
+}
 
-  protected abstract read(key: Key, receiver: unknown): unknown;
-  protected abstract write(key: string, value: unknown): void;
-  abstract getOwnPropertyDescriptor(target: object, key: Key): PropertyDescriptor | undefined;
+/** How one kind of node looks as an object. */
+export interface Behaviour<N extends StateNode> {
+  nodeAt(target: object): N;
+  read(node: N, key: Key, receiver: unknown): unknown;
+  write(node: N, key: string, value: unknown): void;
+  remove(node: N, key: Key): boolean;
+  has(node: N, key: Key): boolean;
+  keys(node: N): string[];
+  describe(node: N, key: Key): PropertyDescriptor | undefined;
+  prototypeOf(node: N): object | null;
+}
 
-  get(_target: object, key: Key, receiver: unknown): unknown {
-    if (key === NODE) return receiver === this.node.view ? this.node : undefined;
-    return this.read(key, receiver);
-  }
+/** One handler serves all proxies of a kind. */
+export function trapsFor<N extends StateNode>(behaviour: Behaviour<N>): ProxyHandler<object> {
+  const { nodeAt, read, write, remove, has, keys, describe, prototypeOf } = behaviour;
 
-  set(_target: object, key: Key, value: unknown, receiver: object): boolean {
+  const isOpen = (target: object): boolean =>
+    !nodeAt(target).everFrozen || Reflect.isExtensible(target);
+
+  const writable = (target: object): N => {
+    const node = nodeAt(target);
+    if (isOpen(target)) return node;
+    throw new TypeError(
+      `Cannot change a frozen or sealed part of the state of agent "${node.heap.owner.name}". Replace it, or change it in a later turn through this.state.`,
+    );
+  };
+
+  const set = (target: object, key: Key, value: unknown, receiver: object): boolean => {
     // An object that inherits from the view gets a field of its own.
-    if (receiver !== this.node.view) return Reflect.defineProperty(receiver, key, dataField(value));
-    if (typeof key === 'symbol') throw this.refuse(symbolKey(key));
-    this.write(key, value);
-    return true;
-  }
-
-  defineProperty(target: object, key: Key, field: PropertyDescriptor): boolean {
-    if (field.get ?? field.set) throw this.refuse(accessor(), key);
-    if (field.writable === false || field.enumerable === false || field.configurable === false) {
-      throw this.unsupported('a field of state cannot be read-only or hidden. Assign it.', key);
+    if (receiver !== writable(target).view) {
+      return Reflect.defineProperty(receiver, key, dataField(value));
     }
-    const keepsValue = !('value' in field) && this.getOwnPropertyDescriptor(target, key);
-    return keepsValue ? true : this.set(target, key, field.value, this.node.view);
-  }
+    if (typeof key === 'symbol') throw unsupported(nodeAt(target), symbolKey(key));
+    write(nodeAt(target), key, value);
+    return true;
+  };
 
-  preventExtensions(): boolean {
-    throw this.unsupported('state cannot be frozen or sealed. Freeze a copy.');
-  }
+  return {
+    get(target, key, receiver) {
+      const node = nodeAt(target);
+      if (key === NODE) return receiver === node.view ? node : undefined;
+      if (!node.everFrozen || isOpen(target)) return read(node, key, receiver);
+      return Reflect.get(target, key, receiver);
+    },
+    set,
+    has: (target, key) => (isOpen(target) ? has(nodeAt(target), key) : key in target),
+    ownKeys: (target) => (isOpen(target) ? keys(nodeAt(target)) : Reflect.ownKeys(target)),
+    getOwnPropertyDescriptor: (target, key) =>
+      isOpen(target)
+        ? describe(nodeAt(target), key)
+        : Reflect.getOwnPropertyDescriptor(target, key),
+    getPrototypeOf: (target) => prototypeOf(nodeAt(target)),
+    deleteProperty: (target, key) => remove(writable(target), key),
 
-  setPrototypeOf(): boolean {
-    throw this.unsupported('a prototype is not replicable. Use plain fields.');
-  }
+    defineProperty(target, key, field) {
+      const onlyFlags = !('value' in field || 'enumerable' in field || field.get || field.set);
+      if (onlyFlags && !isOpen(target)) return Reflect.defineProperty(target, key, field);
+      const node = writable(target);
+      if (field.get ?? field.set) throw unsupported(node, accessor(), key);
+      if (field.writable === false || field.enumerable === false || field.configurable === false) {
+        throw unsupported(node, 'a field of state cannot be read-only or hidden. Assign it.', key);
+      }
+      const keepsValue = !('value' in field) && describe(node, key);
+      return keepsValue ? true : set(target, key, field.value, node.view);
+    },
 
-  protected unsupported(reason: string, key?: Key): Error {
-    return this.refuse(new Refusal('NOT_REPLICABLE', reason), key);
-  }
+    preventExtensions(target) {
+      if (!isOpen(target)) return true;
+      const node = nodeAt(target);
+      for (const key of keys(node)) Object.defineProperty(target, key, describe(node, key)!);
+      Object.setPrototypeOf(target, prototypeOf(node));
+      node.everFrozen = true;
+      (node.heap.frozen ??= []).push(node);
+      return Reflect.preventExtensions(target);
+    },
 
-  private refuse(refusal: Refusal, key?: Key): Error {
-    if (key !== undefined) refusal.path.push(fieldStep(String(key)));
-    return this.node.heap.refuse(this.node, refusal);
-  }
+    setPrototypeOf(target) {
+      throw unsupported(nodeAt(target), 'a prototype is not replicable. Use plain fields.');
+    },
+  };
 }

@@ -23,7 +23,7 @@ function read(input: Reader, tag: number, objects: object[], depth: number): unk
     if (!object) throw malformed('an alias points at nothing');
     return object;
   }
-  if (!isKind(tag)) return input.primitive(tag);
+  if (!isKind(tag) && tag !== Tag.typedArray) return input.primitive(tag);
   if (depth++ >= FIXED_LIMITS.nesting) throw malformed('it is nested too deeply');
   switch (tag) {
     case Tag.object:
@@ -54,7 +54,8 @@ function read(input: Reader, tag: number, objects: object[], depth: number): unk
     case Tag.date:
       return remember(objects, new Date(input.number()));
     case Tag.bytes:
-      return remember(objects, new Uint8Array(input.bytes()));
+    case Tag.typedArray:
+      return remember(objects, input.typedArray(tag));
   }
 }
 

@@ -12,6 +12,8 @@ import {
   tooDeep,
   valueStep,
 } from './replicable.js';
+import { MISSING, trackedOf, type Contents, type Tracked } from './tracked.js';
+import type { TypedArray } from './typed-arrays.js';
 import { Writer } from './writer.js';
 
 /** Among this few objects, a search finds an alias sooner than a Map does. */
@@ -29,9 +31,24 @@ export function encodeValue(
   value: unknown,
   where: string | (() => string) = 'a value',
 ): Uint8Array {
+  return encodeFor(undefined, value, where);
+}
+
+/** Those who will read a value. */
+export interface Audience {
+  /** Throws if one of them cannot read a typed array other than a Uint8Array. */
+  admitTypedArray?(): void;
+}
+
+/** As `encodeValue`. */
+export function encodeFor(
+  audience: Audience | undefined,
+  value: unknown,
+  where: string | (() => string),
+): Uint8Array {
   const out = Writer.borrow();
   try {
-    if (!out.primitive(value)) new Encoder(out).write(value, 0);
+    if (!out.primitive(value)) new Encoder(out, audience).write(value, 0);
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
     const at = error.path.length > 0 ? ` at ${showPath(error.path)}` : '';
@@ -50,16 +67,25 @@ class Encoder {
   private readonly first: unknown[] = [];
   private later: Map<unknown, number> | undefined;
 
-  constructor(private readonly out: Writer) {}
+  constructor(
+    private readonly out: Writer,
+    private readonly audience: Audience | undefined,
+  ) {}
 
   write(value: unknown, depth: number): void {
     const { out } = this;
     if (out.primitive(value)) return;
-    const alias = this.meet(value);
+    const node = typeof value === 'object' ? trackedOf(value!) : undefined;
+    // A view of bytes does not lead to its node, so it is the view that must be known again.
+    const alias = this.meet(node?.kind === Tag.bytes ? node.view : (node ?? value));
     if (alias >= 0) return out.tagged(Tag.alias, alias);
-    const kind = kindOf(value);
+    const kind = node ? node.kind : kindOf(value);
     if (depth >= FIXED_LIMITS.nesting) throw tooDeep();
-    out.byte(kind);
+    if (kind !== Tag.bytes) out.byte(kind);
+    if (node) {
+      if (this.tracked(node, depth + 1)) return;
+      value = node.view;
+    }
     switch (kind) {
       case Tag.object:
       case Tag.bareObject:
@@ -67,13 +93,55 @@ class Encoder {
       case Tag.array:
         return this.array(value as unknown[], depth + 1);
       case Tag.map:
-        return this.map(value as Map<unknown, unknown>, depth + 1);
+        return this.map(
+          (value as Map<unknown, unknown>).size,
+          value as Map<unknown, unknown>,
+          depth + 1,
+        );
       case Tag.set:
-        return this.set(value as Set<unknown>, depth + 1);
+        return this.set((value as Set<unknown>).size, value as Set<unknown>, depth + 1);
       case Tag.date:
         return out.number((value as Date).getTime());
       case Tag.bytes:
-        return out.bytes(value as Uint8Array);
+        if (out.typedArray(value as TypedArray)) this.audience?.admitTypedArray?.();
+    }
+  }
+
+  /** Writes a node as its view would be written, without the traps. False if it takes the view. */
+  private tracked(node: Tracked, depth: number): boolean {
+    const { kind } = node;
+    if (kind === Tag.date || kind === Tag.bytes) return false;
+    const contents = node.drafted();
+    const { keys, values } = contents;
+    if (kind === Tag.array) {
+      if (values.includes(MISSING)) return false;
+      this.array(values, depth);
+    } else if (kind === Tag.map) {
+      this.map(
+        keys.length,
+        keys.map((key, at) => [key, values[at]]),
+        depth,
+      );
+    } else if (kind === Tag.set) {
+      this.set(keys.length, keys, depth);
+    } else {
+      // Those come first in the view, whenever they were added.
+      if (keys.some((key) => toIndex(key as string) >= 0)) return false;
+      this.fields(contents, depth);
+    }
+    return true;
+  }
+
+  private fields({ keys, values }: Contents, depth: number): void {
+    this.out.uint(keys.length);
+    for (let at = 0; at < keys.length; at++) {
+      const key = keys[at] as string;
+      this.out.string(key);
+      try {
+        this.write(values[at], depth);
+      } catch (error) {
+        throw within(fieldStep(key), error);
+      }
     }
   }
 
@@ -104,7 +172,7 @@ class Encoder {
     }
   }
 
-  private array(array: unknown[], depth: number): void {
+  private array(array: readonly unknown[], depth: number): void {
     const { length } = array;
     this.out.uint(length);
     for (let index = 0; index < length; index++) {
@@ -115,7 +183,7 @@ class Encoder {
   }
 
   /** Goes by the keys from the first hole on, since the length may be in the billions. */
-  private sparse(array: unknown[], next: number, depth: number): void {
+  private sparse(array: readonly unknown[], next: number, depth: number): void {
     for (const index of Object.keys(array).map(toIndex)) {
       if (index < next) continue;
       if (index > next) this.out.tagged(Tag.holes, index - next);
@@ -133,8 +201,8 @@ class Encoder {
     }
   }
 
-  private map(map: Map<unknown, unknown>, depth: number): void {
-    this.out.uint(map.size);
+  private map(size: number, map: Iterable<[unknown, unknown]>, depth: number): void {
+    this.out.uint(size);
     let position = 0;
     for (const [key, value] of map) {
       this.key(key, position++, depth);
@@ -146,8 +214,8 @@ class Encoder {
     }
   }
 
-  private set(set: Set<unknown>, depth: number): void {
-    this.out.uint(set.size);
+  private set(size: number, set: Iterable<unknown>, depth: number): void {
+    this.out.uint(size);
     let position = 0;
     for (const member of set) this.key(member, position++, depth);
   }

@@ -43,6 +43,8 @@ export const Tag = {
   date: 0x95,
   /** uint length, then the bytes. */
   bytes: 0x96,
+  /** The element type (see typed-arrays.ts), then as `bytes`, little-endian. Release 1 lacks it. */
+  typedArray: 0x97,
 
   /** uint n: the nth object of this value again, counted from 0 in order of first appearance. */
   alias: 0xa0,

@@ -2,6 +2,7 @@ import { Buffer } from 'node:buffer';
 import { readUtf8 } from '../bytes.js';
 import { DarxError } from '../errors.js';
 import { INLINE_RANGE, Tag } from './format.js';
+import { typedArrayFrom, type TypedArray } from './typed-arrays.js';
 
 const float = new DataView(new ArrayBuffer(8));
 
@@ -40,6 +41,13 @@ export class Reader {
   /** The result points into the input. */
   bytes(): Buffer {
     return this.take(this.uint());
+  }
+
+  /** The array whose tag, `bytes` or `typedArray`, has just been read. It has memory of its own. */
+  typedArray(tag: number): TypedArray {
+    const array = typedArrayFrom(tag === Tag.bytes ? 0 : this.uint(), this.bytes());
+    if (!array) throw malformed('a typed array is of an unknown type, or ends within an element');
+    return array;
   }
 
   number(tag = this.byte()): number {

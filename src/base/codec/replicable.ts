@@ -2,6 +2,7 @@
 import { DarxError } from '../errors.js';
 import { FIXED_LIMITS } from '../limits.js';
 import { Tag, type Kind } from './format.js';
+import { TYPED_ARRAY_NAMES } from './typed-arrays.js';
 
 /** Why a value is refused. Whoever knows where the value is turns this into a DarxError. */
 export class Refusal {
@@ -23,7 +24,7 @@ const BUILT_IN = new Map<string, Kind>([
   ['Map', Tag.map],
   ['Set', Tag.set],
   ['Date', Tag.date],
-  ['Uint8Array', Tag.bytes],
+  ...TYPED_ARRAY_NAMES.map((name): [string, Kind] => [name, Tag.bytes]),
 ]);
 
 /** The kind of a value that is not a replicable primitive. Throws a `Refusal` if it has none. */
@@ -38,7 +39,7 @@ export function kindOf(value: unknown): Kind {
   if (prototype === Date.prototype) return Tag.date;
   if (prototype === Uint8Array.prototype || prototype === Buffer.prototype) return Tag.bytes;
 
-  // Test runners such as Jest make values in another realm, which has prototypes of its own.
+  // The other typed arrays, and values of another realm, as test runners such as Jest make them.
   const type: unknown = Object.getOwnPropertyDescriptor(prototype, 'constructor')?.value;
   const kind = typeof type === 'function' && BUILT_IN.get(type.name);
   if (kind && Function.prototype.toString.call(type).endsWith('[native code] }')) return kind;
@@ -73,10 +74,13 @@ export function dataField(value: unknown): PropertyDescriptor {
 /** The array index that a property key stands for, or -1. */
 export function toIndex(key: string | symbol): number {
   if (typeof key !== 'string') return -1;
-  const first = key.charCodeAt(0);
-  if (!(first >= 0x30 && first <= 0x39)) return -1;
-  const index = Number(key) >>> 0;
-  return index < 2 ** 32 - 1 && String(index) === key ? index : -1;
+  let index = 0;
+  for (let at = 0; at < key.length; at++) {
+    const digit = key.charCodeAt(at) - 0x30;
+    if (digit < 0 || digit > 9 || (at > 0 && index === 0)) return -1;
+    index = index * 10 + digit;
+  }
+  return key.length > 0 && index < 2 ** 32 - 1 ? index : -1;
 }
 
 export function accessor(): Refusal {
@@ -115,12 +119,12 @@ function wayOut(value: unknown): string {
   if (value instanceof Error) return 'Use its message, or a plain object with its fields.';
   if (value instanceof RegExp || value instanceof URL) return 'Use it as a string.';
   if (value instanceof ArrayBuffer || ArrayBuffer.isView(value)) {
-    return 'Use a Uint8Array or an array of numbers.';
+    return 'Use a typed array, such as a Uint8Array.';
   }
   if (value instanceof Date || /^Moment$|Date|Dayjs|Instant/.test(typeNameOf(value))) {
     return 'Use a Date or a number.';
   }
-  return 'Use a plain object, an array, a Map, a Set, a Date or a Uint8Array.';
+  return 'Use a plain object, an array, a Map, a Set, a Date or a typed array.';
 }
 
 /** The step of a path that leads to a field. */

@@ -1,6 +1,7 @@
 import { Buffer } from 'node:buffer';
 import { prefixCopier, writeUtf8 } from '../bytes.js';
 import { INLINE_RANGE, Tag } from './format.js';
+import { bytesOf, elementTypeOf, type TypedArray } from './typed-arrays.js';
 
 const INITIAL_BYTES = 8192;
 /** A buffer that has grown past this is not kept for the next value. */
@@ -58,6 +59,15 @@ export class Writer {
     this.reserve(value.length);
     if (value.length > 0) this.buffer.set(value, this.length);
     this.length += value.length;
+  }
+
+  /** Returns whether it is one that release 1 cannot read. */
+  typedArray(value: TypedArray): boolean {
+    const type = elementTypeOf(value);
+    if (type === 0) this.byte(Tag.bytes);
+    else this.tagged(Tag.typedArray, type);
+    this.bytes(bytesOf(value));
+    return type !== 0;
   }
 
   /** Returns false, with nothing written, for an object, a function or a symbol. */

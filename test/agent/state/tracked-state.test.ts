@@ -172,7 +172,6 @@ describe('tracked state', () => {
         [(state) => Object.assign(state, { [Symbol('s')]: 1 }), 'state[Symbol(s)] of'],
         [(state) => Object.assign(state.orders!, { total: 1 }), 'state.orders.total of'],
         [(state) => Object.assign(state.orders!, { 1e9: 1 }), 'holes. Use a Map.'],
-        [(state) => Object.freeze(state), 'cannot be frozen'],
         [() => (pair.leader.root = Promise.resolve()), 'store state of'],
       ];
       for (const [run, text] of refused) expect(refusal(pair, run)).to.include(text);
