@@ -77,7 +77,7 @@ function withTypeScript(source: string, file: string, options: CompilerOptions):
       'emitDecoratorMetadata needs the package typescript, up to version 6. Install it, or compile the agents first.',
     );
   }
-  const compilerOptions = { ...options, target: 'es2022', module: 'preserve' } as object;
+  const compilerOptions = { ...options, target: 'es2022', module: 'preserve' } as never;
   return typescript.transpileModule(source, { fileName: file, compilerOptions }).outputText;
 }
 
