@@ -1,5 +1,7 @@
 import type { Logger } from 'winston';
 import { messageOf } from '../base/assert.js';
+import { lostClassOf } from '../base/codec.js';
+import { setField } from '../base/codec/replicable.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
 import { AgentContext } from './turn/agent-context.js';
@@ -7,12 +9,13 @@ import { CONTROL, Msg, Op, changesOf, type Entry } from './ledger/entry.js';
 import { Ledger } from './ledger/ledger.js';
 import type { AwakeSet } from './shard/awake-set.js';
 import { conform } from './state/conform.js';
+import { hasFields, InitialState, objectsIn } from './state/initial-state.js';
 import { TrackedState, type StateOwner } from './state/tracked-state.js';
 import { CONTEXT, type ReplicantRole, type TaskShell } from './api/task-shell.js';
 import { splitName } from './api/keys.js';
 import type { TaskType } from './api/task-type.js';
 import { currentRead, readOnlyError, type Read } from './turn/read.js';
-import type { Turn } from './turn/turn.js';
+import { isOutsideTurns, type Turn } from './turn/turn.js';
 
 /** What an agent needs of the server that it lives on. */
 export interface AgentServices {
@@ -20,6 +23,11 @@ export interface AgentServices {
   readonly types: ReadonlyMap<string, TaskType>;
   readonly agentLog: ((agent: string) => Logger) | undefined;
   readonly awake: AwakeSet;
+}
+
+/** What a server that is part of a cluster has besides. */
+interface ClusterServices {
+  readonly views?: { readonly continuity: { readonly outdatedServer: string | undefined } };
 }
 
 type Bound = TaskShell & { [CONTEXT]: AgentContext; state: unknown };
@@ -45,6 +53,9 @@ export class Agent implements StateOwner {
   /** Undefined on a server without the code, which can hold the state but not run it. */
   readonly type: TaskType | undefined;
   private shell: Bound | undefined;
+  /** Whether the state has changed behind the instance, whose fields may hold what it knew. */
+  private stale = false;
+  private initial: InitialState | undefined;
   /** What `onRoleChange` was last told. */
   private role: ReplicantRole | undefined;
   /** Whether the state may change outside a turn, as it does at creation and in a migration. */
@@ -53,7 +64,7 @@ export class Agent implements StateOwner {
   private frozen: { revision: number; state: WeakRef<TrackedState> } | undefined;
 
   constructor(
-    readonly services: AgentServices,
+    readonly services: AgentServices & ClusterServices,
     readonly name: string,
     typeName: string,
   ) {
@@ -70,6 +81,7 @@ export class Agent implements StateOwner {
     const shell = new type.Class() as Bound;
     agent.ledger.version = type.version;
     agent.ledger.mailbox.add('', [0, 0, CONTROL, 'start', args, null], 0, 0);
+    agent.ledger.fields = type.fields ??= fieldsOf(shell.state);
     agent.rewrite(() => shell.state);
     agent.bind(shell);
     return agent;
@@ -83,7 +95,65 @@ export class Agent implements StateOwner {
 
   /** Made on first use, since a passive backup runs no code. */
   get instance(): TaskShell {
-    return this.shell ?? this.bind(new this.type!.Class() as Bound);
+    const { shell, role } = this;
+    if (shell && !this.stale) return shell;
+    const fresh = this.bind(this.construct());
+    if (shell && role === 'leader') {
+      this.tell(shell, 'backup');
+      this.tell(fresh, 'leader');
+    }
+    return fresh;
+  }
+
+  /** Has the next handler run on a new instance. */
+  retireInstance(): void {
+    this.stale = true;
+  }
+
+  /** Whether the code is newer than the state, or has fields that the state has never had. */
+  get needsMigration(): boolean {
+    const type = this.type!;
+    const { version, fields } = this.ledger;
+    if (type.version > version) return true;
+    if (!type.fields) void this.instance;
+    return type.fields!.some((field) => !fields?.includes(field));
+  }
+
+  /** The error, if code has written to the constructor's `state` since the last look. */
+  findStrayWrite(): DarxError | undefined {
+    const changed = this.initial?.takeChanged();
+    if (!changed) return undefined;
+    // What a new instance has too is a module's variable, which any code may change.
+    const shared = objectsIn(this.construct().state);
+    if (changed.every((object) => shared.has(object))) return undefined;
+    return new DarxError(
+      'NOT_REPLICABLE',
+      `A field of ${this.type!.name} points into the initial value of state, and agent "${this.name}" wrote through it. That is a copy, which is not stored. Make the field a getter that reads this.state.`,
+    );
+  }
+
+  admitTypedArray(): void {
+    const server = this.services.views?.continuity.outdatedServer;
+    if (server === undefined) return;
+    const text = `Agent "${this.name}" can use no typed array but Uint8Array while server ${server} runs an older darx. Upgrade or remove that server.`;
+    throw new DarxError('UNSUPPORTED', text);
+  }
+
+  noteLostWrite(): void {
+    this.warnOnce(
+      'bytes',
+      `Agent "${this.name}" wrote to a typed array of its state outside a turn, and the write is lost. Write in a handler, to the array that this.state gives in that turn.`,
+    );
+  }
+
+  /** Takes note of an error that is about to be encoded. */
+  noteThrown(error: unknown): void {
+    const name = lostClassOf(error);
+    if (name === undefined) return;
+    this.warnOnce(
+      `error ${name}`,
+      `Agent "${this.name}" threw an error of the class ${name}, which keeps its name and fields but not its class, so instanceof will not know it. List the class in static errors of ${this.type!.name}.`,
+    );
   }
 
   /**
@@ -116,7 +186,19 @@ export class Agent implements StateOwner {
   }
 
   guard(): void {
-    if (!this.rewriting) this.currentTurn('Its state cannot change');
+    if (this.rewriting) return;
+    try {
+      this.currentTurn('Its state cannot change');
+    } catch (error) {
+      // A library that an effect calls may swallow the error, as it would one of a callback.
+      if (this.turn && isOutsideTurns()) {
+        this.warnOnce(
+          'effect',
+          `Agent "${this.name}" tried to change its state inside an effect, which was refused. Return the data from the effect, and store it in the handler.`,
+        );
+      }
+      throw error;
+    }
   }
 
   /** The open turn, if the code that is running belongs to it and may change things. */
@@ -143,16 +225,21 @@ export class Agent implements StateOwner {
 
   apply(entry: Entry): void {
     const changes = changesOf(entry);
-    if (changes) this.state.apply(changes);
+    if (changes) {
+      this.state.apply(changes);
+      this.retireInstance();
+    }
     this.ledger.apply(entry);
   }
 
   /** Brings the state to the code's version, and returns the entry for that. A throw changes nothing. */
   migration(): Entry {
+    void this.instance;
     const { state } = this;
-    const { version } = this.type!;
+    const { version, fields: declared } = this.type!;
+    const fields = [...new Set([...(this.ledger.fields ?? []), ...declared!])];
     const stages = this.ledger.record?.stage?.changes;
-    if (!stages) return [Op.Migrate, this.migrate() ?? null, version];
+    if (!stages) return [Op.Migrate, this.migrate() ?? null, version, null, fields];
     // A waiting turn needs both the state that it began with, and the one that it has committed.
     let staged: unknown;
     try {
@@ -166,29 +253,62 @@ export class Agent implements StateOwner {
     const scratch = state.fork({ name: this.name, guard() {} }, null);
     scratch.begin();
     scratch.root = conform(scratch.root, staged);
-    return [Op.Migrate, changes, version, scratch.prepare() ?? new Uint8Array(0)];
+    return [Op.Migrate, changes, version, scratch.prepare() ?? new Uint8Array(0), fields];
   }
 
   private migrate(): Uint8Array | undefined {
     return this.rewrite(() => {
       const { root } = this.state;
-      const migrated = this.instance.migrate(root, this.ledger.version);
+      const { version } = this.ledger;
+      if (this.type!.version <= version) return this.withNewFields(root);
+      const migrated = this.instance.migrate(root, version);
       if (migrated instanceof Promise) {
         migrated.catch(() => {});
         throw new DarxError('MIGRATION_FAILED', 'migrate must be synchronous');
       }
-      return migrated === undefined ? this.state.root : migrated;
+      return this.withNewFields(migrated === undefined ? this.state.root : migrated);
     });
+  }
+
+  /** Gives each field that is new to the class its initial value. */
+  private withNewFields(state: unknown): unknown {
+    const type = this.type!;
+    const known = this.ledger.fields;
+    const isNew = (field: string) => !known?.includes(field) && !Object.hasOwn(state ?? {}, field);
+    const missing = type.fields!.filter(isNew);
+    if (missing.length === 0) return state;
+    if (state === undefined && !known?.length) return this.construct().state;
+    if (!hasFields(state)) return state;
+    if (!known) {
+      this.warnOnce(
+        'fields',
+        `The state of agent "${this.name}" lacks ${missing.join(', ')}. An older darx stored it, so the agent may have deleted that. If it is new, raise ${type.name}.version and set it in migrate.`,
+      );
+      return state;
+    }
+    const initial = this.construct().state as Record<string, unknown>;
+    const target = Object.isExtensible(state) ? state : { ...state };
+    for (const field of fieldsOf(initial)) {
+      if (missing.includes(field)) setField(target, field, initial[field]);
+    }
+    return target;
   }
 
   notify(role: ReplicantRole): void {
     if (!this.type?.hooks.has('onRoleChange') || role === this.role) return;
+    // The instance that has led is the one with something to close.
+    const { shell, role: former } = this;
+    this.role = undefined;
+    this.tell(former === 'leader' ? shell : undefined, role);
     this.role = role;
+  }
+
+  private tell(shell: Bound | undefined, role: ReplicantRole): void {
     const report = (error: unknown): void => {
       this.services.env.log.error(`onRoleChange of "${this.name}" threw: ${messageOf(error)}`);
     };
     try {
-      Promise.resolve(this.instance.onRoleChange(role)).catch(report);
+      Promise.resolve((shell ?? this.instance).onRoleChange(role)).catch(report);
     } catch (error) {
       report(error);
     }
@@ -210,8 +330,30 @@ export class Agent implements StateOwner {
     }
   }
 
+  private warnOnce(subject: string, text: string): void {
+    if (this.type?.isFirst(subject)) this.services.env.log.warn(text);
+  }
+
+  private construct(): Bound {
+    return new this.type!.Class() as Bound;
+  }
+
   private bind(shell: Bound): Bound {
+    const type = this.type!;
+    if (!('state' in shell) && Object.values(shell).some((value) => typeof value !== 'function')) {
+      this.warnOnce(
+        'state',
+        `${type.name} has fields but no state, and only state is replicated. Move what must last into state, or declare state = {}.`,
+      );
+    }
+    type.fields ??= fieldsOf(shell.state);
+    this.initial = new InitialState(shell.state);
+    this.stale = false;
     Object.defineProperty(shell, CONTEXT, { value: new AgentContext(this) });
     return (this.shell = Object.defineProperty(shell, 'state', STATE));
   }
+}
+
+function fieldsOf(state: unknown): string[] {
+  return hasFields(state) ? Object.keys(state) : [];
 }

@@ -62,6 +62,16 @@ export interface TaskContext {
   /** A number in [0, 1), the same on every replicant. It is not fit for secrets. */
   random(): number;
   uuid(): string;
+  /**
+   * What `make` returned for this key, on this replicant. It is made anew after a turn fails and after
+   * the state changes elsewhere, so a handler may update it along with the state.
+   *
+   * @example
+   * ```ts
+   * const index = this.ctx.cache('index', () => buildIndex(this.state.documents));
+   * ```
+   */
+  cache<Value>(key: string, make: () => Value): Value;
   findTask<T = UntypedTask>(name: string): TaskReference<T>;
   /** The keyed agent `Type/key`, which its first message starts. */
   task<T extends TaskShell>(type: TaskClass<T>, key: string): TaskReference<T>;

@@ -23,6 +23,9 @@ export interface StandardSchema {
  * what is committed. They cannot change the state, nor use more of `ctx` than `name`, `key`, `caller`,
  * `log` and `now`.
  *
+ * Errors of the classes that are listed as in `static errors = [CardDeclined]` keep their class through
+ * effects, calls and replays.
+ *
  * @example
  * ```ts
  * export class Counter extends TaskShell {
@@ -37,7 +40,7 @@ export interface StandardSchema {
 export abstract class TaskShell {
   /** The type's name, if not the class's. Stored agents find their code by it. */
   declare static type?: string;
-  /** Raise it when the shape of `state` changes, and write `migrate`. The default is 1. */
+  /** Raise it when `state` changes by more than a new field, and write `migrate`. The default is 1. */
   declare static version?: number;
   /** How long an async handler may take before it fails with HANDLER_TIMEOUT. */
   declare static timeoutMs?: number;

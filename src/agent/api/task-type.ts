@@ -1,4 +1,5 @@
 import { checkCount, checkName, checkNumber, invalid } from '../../base/check.js';
+import { declareError } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import type { Log } from '../../base/logger.js';
 import { suggest } from '../../base/suggest.js';
@@ -14,9 +15,18 @@ export function isTaskClass(value: unknown): value is TaskClass {
   return typeof value === 'function' && BRAND in value && !Object.hasOwn(value, BRAND);
 }
 
-/** `static type` is not inherited, or a subclass would pose as its parent. */
+/**
+ * `static type` is not inherited, or a subclass would pose as its parent. Servers and clients alike
+ * name a class before they use it, so this is also where its `static errors` become known.
+ */
 export function typeNameOf(Class: TaskClass): string {
-  return (Object.hasOwn(Class, 'type') ? Class.type : undefined) ?? Class.name;
+  const name = (Object.hasOwn(Class, 'type') ? Class.type : undefined) ?? Class.name;
+  // A class that was written for release 1 may have a static of this name for its own ends.
+  const errors: unknown = Reflect.get(Class, 'errors');
+  if (Array.isArray(errors)) {
+    for (const one of errors) if (one?.prototype instanceof Error) declareError(name, one);
+  }
+  return name;
 }
 
 /** A user's class, checked, and with its handlers listed. */
@@ -26,6 +36,9 @@ export class TaskType {
   readonly handlers = new Map<string, Handler>();
   /** The methods that start with `_`, which only the agent's own timers can name. */
   private readonly internals = new Map<string, Handler>();
+  /** The keys of its initial state, once an instance has been made. */
+  fields: readonly string[] | undefined;
+  private readonly mentioned = new Set<string>();
   /** The hooks that the class overrides. */
   readonly hooks = new Map<string, Handler>();
   /** The handlers that `static readers` names, if there are any. */
@@ -48,6 +61,11 @@ export class TaskType {
         throw invalid(`${this.name}.schemas.${handler}`, expected, schemas);
       }
     }
+  }
+
+  /** True once for each subject, so that the log has a warning once and not for each agent. */
+  isFirst(subject: string): boolean {
+    return !this.mentioned.has(subject) && Boolean(this.mentioned.add(subject));
   }
 
   has(method: string): boolean {

@@ -243,7 +243,13 @@ export type Entry =
   | [op: Op['Sent'], serial: number, letter: StoredDeadLetter | null]
   | [op: Op['Ack'], sender: string, ack: number]
   /** `staged` is what a waiting turn's stages come to, as changes to the migrated state. */
-  | [op: Op['Migrate'], changes: Uint8Array | null, version: number, staged?: Uint8Array]
+  | [
+      op: Op['Migrate'],
+      changes: Uint8Array | null,
+      version: number,
+      staged?: Uint8Array | null,
+      fields?: readonly string[],
+    ]
   /**
    * Its commit proves that the leader still leads. `elapsedMs` ages the digests of idempotency keys.
    * It rides here since release 1, which keeps none, passes over a field but rejects an op.
@@ -274,7 +280,7 @@ export const OutcomeField = { changes: 1, reply: 2, outputs: 3 } as const;
 export const AnswerField = { sender: 4, ack: 5, serial: 6, sentAt: 7 } as const;
 export const AcceptField = { sender: 1, ack: 2, message: 3 } as const;
 export const EpochField = { epoch: 1, rollback: 2, planned: 3 } as const;
-export const MigrateField = { changes: 1, version: 2, staged: 3 } as const;
+export const MigrateField = { changes: 1, version: 2, staged: 3, fields: 4 } as const;
 export const AckField = { sender: 1, ack: 2 } as const;
 export const SentField = { serial: 1, letter: 2 } as const;
 export const BarrierField = { restamp: 1, elapsedMs: 2 } as const;
@@ -322,7 +328,7 @@ export function outputsOf(entry: Entry): Outputs | null {
 /** Whether the committed state changes with the entry in a way that `changesOf` does not tell. */
 export function restages(entry: Entry): boolean {
   if (entry[OP] === Op.Stage) return entry[OutcomeField.changes] !== null;
-  if (entry[OP] === Op.Migrate) return entry[MigrateField.staged] !== undefined;
+  if (entry[OP] === Op.Migrate) return Boolean(entry[MigrateField.staged]);
   return outputsOf(entry)?.staged === true;
 }
 

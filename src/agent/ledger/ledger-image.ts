@@ -55,6 +55,8 @@ export interface LedgerHeader {
   index: number;
   /** The `static version` of the code that the state belongs to. */
   version: number;
+  /** The keys that the class's initial state has had in this agent's life. Release 1 keeps none. */
+  fields: readonly string[] | null;
   phase: 'starting' | 'running' | 'ended';
   /** What `onStart` threw. */
   startError: Uint8Array | null;
@@ -110,6 +112,7 @@ export const BLANK_IMAGE: LedgerImage = {
   epoch: 0,
   index: 0,
   version: 1,
+  fields: null,
   phase: 'running',
   startError: null,
   suspended: false,
@@ -139,9 +142,10 @@ export function sparse(image: LedgerImage): Partial<LedgerImage> {
   const kept: Record<string, unknown> = {};
   for (const field in image) {
     const value = image[field as keyof LedgerImage];
-    const blank = Array.isArray(value)
-      ? value.length === 0
-      : value === BLANK_IMAGE[field as keyof LedgerImage];
+    const blank =
+      Array.isArray(value) && field !== 'fields'
+        ? value.length === 0
+        : value === BLANK_IMAGE[field as keyof LedgerImage];
     if (!blank) kept[field] = value;
   }
   return kept;
@@ -155,6 +159,7 @@ export function copyHeader<Target extends object>(
   to.epoch = from.epoch;
   to.index = from.index;
   to.version = from.version;
+  to.fields = from.fields;
   to.phase = from.phase;
   to.startError = from.startError;
   to.suspended = from.suspended;

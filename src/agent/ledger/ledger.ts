@@ -74,6 +74,7 @@ export class Ledger implements LedgerHeader {
   epoch = 0;
   index = 0;
   version = 1;
+  fields: LedgerHeader['fields'] = null;
   phase: LedgerHeader['phase'] = 'starting';
   startError: LedgerHeader['startError'] = null;
   suspended = false;
@@ -272,6 +273,7 @@ export class Ledger implements LedgerHeader {
       case Op.Migrate: {
         const staged = entry[MigrateField.staged];
         this.version = entry[MigrateField.version];
+        this.fields = entry[MigrateField.fields] ?? this.fields;
         if (staged) this.record!.stage!.changes = staged;
         return;
       }

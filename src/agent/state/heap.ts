@@ -55,6 +55,8 @@ export class Heap {
   frozen: StateNode[] | undefined;
   /** Grows whenever a turn begins or ends. */
   era = 0;
+  /** Whether a reader is looking through views that a turn may hold too. */
+  shared = false;
   observers: Set<Observer> | undefined;
   private dropped: StateNode[] | undefined;
 

@@ -107,10 +107,13 @@ export class TrackedState {
     const { dirty, loans } = heap;
     const drafted = dirty || loans ? new Set([...(dirty ?? []), ...(loans?.values() ?? [])]) : [];
     const restorers = Array.from(drafted, (node) => node.hideDraft());
+    for (const node of heap.frozen ?? []) restorers.unshift(node.dropView());
     heap.loans = undefined;
+    heap.shared = true;
     try {
       return look();
     } finally {
+      heap.shared = false;
       this.recallLoans();
       heap.loans = loans;
       for (const restore of restorers) restore();

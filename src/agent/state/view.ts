@@ -7,6 +7,7 @@
  */
 import { inspect } from 'node:util';
 import { accessor, dataField, fieldStep, Refusal, symbolKey } from '../../base/codec/replicable.js';
+import { DarxError } from '../../base/errors.js';
 import { plainCopy } from './contents.js';
 import { NODE, type StateNode } from './node.js';
 
@@ -96,6 +97,10 @@ export function trapsFor<N extends StateNode>(behaviour: Behaviour<N>): ProxyHan
     preventExtensions(target) {
       if (!isOpen(target)) return true;
       const node = nodeAt(target);
+      if (node.heap.shared) {
+        const text = `A reader of agent "${node.heap.owner.name}" cannot freeze the state, which a turn may be changing. Use snapshot() first.`;
+        throw new DarxError('OUTSIDE_TURN', text);
+      }
       for (const key of keys(node)) Object.defineProperty(target, key, describe(node, key)!);
       Object.setPrototypeOf(target, prototypeOf(node));
       node.everFrozen = true;

@@ -7,7 +7,7 @@ import {
   checkSize,
   invalid,
 } from '../../base/check.js';
-import { encodeValue } from '../../base/codec.js';
+import { encodeFor, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import { FIXED_LIMITS } from '../../base/limits.js';
 import { createLogger } from '../../base/logger.js';
@@ -44,6 +44,7 @@ export function timerName(id: number): string {
 export class AgentContext implements TaskContext {
   readonly #agent: Agent;
   #log: Logger | undefined;
+  #cache: { readonly rollbacks: number; readonly values: Map<string, unknown> } | undefined;
 
   constructor(agent: Agent) {
     this.#agent = agent;
@@ -83,6 +84,20 @@ export class AgentContext implements TaskContext {
 
   uuid(): string {
     return randomUuid(this.#turn().random);
+  }
+
+  cache<Value>(key: string, make: () => Value): Value {
+    checkName("A cache's key", key);
+    if (typeof make !== 'function') throw invalid("A cache's maker", 'a function', make);
+    const agent = this.#agent;
+    // The cache may hold what an open turn has not committed.
+    if (agent.read) return make();
+    agent.runningTurn(NO_CTX);
+    const { rollbacks } = agent.state;
+    if (this.#cache?.rollbacks !== rollbacks) this.#cache = { rollbacks, values: new Map() };
+    const { values } = this.#cache;
+    if (!values.has(key)) values.set(key, make());
+    return values.get(key) as Value;
   }
 
   findTask<T>(name: string): TaskReference<T> {
@@ -215,7 +230,7 @@ export class AgentContext implements TaskContext {
   }
 
   #encode(value: unknown, what: string): Uint8Array {
-    const bytes = encodeValue(value, what);
+    const bytes = encodeFor(this.#agent, value, what);
     checkSize(what, bytes.length, this.#agent.services.env.limits.messageBytes);
     return bytes;
   }

@@ -1,7 +1,7 @@
 /** One run of a reader: a handler that sees the state as the last turn or stage left it, and changes nothing. */
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { checkSize } from '../../base/check.js';
-import { decodeValue, encodeValue } from '../../base/codec.js';
+import { decodeValue, encodeFor } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import type { Agent } from '../agent.js';
 import { Msg, type Message, type Reply } from '../ledger/entry.js';
@@ -79,7 +79,7 @@ function replyOf(read: Read, value: unknown): Reply {
   const { agent, message, state } = read;
   if (state.recallLoans()) throw readOnlyError(agent, message, 'Its state cannot change');
   const what = (): string => `the reply of ${agent.name}.${message[Msg.handler]}`;
-  const reply = encodeValue(value, what);
+  const reply = encodeFor(agent, value, what);
   const { messageBytes } = agent.services.env.limits;
   if (reply.length > messageBytes) checkSize(what(), reply.length, messageBytes);
   return reply;

@@ -1,7 +1,8 @@
+import { setMaxListeners } from 'node:events';
 import { invariant } from '../../base/assert.js';
 import { checkSize } from '../../base/check.js';
 import { PUNCTUAL } from '../../base/clock.js';
-import { encodeError, encodeValue } from '../../base/codec.js';
+import { encodeError, encodeFor, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import { Scope, backoffMs } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
@@ -48,7 +49,7 @@ export interface StepHost {
  */
 export class StepRunner implements StepDriver {
   private readonly deliveries = new Map<Step, Delivery>();
-  private abort = new AbortController();
+  private abort = sharedAbort();
   private readonly scope: Scope;
   private recordedBytes = 0;
 
@@ -235,7 +236,7 @@ export class StepRunner implements StepDriver {
       work.kind === 'start'
         ? await this.services.sender.start(work.request)
         : await this.retrying(work, step, `${gid}-${serial}`);
-    const bytes = encodeValue(result, what);
+    const bytes = encodeFor(this.agent, result, what);
     checkSize(what, bytes.length, this.agent.services.env.limits.messageBytes);
     return bytes;
   }
@@ -270,7 +271,10 @@ export class StepRunner implements StepDriver {
       } catch (error) {
         running = false;
         if (signal.aborted) continue;
-        if (failures >= work.retries) throw error;
+        if (failures >= work.retries) {
+          this.agent.noteThrown(error);
+          throw error;
+        }
         const ms = backoffMs(failures++, work.backoffMs, LONGEST_BACKOFF_MS);
         await new Promise<void>((resolve) => this.scope.after(ms, resolve, PUNCTUAL));
       }
@@ -284,11 +288,18 @@ export class StepRunner implements StepDriver {
       this.log.append([Op.Barrier]);
       this.log.afterCommit(() => {
         if (this.scope.closed) return;
-        if (this.abort.signal.aborted) this.abort = new AbortController();
+        if (this.abort.signal.aborted) this.abort = sharedAbort();
         resolve();
       });
     });
   }
+}
+
+/** All effects of a turn have its signal, and Node would take their listeners for a leak. */
+function sharedAbort(): AbortController {
+  const abort = new AbortController();
+  setMaxListeners(Infinity, abort.signal);
+  return abort;
 }
 
 type Wait = Step & { work: { kind: 'wait' } };

@@ -4,7 +4,7 @@
  */
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { checkSize } from '../../base/check.js';
-import { decodeValue, encodeError, encodeValue } from '../../base/codec.js';
+import { decodeValue, encodeError, encodeFor } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import { randomId, seededRandom, type Random } from '../../base/random.js';
 import type { Agent } from '../agent.js';
@@ -50,6 +50,10 @@ const NO_TURN = -1;
 /** Runs code that belongs to no turn, whoever caused it to run. */
 export function outsideTurns<T>(work: () => T): T {
   return flow.run(NO_TURN, work);
+}
+
+export function isOutsideTurns(): boolean {
+  return flow.getStore() === NO_TURN;
 }
 
 export class Turn implements StepOwner {
@@ -140,6 +144,7 @@ export class Turn implements StepOwner {
     const { stage } = this.agent.ledger.record ?? {};
     let changes: Uint8Array | null;
     try {
+      this.refuseStrayWrite();
       changes = this.agent.state.preview() ?? NO_CHANGES;
       if (Buffer.compare(changes, stage?.changes ?? NO_CHANGES) === 0) changes = null;
       this.checkBytes(changes);
@@ -218,8 +223,13 @@ export class Turn implements StepOwner {
     else this.onEnd?.(this.conclude(error));
   }
 
-  /** Cuts the handler off, and undoes what it did. */
+  /** Cuts the handler off, and undoes what it did. It may run again, so not on the fields that it has left. */
   abandon(): void {
+    if (this.agent.turn === this) this.agent.retireInstance();
+    this.undo();
+  }
+
+  private undo(): void {
     if (this.agent.turn !== this) return;
     this.close(true);
     this.agent.state.rollback();
@@ -260,10 +270,11 @@ export class Turn implements StepOwner {
       let reply: Reply = null;
       if (this.host && (message[Msg.kind] !== SEND || message[Msg.extras]?.key !== undefined)) {
         const what = (): string => `the reply of ${agent.name}.${message[Msg.handler]}`;
-        reply = encodeValue(value, what);
+        reply = encodeFor(agent, value, what);
         if (reply.length > messageBytes) checkSize(what(), reply.length, messageBytes);
       }
       if (this.ownSteps && this.host) this.handOverCalls(this.ownSteps);
+      this.refuseStrayWrite();
       const changes = agent.state.prepare() ?? null;
       this.checkBytes(changes);
       if (this.terminates) this.output(0).terminate = true;
@@ -272,6 +283,11 @@ export class Turn implements StepOwner {
     } catch (error) {
       return this.conclude(error);
     }
+  }
+
+  private refuseStrayWrite(): void {
+    const error = this.agent.findStrayWrite();
+    if (error) throw error;
   }
 
   private checkBytes(changes: Uint8Array | null): void {
@@ -313,7 +329,7 @@ export class Turn implements StepOwner {
     }
     // The error may point into the state, so it is encoded before the rollback.
     const error = boundedError(this.agent, this.message, cause);
-    this.abandon();
+    this.undo();
     return { reply: [error], changes: null, outputs: null };
   }
 
@@ -327,6 +343,7 @@ export class Turn implements StepOwner {
 
 /** What a handler threw, encoded, or else why that is too large. */
 export function boundedError(agent: Agent, message: Message, cause: unknown): Uint8Array {
+  agent.noteThrown(cause);
   const error = encodeError(cause);
   try {
     const what = `the error of ${agent.name}.${message[Msg.handler]}`;

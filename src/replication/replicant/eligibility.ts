@@ -52,8 +52,7 @@ export class Eligibility {
         keyedOptionsOf(machine.type);
       if (machine instanceof Shard) return { kind: 'ready', migration: machine.migration() };
       void machine.instance;
-      const version = machine.type?.version ?? 0;
-      if (version <= machine.ledger.version) return { kind: 'ready', migration: undefined };
+      if (!machine.needsMigration) return { kind: 'ready', migration: undefined };
       return { kind: 'ready', migration: machine.migration() };
     } catch (error) {
       this.failure = `its code for ${replicant.type} failed on the state: ${messageOf(error)}`;

@@ -229,8 +229,7 @@ export class ShardRunner implements Runner, ActivationHome {
     const planned = agent.ledger.epoch >= shard.ledger.header.fallEpoch;
     this.catchUp(activation, planned);
     try {
-      const { version } = this.type;
-      if (version > agent.ledger.version) {
+      if (agent.needsMigration) {
         const entry = agent.migration();
         activation.append(entry, changesOf(entry)?.length);
       }
