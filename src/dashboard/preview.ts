@@ -58,6 +58,11 @@ export function preview(root: unknown): string {
       const hex = Buffer.from(value.subarray(0, 16)).toString('hex').replace(/..\B/g, '$& ');
       return `Uint8Array(${value.length}) <${hex}${value.length > 16 ? ' …' : ''}>`;
     }
+    if (ArrayBuffer.isView(value)) {
+      const array = value as Float64Array;
+      const start = array.subarray(0, 8).join(', ') + (array.length > 8 ? ', …' : '');
+      return `${array[Symbol.toStringTag]}(${array.length}) [${start}]`;
+    }
     if (enclosing.has(value)) return '[cycle]';
     enclosing.add(value);
     const text = contents(value);

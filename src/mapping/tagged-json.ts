@@ -5,6 +5,7 @@
  * `{ "$darx": tag, "value": … }`. JSON is a tree: an object that occurs twice is written twice, and
  * one that contains itself is written as the number of steps up to it.
  */
+import { typedArrayOf, type TypedArray } from '../base/codec/typed-arrays.js';
 import { DarxError } from '../base/errors.js';
 import { suggest } from '../base/suggest.js';
 
@@ -24,6 +25,7 @@ const TAGS = {
   Date: 'a time such as "2030-01-31T12:00:00.000Z", or null',
   BigInt: 'a string of decimal digits',
   Bytes: 'a string of base64',
+  TypedArray: 'a type and elements that fit it, such as ["Float32Array", [0.5, 1]]',
   Number: '"NaN", "Infinity", "-Infinity" or "-0"',
   Undefined: 'absent',
   Object: 'an object',
@@ -69,11 +71,19 @@ export function toTaggedJson(root: unknown): unknown {
 }
 
 function lengthOf(value: unknown): number {
-  return typeof value === 'string' || value instanceof Uint8Array ? value.length : 0;
+  if (typeof value === 'string') return value.length;
+  return ArrayBuffer.isView(value) ? value.byteLength : 0;
 }
 
 function writeContents(value: object, write: (item: unknown) => unknown): unknown {
   if (value instanceof Uint8Array) return tagged('Bytes', Buffer.from(value).toString('base64'));
+  if (ArrayBuffer.isView(value)) {
+    const array = value as TypedArray;
+    return tagged('TypedArray', [
+      array[Symbol.toStringTag],
+      Array.from<unknown, unknown>(array, write),
+    ]);
+  }
   if (Array.isArray(value)) return Array.from(value, write);
   if (value instanceof Set) return tagged('Set', Array.from(value, write));
   if (value instanceof Map) {
@@ -135,6 +145,12 @@ export function fromTaggedJson(root: unknown, where: string): unknown {
     if (tag === 'Cycle' && typeof value === 'number') return enclosing[enclosing.length - value];
     if (typeof value !== 'object' || value === null) return undefined;
     if (!Array.isArray(value)) return tag === 'Object' ? readFields(value, path) : undefined;
+    if (tag === 'TypedArray' && value.length === 2 && Array.isArray(value[1])) {
+      return typedArrayOf(
+        typeof value[0] === 'string' ? value[0] : '',
+        read(value[1], `${path}[1]`) as unknown[],
+      );
+    }
     if (tag === 'Set') {
       return fill(new Set(), (set) =>
         value.forEach((item, i) => set.add(read(item, `${path}[${i}]`))),

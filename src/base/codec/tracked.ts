@@ -29,5 +29,8 @@ export abstract class Tracked {
 
 /** The node that `value` is, or whose view it is. */
 export function trackedOf(value: object): Tracked | undefined {
-  return value instanceof Tracked ? value : (value as { [NODE]?: Tracked })[NODE];
+  if (value instanceof Tracked) return value;
+  // Someone else's proxy may answer to any key.
+  const node = (value as { [NODE]?: unknown })[NODE];
+  return node instanceof Tracked ? node : undefined;
 }

@@ -32,6 +32,16 @@ export function bytesOf(array: TypedArray): Uint8Array {
   return new Uint8Array(array.buffer, array.byteOffset, array.byteLength);
 }
 
+/** An array of the named type, or undefined unless it can hold the elements. Floats are rounded. */
+export function typedArrayOf(name: string, elements: unknown[]): TypedArray | undefined {
+  const Type = TYPES[TYPED_ARRAY_NAMES.indexOf(name)];
+  const wanted = name.startsWith('Big') ? 'bigint' : 'number';
+  if (!Type || elements.some((element) => typeof element !== wanted)) return undefined;
+  const array: TypedArray = Reflect.construct(Type, [elements]);
+  const fits = name.startsWith('Float') || elements.every((element, at) => element === array[at]);
+  return fits ? array : undefined;
+}
+
 /** An array with a copy of the bytes, or undefined if they do not fit the type. */
 export function typedArrayFrom(type: number, bytes: Uint8Array): TypedArray | undefined {
   const Type = TYPES[type];
