@@ -2,6 +2,8 @@ import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TaskShell } from 'darx';
 
+export { Rows } from './rows-agent.js';
+
 /** The benchmark's agent. Like a put, a write replaces a 64-byte value. */
 export class Register extends TaskShell {
   state = { writes: 0, value: '' };

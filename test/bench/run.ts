@@ -9,6 +9,7 @@ import { Results } from './results.js';
 import { crowd, etcdPauses, pauses } from './scenarios/faults.js';
 import { emit, readers, streamGap, streams, waiters } from './scenarios/long-work.js';
 import { keyed, keyedOnEtcd, named } from './scenarios/many.js';
+import { rows } from './scenarios/rows.js';
 import { agents, soak, start, state } from './scenarios/scale.js';
 import { disk, map, memory } from './scenarios/speed.js';
 
@@ -23,6 +24,7 @@ const SCENARIOS = {
   start,
   agents,
   state,
+  rows,
   soak,
   emit,
   streams,
