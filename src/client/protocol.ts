@@ -155,6 +155,8 @@ export interface GroupRequests {
   promote: [object, void];
   /** For a start by name: keeps the key from getting an agent. Null if it has one. */
   claim: [{ key: string }, Senders | null];
+  /** From a promoted agent that ends: the latest `sentAt` of any message that it has taken. */
+  bequeath: [{ key: string; sentAt: number }, void];
   /** A page of a shard's keys. */
   keys: [KeyQuery, KeyPage];
   /** Wakes nobody. Gives null for an agent that has ended. */

@@ -61,6 +61,10 @@ export interface OwnGroups {
   holds(name: string): boolean;
   /** Asks the name service whether no group has the name. It cancels a start that is under way. */
   isFree(name: string): Promise<boolean>;
+  /** The keys of a type whose groups are dormant, as far as this server has seen. */
+  dormantKeys(type: string): string[];
+  /** Tells its shard how recent the messages of a promoted agent were, while that is `wanted`. */
+  bequeath(agent: Agent, wanted: () => boolean): Promise<void>;
   /** Makes a dormant group for a keyed agent, unless it has one, on the shard's servers if possible. */
   create(agent: Agent, shard: View, asOf: number): Promise<void>;
   /** Lets the group of that incarnation run, if it is still dormant. */

@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { PassiveReplicationStrategy } from 'darx';
+import { refused } from '../support/failure.js';
 import { Cart, keys, leaderOf, story, world } from './story.js';
 
 class Single extends Cart {
@@ -96,7 +97,7 @@ describe('a shard that is rolled back', () => {
     { agents: [Hasty] },
   );
 
-  for (const ms of [5, 18]) {
+  for (const ms of [5, 9, 13, 18]) {
     story(
       `${ms} ms into a promotion leaves one agent, which serves`,
       async (darx, cluster) => {
@@ -165,6 +166,31 @@ describe("a send to a new key outlives its sender's leader", () => {
       await arrives(darx, cluster, sender);
     },
     options,
+  );
+});
+
+describe('a promoted agent that has ended', () => {
+  story(
+    'is not revived by the retry of a sender with a fast clock',
+    async (darx, cluster) => {
+      const target = darx.task(Single, 'a');
+      await target.setReplicas(1);
+      const sender = await darx.startTask(Sender, 'sender');
+      const away = await leaderOf(target);
+      const home = cluster.servers.find((server) => server !== away);
+      await sender.setLeaderAt(home);
+      await sender.call.tell('a', 'first');
+      await cluster.until(async () => (await target.call.items()).length === 1);
+      await cluster.skewClock(home, 60_000);
+      await cluster.delay(away, home, 400, { oneWay: true });
+      sender.send.tell('a', 'once').catch(() => {});
+      await cluster.until(async () => (await target.call.items()).length === 2);
+      await target.terminate();
+      await cluster.crash(home);
+      await cluster.sleep(10_000);
+      await refused(target.status(), 'UNKNOWN_AGENT');
+    },
+    { agents: [Single, Sender] },
   );
 });
 

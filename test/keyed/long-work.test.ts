@@ -18,6 +18,7 @@ const waiting = (cluster, job) =>
 
 describe('a keyed agent whose turn waits', () => {
   const endings = {
+    'a signal': (order) => order.signal('paid', 1),
     'a cancel': (order, job) => job.cancel(),
     'a forced end': (order) => order.terminate({ force: true }),
   };

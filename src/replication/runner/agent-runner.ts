@@ -25,7 +25,16 @@ export class AgentRunner implements Runner, Activation {
   ) {
     this.gid = agent.ledger.life ?? leader.replicant.gid;
     this.listeners = leader.listeners;
-    const dissolve = (): void => leader.afterCommit(() => leader.reconfiguration.dissolve());
+    let bequest: Promise<void> | undefined;
+    const dissolve = (): void =>
+      leader.afterCommit(() => {
+        if (agent.ledger.life === null) return leader.reconfiguration.dissolve();
+        // Otherwise its shard could take a retry for the first message of a new life. One that is lost cannot.
+        bequest ??= services.ownGroups
+          .bequeath(agent, () => !leader.stopped)
+          .catch(() => {})
+          .then(() => leader.afterCommit(() => leader.reconfiguration.dissolve()));
+      });
     let farewell: Timer | undefined;
     const ended = (): void => {
       if (this.executor.intake.expectsReads)

@@ -15,6 +15,7 @@
  * and then the group that has the name counts.
  */
 import { ShardOp, type ShardEntry } from '../../agent/shard/shard-entry.js';
+import { hashOf, owns } from '../../agent/shard/shard-name.js';
 import type { Shard } from '../../agent/shard/shard.js';
 import { latestSentAt, noSenders, tombstone, type Senders } from '../../agent/shard/tombstone.js';
 import { hasCode, invariant, messageOf } from '../../base/assert.js';
@@ -50,7 +51,9 @@ export class Promotions {
     private readonly leader: GroupLog,
     private readonly shard: Shard,
     private readonly agents: Agents,
-  ) {}
+  ) {
+    if (shard.ledger.rollback) leader.afterCommit(() => this.resumeLost());
+  }
 
   /** Promotes the key's agent, and tries for as long as this replicant leads. */
   begin(key: string): void {
@@ -76,7 +79,7 @@ export class Promotions {
       const ledger =
         shard.rows.head(key)?.status === 'moved' ? shard.build(key)?.ledger : undefined;
       if (!ledger?.life) return;
-      // What that agent handled is not known here, so nothing that was sent until now counts as new.
+      // An agent that was named or lost has left no word, so nothing sent until now counts as new.
       const sentAt = Math.max(leader.scope.now(), latestSentAt(ledger.image()));
       this.agents.bury(key, noSenders(sentAt), ledger.life);
     });
@@ -127,6 +130,25 @@ export class Promotions {
       this.letGo(key, [ShardOp.Image, key, 'moved', chunks, null, null]);
     }
     return { clients: senders.clients, agents: senders.agents };
+  }
+
+  /** The key's promoted agent is ending, and has taken no message that was sent after `sentAt`. */
+  bequeath(key: string, sentAt: number): void {
+    const { shard } = this;
+    const { status, dueAt = null } = shard.rows.head(key) ?? {};
+    if (status !== 'moving' && status !== 'moved') return;
+    const ledger = shard.build(key)?.ledger;
+    if (!ledger?.life) return;
+    const senders = noSenders(Math.max(sentAt, latestSentAt(ledger.image())));
+    const chunks = tombstone(shard, senders, ledger.life);
+    this.leader.append([ShardOp.Image, key, status, chunks, dueAt, null]);
+  }
+
+  /** Finishes the promotions that a rollback has lost, whose groups no caller could reach. */
+  private resumeLost(): void {
+    const { range, type } = this.leader.tracker.view;
+    for (const key of this.services.ownGroups.dormantKeys(type))
+      if (range && owns(range, hashOf(key))) this.mayLackForward(key);
   }
 
   private nameOf(key: string): string {

@@ -1,6 +1,6 @@
 /** What a leader does with each request of a client. client/protocol.ts says what they mean. */
 import type { Labels } from '../../agent/api/keys.js';
-import { checkName } from '../../base/check.js';
+import { checkName, invalid } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import { within } from '../../base/scope.js';
 import {
@@ -85,6 +85,13 @@ const OF_A_GROUP: Handlers<GroupRequests, Asked> = {
     const shard = shardFor(leader, key);
     if (!shard) throw moved();
     return confirmed(leader, shard.promotions.claim(key));
+  },
+  bequeath: ({ leader }, { key, sentAt }) => {
+    const shard = shardFor(leader, key);
+    if (!shard) throw moved();
+    if (!Number.isFinite(sentAt)) throw invalid("A message's time", 'a number', sentAt);
+    shard.promotions.bequeath(key, sentAt);
+    return confirmed(leader, undefined);
   },
   keys: ({ leader }, query) => {
     if (!(leader.runner instanceof ShardRunner)) throw moved();
