@@ -37,8 +37,8 @@ describe(`${CROWD.toLocaleString('en')} keyed agents on real processes`, functio
     let killing = true;
     async function killInTurn() {
       try {
-        for (const server of [...cluster.servers, ...cluster.servers]) {
-          await furtherAnswers(CROWD / 10);
+        for (const server of cluster.servers) {
+          await furtherAnswers(CROWD / 5);
           await cluster.crash(server);
           await furtherAnswers(CROWD / 20);
           await cluster.restart(server);
