@@ -3,7 +3,6 @@
  * turn. Only what leaves the agent does.
  */
 import { invariant } from '../../base/assert.js';
-import { checkSize } from '../../base/check.js';
 import { PUNCTUAL, type Timer } from '../../base/clock.js';
 import { DarxError } from '../../base/errors.js';
 import { Scope } from '../../base/scope.js';
@@ -179,18 +178,10 @@ export class Executor implements Turns, TurnHost, StepHost {
   }
 
   emit(turn: Turn, step: number | null, value: Uint8Array | null): void {
-    const { name, services } = this.agent;
-    const { messageBytes, outputParts, outputBytes } = services.env.limits;
-    const { id, handler, parts, bytes } = this.ledger.currentJob!;
-    if (value) checkSize(`a part of the output of ${name}.${handler}`, value.length, messageBytes);
-    // No smaller part gets in after one is refused, so a replay is refused the same parts.
-    if (value && (parts.length >= outputParts || bytes >= outputBytes)) {
-      const text = `The output of ${name}.${handler} has reached the limit outputParts of ${outputParts} or outputBytes of ${outputBytes}. Emit less, or go on in another job.`;
-      throw new DarxError('LIMIT_EXCEEDED', text);
-    }
+    if (value) turn.checkPart(value, true);
     const { startedAt, seed } = turn.fixInputs();
     this.log.append([Op.Emit, step, value, startedAt, seed], value?.length);
-    this.intake.reads?.changed(id);
+    this.intake.reads?.changed(this.ledger.currentJob!.id);
   }
 
   noteRest(waiting: boolean, dueAt: number | null): void {

@@ -135,9 +135,23 @@ export class Turn implements StepOwner {
 
   emit(value: Uint8Array): void {
     const job = this.agent.ledger.currentJob;
-    if (!this.host || !job) return;
-    if (this.emitted >= job.emitted) this.host.emit(this, null, value);
+    if (!job) return;
+    const isNew = this.emitted >= job.emitted;
+    if (isNew && this.host) this.host.emit(this, null, value);
+    else this.checkPart(value, isNew);
     this.emitted++;
+  }
+
+  /** Throws if the job's output cannot take this part. A replay must be refused the same parts. */
+  checkPart(value: Uint8Array, isNew: boolean): void {
+    const { name, ledger, services } = this.agent;
+    const { messageBytes, outputParts, outputBytes } = services.env.limits;
+    const { handler, parts, bytes } = ledger.currentJob!;
+    checkSize(`a part of the output of ${name}.${handler}`, value.length, messageBytes);
+    // Its own size does not count, so that no smaller part gets in after one is refused.
+    if (!isNew || (parts.length < outputParts && bytes < outputBytes)) return;
+    const text = `The output of ${name}.${handler} has reached the limit outputParts of ${outputParts} or outputBytes of ${outputBytes}. Emit less, or go on in another job.`;
+    throw new DarxError('LIMIT_EXCEEDED', text);
   }
 
   endStage(round: number, steps: number): void {

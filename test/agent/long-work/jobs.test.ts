@@ -194,7 +194,7 @@ describe("a job's output", () => {
     await reaches(cluster, job, 'done');
   });
 
-  for (const limits of [{ outputBytes: 1000 }]) {
+  for (const limits of [{ outputBytes: 1000 }, { messageBytes: 500 }]) {
     story(
       `is refused alike in a replay, past ${Object.keys(limits)[0]}`,
       async ({ cluster, agent }) => {
@@ -208,7 +208,7 @@ describe("a job's output", () => {
           .and.be.above(0);
         expect(await partsOf(job)).to.have.length(lastSerial);
       },
-      { limits, strategies: ['passive'] },
+      { limits },
     );
   }
 
