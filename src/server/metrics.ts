@@ -1,7 +1,10 @@
-import type { Counters } from '../agent/executor/leader-services.js';
+import type { Counters, KeyedCounters } from '../agent/executor/leader-services.js';
 import type { Env } from '../base/env.js';
 import { Queue } from '../base/queue.js';
-import type { ClusterEvent, ServerStats } from '../client/status.js';
+import type { ClusterEvent, KeyedStats, ServerStats } from '../client/status.js';
+import type { Group } from '../replication/group.js';
+import { ShardRunner } from '../replication/runner/shard-runner.js';
+import { censusOf } from './clients/status.js';
 import type { Load } from './placement/placement.js';
 
 const LATENCY_BOUNDS_MS = [0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500, 1000, 2500];
@@ -28,14 +31,22 @@ export class Metrics implements Counters {
   private readonly eventCounts: ServerStats['eventCounts'] = {};
   private readonly events = new Queue<ClusterEvent>();
   private readonly logged = new Map<string, { second: number; lines: number }>();
+  private readonly types = new Map<string, KeyedCounters>();
   private lastEvent = 0;
 
   constructor(
     private readonly env: Env,
     private readonly server: string,
     readonly run: string,
+    private readonly groups: () => Iterable<Group>,
   ) {
     this.startedAt = env.clock.monotonic();
+  }
+
+  ofType(type: string): KeyedCounters {
+    const counters = this.types.get(type) ?? { wakes: 0, sleeps: 0, promotions: 0 };
+    this.types.set(type, counters);
+    return counters;
   }
 
   observeCommit(ms: number): void {
@@ -80,7 +91,24 @@ export class Metrics implements Counters {
         sumMs: latency.sumMs,
       },
       eventCounts: { ...this.eventCounts },
+      keyed: this.keyedStats(),
       events: this.events.toArray(),
     };
+  }
+
+  private keyedStats(): KeyedStats[] {
+    const stats = new Map<string, KeyedStats>();
+    const blank = (type: string) => ({ type, agents: 0, awake: 0, ...this.ofType(type) });
+    for (const type of this.types.keys()) stats.set(type, blank(type));
+    for (const { leader } of this.groups()) {
+      if (!(leader?.runner instanceof ShardRunner)) continue;
+      const { type } = leader.replicant;
+      const ofType = stats.get(type) ?? blank(type);
+      stats.set(type, ofType);
+      const { total, awake } = censusOf(leader.runner);
+      ofType.agents += total;
+      ofType.awake += awake;
+    }
+    return [...stats.values()];
   }
 }

@@ -113,7 +113,9 @@ export class ServerRuntime implements GroupServices {
     ({ network: this.network, store: this.store, testHooks: this.testHooks } = parts);
     ({ env: this.env, types: this.types, agentLog: this.agentLog } = parts.services);
     this.awake = parts.services.awake;
-    this.counters = this.metrics = new Metrics(env, id, randomId(env.random));
+    this.counters = this.metrics = new Metrics(env, id, randomId(env.random), () =>
+      this.groups.all(),
+    );
     this.batcher = new Batcher(this.scope);
     this.pacer = new Pacer(env.clock);
     this.transfers = new Semaphore(env.limits.transfers);
@@ -167,7 +169,7 @@ export class ServerRuntime implements GroupServices {
     this.groups = groups;
     this.diagnostics = diagnostics;
     this.locator = locator;
-    const starting = { ...common, ...parts.services, shards, router };
+    const starting = { ...common, ...parts.services, shards, router, metrics };
     const starter = (this.starter = new AgentStarter({ ...starting, address, locator, disk }));
     this.shardStarter = new ShardStarter({ ...starting, starter });
     this.ownGroups = ownGroups({ ...starting, starter });

@@ -1,6 +1,7 @@
 import { expect } from 'chai';
+import { readFileSync } from 'node:fs';
 import { main } from '../../src/cli/main.js';
-import { connect, type DarxClient, type TaskStatus } from '../../src/index.js';
+import { connect, type DarxClient, type KeyedTask, type TaskStatus } from '../../src/index.js';
 import { until } from '../support/until.js';
 import { COUNTER, workbench } from './support.js';
 
@@ -22,6 +23,7 @@ describe('the commands of a client', () => {
     cwd = bench.project({
       'agents/counter.ts': COUNTER,
       'agents/notes.ts': NOTES,
+      'agents/order.ts': readFileSync(new URL('../http/agents.ts', import.meta.url), 'utf8'),
       'policy.ts': `export default () => ({ replicas: 2, reason: 'The module says so.' });`,
       'darx.yaml': 'agents: agents\nadaptive: { policy: policy.ts, intervalMs: 50ms }',
     });
@@ -192,5 +194,66 @@ describe('the commands of a client', () => {
     const [url] = await dashboard.printed(/http:\S+/);
     expect(await (await fetch(url)).text()).to.include('<title>');
     expect(await dashboard.signalGroup('SIGINT')).to.equal(0);
+  });
+
+  it('starts a keyed agent only when asked to, and shows its shards', async () => {
+    const typo = await darx('call', 'Order/a', 'note', '1');
+    expect([typo.code, typo.stderr.includes('add --start')]).to.deep.equal([4, true]);
+    expect((await darx('call', 'plain', 'note', '--start')).code).to.equal(2);
+    expect(await text('call', 'Order/a', 'note', '1', '--start')).to.equal('1\n');
+    await text('call', 'Order/b', 'label', '{"status": "paid"}', '--start');
+    expect((await darx('call', 'Order/c', 'note', '1')).code).to.equal(4);
+
+    expect(await text('status'))
+      .to.match(/^Order +2 +2 +2$/m)
+      .and.match(/^darx.shard\/Order\/00000000 +Order +passive/m);
+    expect(await text('status', 'Order/b')).to.match(/in shard +darx.shard.*\nlabels +status=paid/);
+    expect(await text('status', 'darx.shard/Order/00000000')).to.match(/agents?, \d awake/);
+  });
+
+  it('lists keyed agents by type, prefix and labels', async () => {
+    for (const key of ['l1', 'l2', 'l3']) await client.task('Order', key).call.label({ n: key });
+    const keys = async (...flags: string[]) =>
+      (await json<KeyedTask[]>('list', '--type', 'Order', ...flags)).map(({ key }) => key);
+    expect(await keys('--prefix', 'l')).to.deep.equal(['l1', 'l2', 'l3']);
+    expect(await keys('--after', 'l1', '--max', '1')).to.deep.equal(['l2']);
+    expect(await keys('--label', 'n=l1', '--label', 'other=x')).to.deep.equal([]);
+    expect(await text('list', '--label', 'n=l2')).to.equal('AGENT     LABELS\nOrder/l2  n=l2\n');
+    expect(await text('list')).to.include('darx list --type Order');
+    expect((await darx('list', '--type', 'Ordre')).code).to.equal(4);
+    expect((await darx('list', '--label', 'n')).code).to.equal(2);
+  });
+
+  it('begins a job, signals it, and follows its output to its result', async () => {
+    const id = (await text('begin', 'Order/job', 'place', '--start')).trim();
+    await until(async () => /waits for +paid/.test(await text('job', 'Order/job', id)));
+    await text('signal', 'Order/job', 'paid', 'null');
+    expect(await text('follow', 'Order/job', id, '--after', '1', '--json')).to.equal(
+      '{"serial":2,"value":"paid"}\n{"result":null}\n',
+    );
+    await text('signal', 'Order/job', 'paid', '30');
+    expect(await text('begin', 'Order/job', 'place', '--follow')).to.match(
+      /^\S+\n\{"\$darx":"Set".*\n"paid"\n30\n$/,
+    );
+    expect((await darx('follow', 'Order/job', 'none')).code).to.equal(4);
+  });
+
+  it('cancels a job, and ends an agent that is busy', async () => {
+    const { id } = await json<{ id: string }>('begin', 'Order/busy', 'place', '--start');
+    await text('cancel', 'Order/busy', id);
+    const { code, stderr } = await darx('follow', 'Order/busy', id);
+    expect([code, stderr.includes('CANCELLED')]).to.deep.equal([1, true]);
+    await text('begin', 'Order/busy', 'place');
+    await text('terminate', 'Order/busy', '--force');
+    expect((await darx('status', 'Order/busy')).code).to.equal(4);
+  });
+
+  it('drains the shards off a server', async () => {
+    await text('drain', 's3');
+    const servers = (await client.listShards()).flatMap(({ replicants }) => replicants);
+    expect(servers.map(({ server }) => server))
+      .to.include('s1')
+      .and.not.include('s3');
+    await text('drain', 's3', '--undo');
   });
 });

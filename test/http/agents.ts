@@ -31,6 +31,7 @@ export class Box extends TaskShell {
 
 export class Order extends TaskShell {
   static replication = { shards: 2 };
+  static sleepAfterMs = Infinity;
   state = { notes: [] as unknown[] };
 
   note(value: unknown): number {

@@ -58,6 +58,14 @@ export interface Counters {
   turns: number;
   failedTurns: number;
   duplicates: number;
+  ofType(type: string): KeyedCounters;
+}
+
+/** What a server has done with the keyed agents of one type. */
+export interface KeyedCounters {
+  wakes: number;
+  sleeps: number;
+  promotions: number;
 }
 
 export interface LeaderServices {

@@ -87,6 +87,8 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
     invariant(agent.ledger.life, 'a keyed agent has the id of its incarnation');
     this.gid = agent.ledger.life;
     this.usedAt = home.leader.scope.monotonic();
+    // One that is being started has no rows yet.
+    if (stored.bytes > 0) this.count('wakes');
   }
 
   get executor(): Executor {
@@ -199,6 +201,7 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
     if (dueAt !== null && this.executor.outcomes.scheduler?.hasOneFromAhead(dueAt))
       home.clockLag.scanner.note(this.key, dueAt);
     this.stop();
+    this.count('sleeps');
     home.slept(this.key, dueAt);
     return true;
   }
@@ -235,6 +238,11 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
       for (const timer of timers.values()) dueAt = Math.min(dueAt, timer[TimerField.dueAt]);
     }
     return dueAt === Infinity ? null : Math.max(1, Math.ceil(dueAt));
+  }
+
+  private count(what: 'wakes' | 'sleeps'): void {
+    const { services, leader } = this.home;
+    if (!this.gone) services.counters.ofType(leader.replicant.type)[what]++;
   }
 
   private startTail(): Tail {

@@ -109,13 +109,19 @@ function countsOfAgent({ agent: { name, ledger } }: Activation, group: string) {
   };
 }
 
+/** How many agents a shard has, and how many of them are in memory. */
+export function censusOf(runner: ShardRunner): { total: number; awake: number } {
+  let awake = 0;
+  for (const { gone } of runner.activations()) if (!gone) awake++;
+  return { total: runner.shard.ledger.header.agents, awake };
+}
+
 /** Messages and sends are those of the agents that are awake, and of any that are about to be. */
 function countsOfShard(runner: ShardRunner) {
-  const agents = { total: runner.shard.ledger.header.agents, awake: 0 };
+  const agents = censusOf(runner);
   const counts = { mailbox: 0, outbox: 0, timers: 0, deadLetters: 0, senders: 0, agents };
-  for (const { agent, gone } of runner.activations()) {
+  for (const { agent } of runner.activations()) {
     const { mailbox, outbox, suspended, record } = agent.ledger;
-    if (!gone) agents.awake++;
     if (!suspended && !record?.parked) counts.mailbox += mailbox.length;
     counts.outbox += outbox.size;
   }

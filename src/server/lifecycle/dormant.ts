@@ -3,6 +3,7 @@ import { DarxError } from '../../base/errors.js';
 import { randomId } from '../../base/random.js';
 import { revised } from '../../replication/view/view.js';
 import type { GroupTable } from '../group-table.js';
+import type { Metrics } from '../metrics.js';
 import type { ViewCache } from '../names/view-cache.js';
 
 export interface DormantParts {
@@ -10,6 +11,7 @@ export interface DormantParts {
   readonly env: Env;
   readonly views: ViewCache;
   readonly groups: Pick<GroupTable, 'get'>;
+  readonly metrics: Pick<Metrics, 'ofType'>;
 }
 
 /** Lets a dormant group run, and resolves with whether it did. That of a promotion needs its `life`. */
@@ -28,6 +30,7 @@ export async function activateGroup(
   const swap = await views.swap(view, next, () => false);
   if (swap.kind !== 'stored')
     throw new DarxError('UNAVAILABLE', `Cannot change the view of agent "${name}".`);
+  if (life !== undefined) parts.metrics.ofType(view.type).promotions++;
   // Nobody has led it, so this needs no takeover.
   if (view.leader === id) groups.get(view.gid)?.leadNewGroup(swap.view);
   return true;

@@ -14,22 +14,17 @@ import { DarxError } from '../../base/errors.js';
 import type { ServerRequests } from '../../client/protocol.js';
 import type { Router } from '../../client/router.js';
 import { memberAt, shardGoalOf, type View } from '../../replication/view/view.js';
-import type { GroupTable } from '../group-table.js';
 import type { ShardMap } from '../names/shard-map.js';
-import type { ViewCache } from '../names/view-cache.js';
 import type { Placer } from '../placement/placement.js';
-import { activateGroup } from './dormant.js';
+import { activateGroup, type DormantParts } from './dormant.js';
 import type { AgentStarter } from './agent-starter.js';
 
 const DEFAULT_SHARDS = 16;
 const PATIENCE_MS = 5000;
 const DIAL_MS = 500;
 
-export interface ShardStarterParts extends AgentServices {
-  readonly id: string;
-  readonly views: ViewCache;
+export interface ShardStarterParts extends AgentServices, DormantParts {
   readonly shards: ShardMap;
-  readonly groups: Pick<GroupTable, 'get'>;
   readonly placement: Pick<Placer, 'welcomes'>;
   readonly starter: Pick<AgentStarter, 'checkRoom' | 'createGroup'>;
   readonly router: Router;
