@@ -34,6 +34,7 @@ export function checkCount(what: string, value: unknown, least: number, most = I
 }
 
 function range(least: number, most: number): string {
+  if (least === -Infinity && most === Infinity) return 'that is finite';
   return most === Infinity ? `of at least ${least}` : `from ${least} to ${most}`;
 }
 
@@ -43,7 +44,10 @@ export function checkKeys<T>(what: string, options: T, known: readonly string[])
   const wrong = Object.keys(options).find((key) => !known.includes(key));
   if (wrong === undefined) return options;
   const hint = suggest(wrong, known) || ` Known: ${known.join(', ')}.`;
-  throw new DarxError('INVALID_ARGUMENT', `${what} have no ${JSON.stringify(wrong)}.${hint}`);
+  throw new DarxError(
+    'INVALID_ARGUMENT',
+    `${what} ${what.endsWith('s') ? 'have' : 'has'} no ${JSON.stringify(wrong)}.${hint}`,
+  );
 }
 
 /** The defaults, with the user's changes. */

@@ -144,6 +144,21 @@ describe('a keyed agent', () => {
     await refused(darx.findTask('Cart/a').call.items(), 'UNKNOWN_AGENT');
   });
 
+  story('is not revived by a repeat under an idempotency key', async (darx, cluster) => {
+    const cart = darx.task(Cart, 'a');
+    const once = cart.with({ idempotencyKey: 'once' });
+    await cart.call.add('first');
+    expect(await once.call.add('x')).to.equal(2);
+    await cart.terminate();
+    await cluster.sleep(5000);
+    expect(await once.call.add('x')).to.equal(2);
+    await refused(once.call.add('y'), 'IDEMPOTENCY_CONFLICT');
+    await refused(darx.findTask('Cart/a').call.items(), 'UNKNOWN_AGENT');
+    expect(await cart.call.add('new')).to.equal(1);
+    expect(await once.call.add('x')).to.equal(2);
+    expect(await cart.call.items()).to.deep.equal(['new']);
+  });
+
   story(
     'expires after its time without a message',
     async (darx, cluster) => {

@@ -82,6 +82,6 @@ describe('a keyed agent whose turn waits', () => {
       await refused(darx.task(Order, 'b').call.outcomeOf('a', job.id), 'UNKNOWN_AGENT');
       await refused(order.status(), 'UNKNOWN_AGENT');
     },
-    { ...options, limits: { callTimeoutMs: 10_000, keepJobMs: 10_000 } },
+    { ...options, limits: { callTimeoutMs: 10_000, idempotencyMs: 10_000, keepJobMs: 10_000 } },
   );
 });

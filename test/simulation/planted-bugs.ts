@@ -208,7 +208,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   'two lives after a promotion': [
     {
       file: PROMOTIONS,
-      find: 'const chunks = tombstone(shard, agent.ledger.image(), life);',
+      find: 'const chunks = tombstone(shard, { clients, agents }, life);',
       put: 'const chunks = chunksOf(agent);',
     },
     {

@@ -21,6 +21,7 @@ import {
   failure,
   isTooLate,
   lacksRoomForKey,
+  repeatedOutcome,
   screen,
 } from '../turn/dispatch.js';
 import { runReader, screenRead } from '../turn/read.js';
@@ -90,7 +91,12 @@ export class Intake {
       return undefined;
     }
     if (verdict === 'expired') return 'expired';
-    if (ledger.phase === 'ended' && verb !== 'force') return 'gone';
+    if (ledger.phase === 'ended' && verb !== 'force') {
+      const outcome = repeatedOutcome(this.agent, message);
+      if (!outcome) return 'gone';
+      this.reply(caller, message[Msg.serial], outcome.reply);
+      return undefined;
+    }
     // It is for the next incarnation, which begins once this one is gone.
     if (message[Msg.extras]?.start && isTooLate(this.agent, message)) return 'gone';
     this.turns.expiry?.noteMessage();

@@ -115,7 +115,7 @@ export function findJob({ ledger, name, services }: Agent, id: string): JobRecor
   const { clock, limits } = services.env;
   const job = ledger.jobs?.find(id, clock.now());
   if (job) return job;
-  const text = `Agent "${name}" has no job "${id.slice(0, 100)}". It keeps one for ${limits.keepJobMs} ms after its end, and only the latest past the limits keptJobs and keptJobBytes.`;
+  const text = `Agent "${name}" has no job "${id.slice(0, 100)}". It keeps one for ${limits.keepJobMs} ms after its end, and only the latest past the limits keptJobs and keptJobBytes. An agent with a group of its own takes its jobs along when it ends.`;
   throw new DarxError('UNKNOWN_JOB', text);
 }
 

@@ -94,6 +94,10 @@ export interface LedgerImage extends LedgerHeader {
   forced?: true;
 }
 
+/** What tells a repeated message from a new one, and answers it. It outlives a keyed agent. */
+export type Senders = Pick<LedgerImage, 'clients' | 'agents'> &
+  Partial<Pick<LedgerImage, 'jobs' | 'keys' | 'digests'>>;
+
 /** Digests of idempotency keys that grow old together. */
 export interface Generation {
   size: number;

@@ -50,6 +50,7 @@ import {
   type KeyedReply,
   type KeptSignal,
   type LedgerImage,
+  type Senders,
   type TurnRecord,
 } from './ledger-image.js';
 import { Mailbox, type MailboxItem } from './mailbox.js';
@@ -145,11 +146,9 @@ export class Ledger implements LedgerHeader {
   }
 
   /** Takes on what an earlier incarnation knew of its senders, so that no retry runs in both, and its jobs. */
-  inheritSenders({
-    clients,
-    agents,
-    jobs,
-  }: Pick<LedgerImage, 'clients' | 'agents' | 'jobs'>): void {
+  inheritSenders({ clients, agents, jobs, keys = [], digests }: Senders): void {
+    for (const [key, keyed] of keys) this.keys.add(key, keyed, Infinity, Infinity);
+    if (digests) this.digests = new KeyDigests(digests);
     if (jobs) this.jobs = new Jobs(this.limits, jobs);
     this.clients = new ReplyCache(this.limits, clients);
     this.agents = new ReplyCache(this.limits, agents);

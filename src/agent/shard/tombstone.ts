@@ -1,13 +1,14 @@
 /**
- * What stays under a key when its agent ends: a ledger with nothing but the reply caches and jobs. A retry is
- * answered from them, and the next incarnation takes them on, so no message runs in both.
+ * What stays under a key when its agent ends: a ledger with nothing but the reply caches, idempotency
+ * keys and jobs. A retry is answered from them, and the next incarnation takes them on, so no message
+ * runs in both.
  */
 import { Agent } from '../agent.js';
-import type { LedgerImage } from '../ledger/ledger-image.js';
+import type { Senders } from '../ledger/ledger-image.js';
 import { chunksOf } from '../snapshot.js';
 import type { Shard } from './shard.js';
 
-export type Senders = Pick<LedgerImage, 'clients' | 'agents' | 'jobs'>;
+export type { Senders };
 
 /** Knows no sender, and refuses what was sent by `watermark`, since that may be a retry. */
 export function noSenders(watermark: number): Senders {

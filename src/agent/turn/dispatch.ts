@@ -186,6 +186,15 @@ export function earlierOutcome({ ledger, name }: Agent, message: Message): TurnO
   return failure(new DarxError('ALREADY_HANDLED', text));
 }
 
+/** As {@link earlierOutcome}, with a conflict of keys as a failure. */
+export function repeatedOutcome(agent: Agent, message: Message): TurnOutcome | undefined {
+  try {
+    return earlierOutcome(agent, message);
+  } catch (error) {
+    return failure(error);
+  }
+}
+
 /** Whether the message has a new idempotency key, and the agent could keep it only by forgetting one. */
 export function lacksRoomForKey({ ledger, services }: Agent, message: Message): boolean {
   const key = message[Msg.extras]?.key;

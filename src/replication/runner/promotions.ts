@@ -211,7 +211,8 @@ export class Promotions {
     invariant(life, 'a keyed agent has the id of its incarnation');
     if (status === 'leaving') {
       await ownGroups.create(agent, leader.tracker.view, asOf);
-      const chunks = tombstone(shard, agent.ledger.image(), life);
+      const { clients, agents } = agent.ledger.image();
+      const chunks = tombstone(shard, { clients, agents }, life);
       leader.append([ShardOp.Image, key, 'moving', chunks, 0, null]);
     } else {
       await ownGroups.activate(agent.name, life);

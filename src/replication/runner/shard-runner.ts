@@ -9,6 +9,7 @@ import { buildAgent } from '../../agent/shard/key-record.js';
 import { ShardOp, type DueAt } from '../../agent/shard/shard-entry.js';
 import type { Shard } from '../../agent/shard/shard.js';
 import { latestSentAt, noSenders, tombstone, type Senders } from '../../agent/shard/tombstone.js';
+import { repeatedOutcome } from '../../agent/turn/dispatch.js';
 import { invariant, messageOf } from '../../base/assert.js';
 import { encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
@@ -96,6 +97,7 @@ export class ShardRunner implements Runner, ActivationHome {
       if (!found.gone || message[Msg.extras]?.verb === 'read') return found;
       const cache = found.agent.ledger.replyCacheOf(sender);
       if (cache.classify(sender, message[Msg.serial], message[Msg.sentAt]) !== 'new') return found;
+      if (repeatedOutcome(found.agent, message)) return found;
     } else if (found.kind !== 'absent') return found;
     else {
       const { watermark } = this.shard.ledger.header;
@@ -128,9 +130,9 @@ export class ShardRunner implements Runner, ActivationHome {
 
   /** Puts a tombstone in the place of all that the shard holds under the key. */
   bury(key: string, senders: Senders, life: string): void {
-    const { callTimeoutMs, keepJobMs } = this.services.env.limits;
+    const { callTimeoutMs, idempotencyMs, keepJobMs } = this.services.env.limits;
     // By then no client retries any more. An agent may, and is refused by the shard's watermark.
-    const retriedUntil = this.leader.scope.now() + callTimeoutMs;
+    const retriedUntil = this.leader.scope.now() + Math.max(callTimeoutMs, idempotencyMs);
     const endedAt = senders.jobs?.at(-1)?.endedAt;
     const dueAt = endedAt ? Math.max(retriedUntil, endedAt + keepJobMs) : retriedUntil;
     this.evict(key);
