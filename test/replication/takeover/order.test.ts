@@ -86,11 +86,12 @@ describe('the order in which many agents recover', () => {
     expect(unmended(cluster)).to.be.above(AGENTS / 4);
   });
 
-  story('fires a due timer first after all servers have restarted', async (cluster) => {
-    const task = lastLedBy(cluster, 's3', 's3');
-    await task.call.remind(50);
+  story('fires due timers first after all servers have restarted', async (cluster) => {
+    // A start has an order of its own, in which one agent might come early by chance.
+    const tasks = Array.from({ length: 20 }, (_, i) => cluster.client.findTask(`clerk ${45 * i}`));
+    await Promise.all(tasks.map((task) => task.call.remind(50)));
     await restartAll(cluster);
-    await fired(cluster, task);
+    for (const task of tasks) await fired(cluster, task);
     expect(unmended(cluster)).to.be.above(AGENTS / 4);
   });
 });
