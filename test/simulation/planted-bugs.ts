@@ -254,11 +254,11 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
       put: 'this.signals!.splice(signal, Math.min(1, this.epoch % 3));',
     },
   ],
-  'a takeover forgets a cancel': [
+  'a cancel misses a job that a former leader began': [
     {
-      file: LEDGER,
-      find: 'if (!planned) this.interruptSends();',
-      put: 'if (!planned) this.interruptSends();\nif (this.record) this.record.cancelledBelow = 0;',
+      file: 'src/agent/executor/commands.ts',
+      find: 'ledger.record?.cancelledBelow',
+      put: '(ledger.record?.cancelledBelow || ledger.mailbox.first.attempts > 0)',
     },
   ],
   'a reader trusts that its leader still leads': [
