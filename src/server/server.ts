@@ -60,8 +60,8 @@ export interface Inspection {
   periodic: boolean;
   epoch: number;
   index: number;
-  /** Set for a shard that has no agent under the key. */
-  absent?: true;
+  /** Set if it is the shard of the key that was asked for, which may have no agent. */
+  key?: 'present' | 'absent';
   state: unknown;
 }
 
@@ -134,7 +134,7 @@ export class Server {
     if (status === 'moving' || status === 'moved') return undefined;
     const member = group.isMember;
     return {
-      ...(status !== 'live' && status !== 'leaving' && { absent: true }),
+      ...(key && { key: status === 'live' || status === 'leaving' ? 'present' : 'absent' }),
       role: member ? group.role.kind : 'joiner',
       member,
       periodic: member && isPeriodic(memberAt(group.view!, this.id)!.strategy),

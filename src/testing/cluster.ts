@@ -349,7 +349,8 @@ export class TestCluster {
     task: TaskName,
   ): Promise<Record<string, ReplicantState<State>>> {
     const replicants = await this.inspector.replicantsOf(nameOf(task));
-    const held = [...replicants].filter(([, { absent }]) => !absent);
+    const held = [...replicants].filter(([, { key }]) => key !== 'absent');
+    for (const [, replicant] of held) delete replicant.key;
     return Object.fromEntries(held as [string, ReplicantState<State>][]);
   }
 

@@ -40,7 +40,12 @@ export class Inspector {
   /** The agent's replicants on the servers that run, by the server's id. */
   async replicantsOf(agent: string): Promise<Map<string, Inspection>> {
     const running = this.processes.hosts.filter(({ state }) => state === 'running');
-    const held = await Promise.all(running.map(({ life }) => life!.inspect(agent)));
+    const all: (Inspection | undefined)[] = await Promise.all(
+      running.map(({ life }) => life!.inspect(agent)),
+    );
+    // A server that has missed the agent's promotion still speaks of its shard.
+    const promoted = all.some((one) => one && !one.key);
+    const held = all.map((one) => (promoted && one?.key ? undefined : one));
     return new Map(running.flatMap(({ id }, i) => (held[i] ? [[id, held[i]]] : [])));
   }
 
@@ -59,7 +64,8 @@ export class Inspector {
   async assertAgree(agent: string, options: WaitOptions): Promise<void> {
     const look = async (): Promise<Finding<[string, ReplicantState][]>> => {
       const replicants = await this.replicantsOf(agent);
-      const unborn = replicants.size > 0 && [...replicants.values()].every(({ absent }) => absent);
+      const unborn =
+        replicants.size > 0 && [...replicants.values()].every(({ key }) => key === 'absent');
       const obstacle = unborn ? 'there is no such agent' : disunity(replicants);
       return obstacle ? { obstacle } : { found: [...replicants].filter(([, one]) => one.member) };
     };

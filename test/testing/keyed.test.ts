@@ -60,6 +60,18 @@ describe('the test kit, with a keyed agent', function () {
       }));
   }
 
+  it('leaves out a server that has missed its promotion', () =>
+    simulate({ agents }, async (cluster) => {
+      const hits = cluster.client.task('Counter', 'hits');
+      await hits.call.add(1);
+      await cluster.settled();
+      const leader = await cluster.leaderOf(hits);
+      const away = cluster.servers.find((id) => id !== leader)!;
+      await cluster.isolate(away);
+      await hits.setReplicas(2);
+      expect(await cluster.statesOf(hits)).to.not.have.property(away);
+    }));
+
   it("crashes the successor of its shard's leader", () =>
     simulate({ agents, servers: 4 }, async (cluster) => {
       const hits = cluster.client.task('Counter', 'hits');
