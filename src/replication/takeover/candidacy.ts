@@ -44,12 +44,14 @@ export class Candidacy {
     if (!cause) return this.withdraw();
     const now = this.services.env.clock.monotonic();
     const dueAt = Math.max(this.notBefore, now + this.delayMs(view, cause));
-    if (dueAt >= this.dueAt) return;
+    const first = dueAt <= now;
+    // A timer that is overdue yields to the churn, which the member that is first in line must not.
+    if (dueAt >= this.dueAt && (this.first || !first)) return;
     this.withdraw();
     this.dueAt = dueAt;
-    this.first = dueAt <= now;
+    this.first = first;
     const { env, views } = this.services;
-    const yieldsUntil = dueAt > now ? dueAt + LONGEST_WAIT_MS : 0;
+    const yieldsUntil = first ? 0 : dueAt + LONGEST_WAIT_MS;
     const stand = (): void => {
       if (views.churning && env.clock.monotonic() < yieldsUntil) {
         this.timer = env.clock.after(RANK_MS * 3, stand);
