@@ -254,11 +254,11 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
       put: 'this.signals!.splice(signal, Math.min(1, this.epoch % 3));',
     },
   ],
-  'a cancel misses a job that a former leader began': [
+  'a cancel misses a running job after a takeover': [
     {
       file: 'src/agent/executor/commands.ts',
       find: 'ledger.record?.cancelledBelow',
-      put: '(ledger.record?.cancelledBelow || ledger.mailbox.first.attempts > 0)',
+      put: '(ledger.record?.cancelledBelow || ledger.epoch > 1)',
     },
   ],
   'a reader trusts that its leader still leads': [
