@@ -37,6 +37,15 @@ describe('a keyed agent that sleeps', () => {
     });
   }
 
+  story('has its timer follow a step of the clock toward it', async (darx, cluster) => {
+    const carts = keys(8).map((key) => darx.task(Cart, key));
+    await Promise.all(carts.map((cart) => cart.call.remind(60_000)));
+    await allAsleep(cluster);
+    for (const server of cluster.servers) await cluster.skewClock(server, 50_000);
+    await cluster.sleep(12_000);
+    expect(await darx.findTask('Cart/bell').call.items()).to.have.members(keys(8));
+  });
+
   story(
     'makes room when memory is short',
     async (darx) => {

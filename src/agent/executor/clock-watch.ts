@@ -43,6 +43,7 @@ export class ClockWatch {
     const leadMs = this.clock.now() - this.clock.monotonic();
     if (leadMs - this.leadMs < LEAST_STEP_MS) return;
     this.leadMs = leadMs;
-    for (const listener of this.listeners) listener();
+    // A copy, since one that leaves and comes back would be met again without end.
+    for (const listener of [...this.listeners]) if (this.listeners.has(listener)) listener();
   };
 }

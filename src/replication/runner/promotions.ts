@@ -112,7 +112,7 @@ export class Promotions {
    * one, and returns what the key's earlier agents knew of their senders.
    */
   claim(key: string): Senders | null {
-    const { shard, leader, services } = this;
+    const { shard, services } = this;
     const status = shard.rows.head(key)?.status;
     const check = this.checking.get(this.nameOf(key));
     if (check) check.void = true;
