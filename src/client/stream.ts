@@ -339,8 +339,8 @@ export class Stream implements ChannelOwner {
       await router.pause(this.search.attempt - 1, began);
       began = this.search.lastTry = router.scope.monotonic();
       this.failOverdue(began);
+      const unanswered = this.unanswered();
       try {
-        const unanswered = this.unanswered();
         this.search.gid = unanswered.some(({ maybe }) => maybe) ? this.gid : undefined;
         this.search.start = unanswered.some(starts);
         const [route, connection] = await router.leader(this.name, this.search);
@@ -358,8 +358,8 @@ export class Stream implements ChannelOwner {
         this.channel = { connection, id: connection.openChannel(this, gid, id), gid, openedAt };
       } catch (error) {
         const { code, message } = error as DarxError;
-        // A message that came later may be meant for an agent that has been started since.
-        const asked = this.unanswered().filter(({ since }) => since <= began);
+        // A message that came later may be meant for an agent that has been started since, or start it.
+        const asked = unanswered.filter(({ done }) => !done);
         if (
           hasCode(error, 'UNAVAILABLE') ||
           (this.source.isAgent && !hasCode(error, ...FINAL_FOR_AGENTS))

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { PassiveReplicationStrategy } from 'darx';
-import { allAsleep, Cart, leaderOf, story } from '../keyed/story.js';
+import { allAsleep, Cart, keys, leaderOf, story } from '../keyed/story.js';
 
 const HOUR_MS = 3_600_000;
 
@@ -10,6 +10,18 @@ class Careless extends Cart {
     strategy: new PassiveReplicationStrategy({ updateEveryMs: HOUR_MS }),
   };
 }
+
+class Fleeting extends Cart {
+  static replication = { shards: 1 };
+  static expireAfterMs = 5000;
+
+  async linger(ms) {
+    await this.ctx.sleep(ms);
+    this.state.items.push('done');
+  }
+}
+
+const isGone = async (cluster, task) => Object.keys(await cluster.statesOf(task)).length === 0;
 
 describe('what the simulation has found: keyed agents', () => {
   const lags = {
@@ -31,6 +43,50 @@ describe('what the simulation has found: keyed agents', () => {
       await cluster.until(rings, { timeoutMs: 5000 });
     });
   }
+
+  story(
+    'all wake when they are due together and memory is short',
+    async (darx, cluster) => {
+      const carts = keys(5).map((key) => darx.task(Fleeting, key));
+      await Promise.all(carts.map((cart) => cart.call.add('x')));
+      for (const cart of carts) await cluster.until(() => isGone(cluster, cart));
+    },
+    { agents: [Fleeting], limits: { awakeBytes: 1 } },
+  );
+
+  story(
+    'expire though they sleep before any message',
+    async (darx, cluster) => {
+      const carts = keys(5).map((key) => darx.task(Fleeting, key));
+      await darx.task(Fleeting, 'first').call.items();
+      await Promise.all(carts.map((cart) => cart.readState()));
+      await cluster.crashLeaderOf(carts[0]);
+      for (const cart of carts) await cluster.until(() => isGone(cluster, cart));
+    },
+    { agents: [Fleeting], limits: { awakeBytes: 1 } },
+  );
+
+  story(
+    'count the time to expire from the end of a long turn',
+    async (darx, cluster) => {
+      const cart = darx.task(Fleeting, 'a');
+      await cart.call.linger(8000);
+      await cluster.sleep(3000);
+      expect(await cart.call.items()).to.deep.equal(['done']);
+    },
+    { agents: [Fleeting] },
+  );
+
+  story(
+    'start by a message that comes during the search for one that starts none',
+    async (darx, cluster) => {
+      const lost = darx.findTask('Cart/a').call.items();
+      lost.catch(() => {});
+      // The search begins in this instant, at a later tick.
+      for (let ticks = 0; ticks < 3; ticks++) await cluster.sleep(0);
+      expect(await darx.task(Cart, 'a').call.add('x')).to.equal(1);
+    },
+  );
 
   story(
     'report a rollback that has taken all of an agent',

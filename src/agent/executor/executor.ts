@@ -318,5 +318,7 @@ export class Executor implements Turns, TurnHost, StepHost {
     this.steps = undefined;
     this.poisonGuard.turnEnded();
     this.intake.announce(item, reply);
+    // The time that a message waits and runs is not idle.
+    if (!item.timer && this.ledger.phase !== 'ended') this.expiry?.noteMessage();
   }
 }

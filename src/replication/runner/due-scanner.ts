@@ -42,11 +42,13 @@ export class DueScanner {
     const page = this.rows.due(this.cursor, PAGE);
     for (const { row, dueAt, key } of page) {
       if (dueAt > now) return this.ringAt(dueAt);
+      const passed = this.cursor;
       if (leader.congested || services.awake.full) return this.ringAt(now + NO_ROOM_RETRY_MS);
+      // Making room, here or in waking, may put one to sleep that is due sooner.
+      if (this.cursor !== passed) return;
       this.cursor = `${row}\0`;
       const { cursor } = this;
       this.attend(key);
-      // Making room has put one to sleep that is due sooner.
       if (this.cursor !== cursor || leader.stopped) return;
     }
     if (page.length === PAGE) this.ringAt(now);

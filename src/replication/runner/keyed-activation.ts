@@ -192,9 +192,12 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
     if (this.executor.hasReaders) return false;
     if (mailbox.all().some(({ callers }) => callers?.some(({ closed }) => !closed))) return false;
     let dueAt = this.gone ? stored.dueAt : this.dueAt(Infinity);
+    const { scope } = home.leader;
+    const stuck = scope.monotonic() - this.usedAt >= STUCK_MS;
+    // What is due starts a moment after waking, and would otherwise only wake it again.
+    if (dueAt !== null && dueAt <= scope.now() && !stuck && !this.gone) return false;
     if (dueAt === 0) {
-      const { scope } = home.leader;
-      if (!pressed || outbox.size === 0 || scope.monotonic() - this.usedAt < STUCK_MS) return false;
+      if (!pressed || outbox.size === 0) return false;
       dueAt = scope.now() + STUCK_MS;
     }
     if (dueAt !== stored.dueAt) home.leader.append([ShardOp.Mark, this.key, 'live', dueAt]);
@@ -226,6 +229,8 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
     const { outbox, phase, timers, suspended, mailbox, heardUntil, criticality } =
       this.agent.ledger;
     if (this.hasTurnToRun || outbox.size > 0 || phase === 'ended' || criticality !== null) return 0;
+    // Its time to expire is logged a moment after it starts.
+    if (heardUntil === 0 && this.home.expireAfterMs < Infinity) return 0;
     let dueAt =
       heardUntil > 0 && mailbox.length === 0 ? heardUntil + this.home.expireAfterMs : Infinity;
     const { parked } = this.agent.ledger.record ?? {};
