@@ -30,7 +30,12 @@ export interface LinkEvents {
 /** Whom a link joins. A server is patient with its clients, and they rarely send heartbeats. */
 export type LinkKind = 'peer' | 'to-server' | 'to-client';
 
-type Asked = { resolve(value: unknown): void; reject(error: DarxError): void };
+interface Asked {
+  resolve(value: unknown): void;
+  reject(error: DarxError): void;
+  /** How many bytes the link had written once it had left. Its answer shows that they have arrived. */
+  writtenBytes: number;
+}
 
 const HEARTBEAT = new Uint8Array(0);
 /** A frame is sent early once it holds this much, so that frames stay bounded. */
@@ -72,8 +77,10 @@ export class Link {
   private graceUntil = 0;
   /** Ticks, and not time, in which only heartbeats came while a write was in doubt. */
   private unheardTicks = 0;
-  /** What has been written since the last ping that was answered. */
-  private unheardBytes = 0;
+  private writtenBytes = 0;
+  private heardBytes = 0;
+  /** The last request that has been written. */
+  private lastWritten = 0;
   private pinging = false;
 
   constructor(
@@ -119,7 +126,7 @@ export class Link {
   request<T>(op: string, body?: unknown, bytes = 0): Promise<T> {
     return new Promise<T>((resolve, reject) => {
       if (this.closed) return reject(new DarxError('UNAVAILABLE', 'The connection is closed.'));
-      this.asked.set(++this.lastRequest, { resolve, reject });
+      this.asked.set(++this.lastRequest, { resolve, reject, writtenBytes: 0 });
       this.send(['ask', this.lastRequest, op, body], bytes);
     });
   }
@@ -137,7 +144,11 @@ export class Link {
     this.batch = [];
     this.batchBytes = 0;
     this.wroteAt = this.env.clock.monotonic();
-    this.unheardBytes += frame.length;
+    this.writtenBytes += frame.length;
+    while (this.lastWritten < this.lastRequest) {
+      const asked = this.asked.get(++this.lastWritten);
+      if (asked) asked.writtenBytes = this.writtenBytes;
+    }
     this.pipe.write(frame);
     this.overrun ||= this.pipe.backlog > 2 * FIXED_LIMITS.frameBytes;
   };
@@ -192,16 +203,15 @@ export class Link {
    */
   private isUnheard(): boolean {
     const { heartbeatMs, suspectMaxMs } = this.env.limits;
-    const waitedMs = this.unheardBytes === 0 ? 0 : ++this.unheardTicks * heartbeatMs;
-    const travelMs = this.unheardBytes / SLOWEST_BYTES_PER_MS;
+    const unheardBytes = this.writtenBytes - this.heardBytes;
+    const waitedMs = unheardBytes === 0 ? 0 : ++this.unheardTicks * heartbeatMs;
+    const travelMs = unheardBytes / SLOWEST_BYTES_PER_MS;
     // A busy client pings too, since only the answer shows that what it wrote has arrived.
     if (Math.max(waitedMs, travelMs) >= PING_AFTER_MS && !this.pinging) {
       const ping = this.request('ping');
       this.flush();
-      const ahead = this.unheardBytes;
       const answered = (): void => {
         this.pinging = false;
-        this.unheardBytes -= ahead;
       };
       this.pinging = true;
       ping.then(answered, answered);
@@ -270,6 +280,7 @@ export class Link {
   private take(id: unknown): Asked | undefined {
     const asked = this.asked.get(id as number);
     this.asked.delete(id as number);
+    this.heardBytes = Math.max(this.heardBytes, asked?.writtenBytes ?? 0);
     return asked;
   }
 
