@@ -208,6 +208,19 @@ describe('a leader that is cut from half of its quorum', () => {
   );
 });
 
+describe('a leader that does not hear the answer to its swap', () => {
+  story('hands over to the member that the swap has added', async (client) => {
+    const counter = await client.startTask(Counter, 'c', { strategy: 'quorum', replicas: 2 });
+    const [leader, backup] = await lineUp(counter);
+    await cluster.isolate(backup);
+    // So the leader still trusts its link to the name service when it suspects the backup.
+    await cluster.sleep(400);
+    await cluster.partition('names', leader, { oneWay: true });
+    expect(await counter.call.add()).to.equal(1);
+    expect(await cluster.leaderOf(counter)).not.to.be.oneOf([leader, backup]);
+  });
+});
+
 describe('minInSync', () => {
   story('holds for an agent that starts without its backups', async (client) => {
     await cluster.slowDisk('s2', FOR_EVER_MS);

@@ -14,7 +14,7 @@ import type { Replicant } from '../replicant/replicant.js';
 import type { DarxMessage } from '../strategy/replicant-info.js';
 import { ask, tell } from '../peer-protocol.js';
 import type { GroupServices } from '../group-services.js';
-import { isPeriodic, memberAt, subclassesIn } from '../view/view.js';
+import { isPeriodic, memberAt, subclassesIn, type Member } from '../view/view.js';
 
 /** A turn that takes longer is cut off, and resumed by the successor. */
 const TURN_WAIT_MS = 5000;
@@ -44,6 +44,12 @@ export interface Objection {
   passing: boolean;
 }
 
+/** A leader that is blocked by a swap may only have missed the answer, so its proposal counts too. */
+function candidates({ tracker: { view, proposal }, blocked }: Incumbent): Member[] {
+  const proposed = blocked === undefined ? [] : (proposal?.view.members ?? []);
+  return [...view.members, ...proposed.filter(({ server }) => !memberAt(view, server))];
+}
+
 export function objectionTo(
   services: GroupServices,
   leader: Incumbent,
@@ -51,7 +57,7 @@ export function objectionTo(
 ): Objection | undefined {
   const { placement, peers } = services;
   const { view } = leader.tracker;
-  const member = memberAt(view, server);
+  const member = candidates(leader).find((one) => one.server === server);
   const lasting = (why: string): Objection => ({ why, passing: false });
   if (!member) return lasting('it has no replicant. Use replicateTo first');
   if (placement.isStopping(server) || placement.isDraining(server)) return lasting('it is leaving');
@@ -68,7 +74,7 @@ export function objectionTo(
 
 /** The members that could take over now: periodic ones only for want of others. */
 export function successors(services: GroupServices, leader: Incumbent): string[] {
-  const fit = leader.tracker.view.members.filter(
+  const fit = candidates(leader).filter(
     ({ server }) => server !== services.id && !objectionTo(services, leader, server),
   );
   const current = fit.filter(({ strategy }) => !isPeriodic(strategy));
