@@ -221,6 +221,26 @@ describe('a leader that does not hear the answer to its swap', () => {
   });
 });
 
+describe('a leader whose link to a backup is cut one way', () => {
+  story('says whom it waits for, though the link keeps coming up', async (client) => {
+    const counter = await client.startTask(Counter, 'c', { replicas: 2, minInSync: 2 });
+    // This way round, the leader hears each new link begin, and takes it for a working one.
+    const [backup, leader] = (await lineUp(counter)).sort();
+    await counter.setLeaderAt(leader);
+    await cluster.settled();
+    await cluster.slowDisk('names', FOR_EVER_MS);
+    await cluster.partition(leader, backup, { oneWay: true });
+    await counter
+      .with({ timeoutMs: 5000 })
+      .call.add()
+      .catch(() => {});
+    for (let call = 0; call < 10; call++) {
+      const waits = new RegExp(`waits for ${backup}|${leader}, is out of reach`);
+      await refused(counter.with({ timeoutMs: 2000 }).call.add(), 'TIMEOUT', waits);
+    }
+  });
+});
+
 describe('minInSync', () => {
   story('holds for an agent that starts without its backups', async (client) => {
     await cluster.slowDisk('s2', FOR_EVER_MS);

@@ -168,8 +168,11 @@ export class ProgressTracker {
     return silent.length > 0 && this.policy.canRecoverFrom(silent);
   }
 
-  /** Why commits wait, unless they are merely slow. */
-  obstacle(): string | undefined {
+  /**
+   * Why commits wait, unless they are merely slow. Once they are `overdue`, a member whose feed has
+   * not opened is missed too: a link that is cut one way may be up whenever it is looked at.
+   */
+  obstacle(overdue: boolean): string | undefined {
     const { members, goal, name } = this.view;
     const { id, placement, views } = this.services;
     if (placement.hasHungDisk(id))
@@ -178,7 +181,9 @@ export class ProgressTracker {
     if (failure) return `Agent "${name}" cannot commit, since its strategy threw: ${failure}`;
     if (this.proposal !== undefined && views.churning) return undefined;
     const voters = members.filter(({ strategy }) => !isPeriodic(strategy));
-    const missing = voters.filter((member) => this.isUnreachable(member));
+    const missing = voters.filter(
+      (member) => this.isUnreachable(member) || (overdue && !this.isConnected(member)),
+    );
     if (missing.length === 0 && voters.length >= goal.minInSync) return undefined;
     const left = voters.filter((one) => this.isConnected(one) && !missing.includes(one)).length;
     const whom = missing.map(({ server }) => server).join(', ') || 'another replicant';

@@ -89,7 +89,7 @@ export class Watchdog {
     const now = leader.scope.monotonic();
     const waitedMs = oldest && oldest.index > leader.committed ? now - oldest.since : 0;
     if (waitedMs >= STALL_MS) {
-      this.blocked = tracker.obstacle();
+      this.blocked = tracker.obstacle(waitedMs >= YIELD_MS);
       if (this.blocked) leader.listeners.blocked(this.blocked);
     }
     const stuck = this.blocked !== undefined && waitedMs >= YIELD_MS;
