@@ -163,7 +163,8 @@ export interface ServerStats {
 /** One server's share of the keyed agents of a type. */
 export interface KeyedStats {
   type: string;
-  /** The agents in the shards that it leads, and how many of them are in memory. */
+  /** The shards that it leads, the agents in them, and how many of those are in memory. */
+  shards: number;
   agents: number;
   awake: number;
   /** How often it has built an agent from its rows, let one go, and moved one to a group of its own. */
@@ -175,4 +176,6 @@ export interface KeyedStats {
 /** The keyed agents of a type in the whole cluster. */
 export interface TypeTotals extends Pick<KeyedStats, 'type' | 'agents' | 'awake'> {
   shards: number;
+  /** The shards that no leader has reported on, and whose agents are missing from the counts. */
+  uncounted: number;
 }

@@ -98,7 +98,13 @@ export class Metrics implements Counters {
 
   private keyedStats(): KeyedStats[] {
     const stats = new Map<string, KeyedStats>();
-    const blank = (type: string) => ({ type, agents: 0, awake: 0, ...this.ofType(type) });
+    const blank = (type: string) => ({
+      type,
+      shards: 0,
+      agents: 0,
+      awake: 0,
+      ...this.ofType(type),
+    });
     for (const type of this.types.keys()) stats.set(type, blank(type));
     for (const { leader } of this.groups()) {
       if (!(leader?.runner instanceof ShardRunner)) continue;
@@ -106,6 +112,7 @@ export class Metrics implements Counters {
       const ofType = stats.get(type) ?? blank(type);
       stats.set(type, ofType);
       const { total, awake } = censusOf(leader.runner);
+      ofType.shards++;
       ofType.agents += total;
       ofType.awake += awake;
     }

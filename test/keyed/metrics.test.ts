@@ -1,4 +1,5 @@
 import { expect } from 'chai';
+import { totalsByType } from '../../src/client/type-totals.js';
 import { clusterMetrics } from '../../src/http/metrics.js';
 import { allAsleep, Cart, keys, story } from './story.js';
 
@@ -19,5 +20,17 @@ describe('the metrics of keyed agents', () => {
       sleeps_total: 5,
       promotions_total: 1,
     });
+  });
+
+  story('tell a shard that has no leader from an empty one', async (darx, cluster) => {
+    await Promise.all(keys(20).map((key) => darx.task(Cart, key).call.add(1)));
+    const shards = await darx.listShards();
+    const totals = async () => totalsByType(shards, await darx.stats())[0];
+    expect(await totals()).to.include({ agents: 20, uncounted: 0 });
+    const { leader } = shards[0];
+    await cluster.crash('names');
+    await cluster.crash(leader);
+    const uncounted = shards.filter((shard) => shard.leader === leader).length;
+    expect(await totals()).to.include({ uncounted });
   });
 });

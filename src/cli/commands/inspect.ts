@@ -84,6 +84,10 @@ function printKeyed(types: TypeTotals[], shards: TaskSummary[]): void {
     types.map(({ type, agents, awake, shards }) => [type, agents, awake, shards]),
     ['TYPE', 'KEYED AGENTS', 'AWAKE', 'SHARDS'],
   );
+  for (const { type, uncounted } of types) {
+    if (uncounted > 0)
+      print(`The counts of ${type} lack ${uncounted} of its shards: no leader answers.`);
+  }
   print('');
   printTasks(shards, 'SHARD');
 }
