@@ -35,6 +35,10 @@ export default ts.config(
   { rules: { '@typescript-eslint/no-unused-vars': ['error', { argsIgnorePattern: '^_' }] } },
   // Chai's assertions, such as `.to.be.true`, are bare expressions.
   { files: ['test/**'], rules: { '@typescript-eslint/no-unused-expressions': 'off' } },
+  {
+    files: ['**/*.cjs', 'test/package/projects/jest/**'],
+    rules: { '@typescript-eslint/no-require-imports': 'off' },
+  },
   layers
     .slice(1)
     .flatMap((layer, above) =>
@@ -43,6 +47,19 @@ export default ts.config(
       ),
     ),
   forbid('blocks', layers.flat(), 'Blocks use the public API only.'),
+  {
+    files: ['src/**/*.ts'],
+    ignores: ['src/base/package-files.ts'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: 'MetaProperty[meta.name="import"]',
+          message: 'A bundle moves this module. Ask src/base/package-files.ts.',
+        },
+      ],
+    },
+  },
   {
     files: ['src/**/*.ts'],
     plugins: { darx: { rules: { 'no-import-circles': noImportCircles } } },

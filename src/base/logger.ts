@@ -1,5 +1,5 @@
-import { createRequire } from 'node:module';
 import type { Logger } from 'winston';
+import { loadPackage } from './package-files.js';
 
 /** The part of a winston logger that darx itself writes to. */
 export type Log = Record<'error' | 'warn' | 'info' | 'debug', (message: string) => unknown>;
@@ -24,7 +24,7 @@ export function printable(text: string): string {
 /** @internal `source` is the server's id, or what else tells this process's lines from others. */
 export function createLogger(source: string, options: LogOptions = {}): Logger {
   // Loaded on first use, since a client that does not log should not pay for winston.
-  const winston = createRequire(import.meta.url)('winston') as typeof import('winston');
+  const winston = loadPackage<typeof import('winston')>('winston');
   const { combine, timestamp, json, printf } = winston.format;
   const text = printf(({ timestamp, level, message, source, agent, ...rest }) => {
     const fields = JSON.stringify(rest, (_, value: unknown) =>

@@ -49,6 +49,7 @@ interface Source extends KeyPage {
   read(query: KeyQuery, operation: Operation): Promise<KeyPage>;
 }
 
+/** @internal */
 export async function* searchTasks(router: Router, query: TaskQuery): AsyncGenerator<KeyedTask> {
   const filter = checkQuery(query);
   const { timeoutMs, signal } = query;

@@ -1,6 +1,5 @@
 import { readFile } from 'node:fs/promises';
-import { createRequire } from 'node:module';
-import { entryModule, packageFile, runsFromSource } from '../base/package-files.js';
+import { entryModule, loadPackage, packageFile, runsFromSource } from '../base/package-files.js';
 import { HttpError } from '../http/failure.js';
 import type { Route } from '../http/listener.js';
 
@@ -37,7 +36,7 @@ async function readScript(name: string): Promise<string> {
   const source = await readFile(entryModule(`dashboard/page/${name}`), 'utf8');
   if (!runsFromSource()) return source;
   // Only a checkout runs from source, and a checkout has the compiler.
-  const ts = createRequire(import.meta.url)('typescript') as typeof import('typescript');
+  const ts = loadPackage<typeof import('typescript')>('typescript');
   const options = { target: ts.ScriptTarget.ES2023, module: ts.ModuleKind.ESNext };
   if (!compiled.has(source)) compiled.set(source, ts.transpile(source, options));
   return compiled.get(source)!;

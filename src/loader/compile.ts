@@ -3,11 +3,10 @@
  * decorator for a legacy one, and always defines class fields. esbuild follows tsconfig.json in both.
  */
 import type { TsConfigJson } from 'get-tsconfig';
-import { createRequire, SourceMap, type SourceMapping } from 'node:module';
+import { SourceMap, type SourceMapping } from 'node:module';
+import { loadPackage, requireFrom } from '../base/package-files.js';
 
 export type CompilerOptions = TsConfigJson.CompilerOptions;
-
-const require = createRequire(import.meta.url);
 
 const COMMENT_LINES = /^\s*(\/\/|\/?\*).*?(\*\/|$)/gm;
 const DECORATOR_OR_ACCESSOR = /(?<![\w$'"`])@[\p{L}_$(]|\baccessor +[\p{L}_$#]/u;
@@ -43,7 +42,7 @@ export function compile(
 }
 
 function withEsbuild(source: string, file: string, compilerOptions: CompilerOptions) {
-  const esbuild = require('esbuild') as typeof import('esbuild');
+  const esbuild = loadPackage<typeof import('esbuild')>('esbuild');
   try {
     return esbuild.transformSync(source, {
       loader: 'ts',
@@ -68,7 +67,7 @@ function withEsbuild(source: string, file: string, compilerOptions: CompilerOpti
 function withTypeScript(source: string, file: string, options: CompilerOptions): string {
   let typescript: Partial<typeof import('typescript')> = {};
   try {
-    typescript = createRequire(file)('typescript');
+    typescript = requireFrom(file)('typescript');
   } catch {
     // The error below says what to do.
   }

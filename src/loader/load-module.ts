@@ -8,18 +8,25 @@
 import type { TsConfigResult } from 'get-tsconfig';
 import type { Jiti, TransformOptions } from 'jiti';
 import { realpathSync } from 'node:fs';
-import Module, { createRequire } from 'node:module';
+import Module from 'node:module';
 import { dirname, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { messageOf } from '../base/assert.js';
 import { digest } from '../base/digest.js';
 import { DarxError } from '../base/errors.js';
-import { entryModule, packageFile, runsFromSource } from '../base/package-files.js';
+import {
+  entryModule,
+  importEntry,
+  loadPackage,
+  packageFile,
+  requireFrom,
+  runsFromSource,
+} from '../base/package-files.js';
 import { compile, emitOptions } from './compile.js';
 
-const OWN_URLS: Record<string, string> = {
-  darx: entryModule('index').href,
-  'darx/blocks': entryModule('blocks/index').href,
+const OWN_ENTRIES: Record<string, string> = {
+  darx: 'index',
+  'darx/blocks': 'blocks/index',
 };
 const OWN_CODE = fileURLToPath(packageFile(runsFromSource() ? 'src/' : 'dist/'));
 
@@ -30,7 +37,8 @@ let redirected = false;
 /** The exports of the file at an absolute path. Rejects with LOAD_FAILED, in one line. */
 export async function loadModule(file: string): Promise<Record<string, unknown>> {
   const ownModules = Object.create(null) as Record<string, unknown>;
-  for (const [name, url] of Object.entries(OWN_URLS)) ownModules[name] = await import(url);
+  for (const [name, path] of Object.entries(OWN_ENTRIES))
+    ownModules[name] = await importEntry(path);
   if (!redirected && !findsRunningCopy(file)) {
     redirected = true;
     redirectNode(ownModules);
@@ -52,20 +60,20 @@ export function shortPath(path: string): string {
 /** The tsconfig.json nearest to the file applies to all that the file imports, as under tsc. */
 function loaderFor(file: string, virtualModules: Record<string, unknown>): Jiti {
   // An import would first scan all of a bundle for exports, which takes longer than loading it.
-  const { createJiti } = createRequire(import.meta.url)('jiti') as typeof import('jiti');
+  const { createJiti } = loadPackage<typeof import('jiti')>('jiti');
   const project = /\.[cm]?ts$/.test(file) ? projectOf(file) : undefined;
   const known = loaders.get(project?.path);
   if (known) return known;
 
   const options = emitOptions(project?.config.compilerOptions);
-  const plain = createJiti(import.meta.url, { fsCache: false }).options.transform!;
+  const plain = createJiti(entryModule('index').href, { fsCache: false }).options.transform!;
   const transform = (input: TransformOptions) => {
     const source = input.ts ? compile(input.source, input.filename ?? file, options) : undefined;
     return plain(source === undefined ? input : { ...input, source, ts: false });
   };
   // The default cache is in the temporary folder, where another user could plant code.
   const cache = `node_modules/.cache/darx/${digest(Buffer.from(JSON.stringify(options)))}`;
-  const jiti = createJiti(import.meta.url, {
+  const jiti = createJiti(entryModule('index').href, {
     virtualModules,
     transform,
     tsconfigPaths: project?.path ?? false,
@@ -76,9 +84,7 @@ function loaderFor(file: string, virtualModules: Record<string, unknown>): Jiti 
 }
 
 function projectOf(file: string): TsConfigResult | undefined {
-  const { getTsconfig } = createRequire(import.meta.url)(
-    'get-tsconfig',
-  ) as typeof import('get-tsconfig');
+  const { getTsconfig } = loadPackage<typeof import('get-tsconfig')>('get-tsconfig');
   try {
     return getTsconfig(dirname(file)) ?? undefined;
   } catch (error) {
@@ -92,7 +98,7 @@ function projectOf(file: string): TsConfigResult | undefined {
 
 function findsRunningCopy(file: string): boolean {
   try {
-    const found = createRequire(file).resolve('darx/package.json');
+    const found = requireFrom(file).resolve('darx/package.json');
     return realpathSync(found) === realpathSync(packageFile('package.json'));
   } catch {
     return false;
@@ -112,7 +118,9 @@ function redirectNode(modules: Record<string, unknown>): void {
   const load = node._load.bind(node);
   node._load = (request, ...rest) => modules[request] ?? load(request, ...rest);
 
-  const urls = new Map(Object.entries(OWN_URLS));
+  const urls = new Map(
+    Object.entries(OWN_ENTRIES).map(([name, path]) => [name, entryModule(path).href]),
+  );
   if (node.registerHooks) {
     node.registerHooks({ resolve: (name, context, next) => next(urls.get(name) ?? name, context) });
     return;

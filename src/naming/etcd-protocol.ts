@@ -3,8 +3,8 @@
  * package's connection pool is left out: it sends a transaction again whose outcome is unknown,
  * logs in past the channel's options, and cannot ask a member to refuse when it has no leader.
  */
-import { createRequire } from 'node:module';
 import protobuf from 'protobufjs';
+import { resolvePackage } from '../base/package-files.js';
 
 /** An int64 as protobufjs reads it. */
 export type Int64 = number | { toNumber(): number };
@@ -86,7 +86,7 @@ declare const ETCD_DESCRIPTOR: string | undefined;
 
 const root =
   typeof ETCD_DESCRIPTOR === 'undefined'
-    ? protobuf.loadSync(createRequire(import.meta.url).resolve('etcd3/proto/rpc.proto'))
+    ? protobuf.loadSync(resolvePackage('etcd3/proto/rpc.proto'))
     : protobuf.Root.fromJSON(JSON.parse(ETCD_DESCRIPTOR));
 
 function method<Request extends object, Response>(

@@ -2,7 +2,6 @@
  * gRPC's health checks and reflection. Their libraries take longer to load than all the rest of a
  * listener, so each method is registered by its path alone and loads its library when first called.
  */
-import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import type {
   MethodDefinition,
@@ -10,15 +9,14 @@ import type {
   ServiceDefinition,
   UntypedServiceImplementation,
 } from '@grpc/grpc-js';
-import { packageFile } from '../base/package-files.js';
+import { loadPackage, packageFile } from '../base/package-files.js';
 import { SERVICE_NAME } from './protocol.js';
 
 type Handler = (...args: unknown[]) => void;
 type Method = MethodDefinition<unknown, unknown> & { handle: Handler };
 type Library = { addToServer(server: Pick<Server, 'addService'>): void };
 
-const require = createRequire(import.meta.url);
-const healthCheck = () => require('grpc-health-check') as typeof import('grpc-health-check');
+const healthCheck = () => loadPackage<typeof import('grpc-health-check')>('grpc-health-check');
 
 export function addStandardServices(server: Server): void {
   addLazily(server, health, {
@@ -37,8 +35,8 @@ function health(): Library {
 }
 
 function reflection(): Library {
-  const { loadSync } = require('@grpc/proto-loader') as typeof import('@grpc/proto-loader');
-  const { ReflectionService } = require('@grpc/reflection') as typeof import('@grpc/reflection');
+  const { loadSync } = loadPackage<typeof import('@grpc/proto-loader')>('@grpc/proto-loader');
+  const { ReflectionService } = loadPackage<typeof import('@grpc/reflection')>('@grpc/reflection');
   const transport = fileURLToPath(packageFile('proto/darx/v1/transport.proto'));
   return new ReflectionService(loadSync([transport, healthCheck().protoPath]));
 }

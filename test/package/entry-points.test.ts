@@ -1,6 +1,7 @@
 import { expect } from 'chai';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import ts from 'typescript';
 import { BIN, ROOT, workbench } from '../cli/support.js';
 
 /** Prints the URL of every module that the process has compiled, however it was loaded. */
@@ -9,6 +10,9 @@ const session = new (require('node:inspector').Session)();
 session.connect();
 session.on('Debugger.scriptParsed', ({ params }) => console.log(params.url));
 process.on('exit', () => session.post('Debugger.enable'));`;
+
+const MANIFEST = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
+const ENTRIES = Object.values<{ default: string }>(MANIFEST.exports).filter((one) => one.default);
 
 describe('the entry points', () => {
   const bench = workbench();
@@ -22,6 +26,25 @@ describe('the entry points', () => {
           console.log([a.connect, b.simulate, c.Channel].map((one, i) => one === required[i] && typeof one).join()));`,
     });
     expect(await node(cwd, 'both.cjs')).to.equal('function,function,function\n');
+  });
+
+  it('each say where bundlers, require and import find them', () => {
+    for (const target of ENTRIES) {
+      const path = target.default;
+      const wanted = { module: path, require: path.replace(/js$/, 'cjs'), default: path };
+      expect(Object.entries(target)).to.deep.equal(Object.entries(wanted));
+    }
+  });
+
+  it('have declarations that name nothing which was left out as internal', () => {
+    const roots = ENTRIES.map((target) => join(ROOT, target.default.replace(/js$/, 'd.ts')));
+    const options = { module: ts.ModuleKind.NodeNext, strict: true, types: ['node'] };
+    const program = ts.createProgram(roots, options);
+    const problems = program
+      .getSourceFiles()
+      .filter(({ fileName }) => !fileName.includes('/node_modules/'))
+      .flatMap((file) => program.getSemanticDiagnostics(file));
+    expect(ts.formatDiagnostics(problems, ts.createCompilerHost(options))).to.equal('');
   });
 
   it('export classes and functions under their own names', async () => {
@@ -54,10 +77,9 @@ describe('the entry points', () => {
   });
 
   it('include a command that knows its version without loading gRPC', async () => {
-    const { version } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
     const cwd = bench.folder({ 'list.cjs': LIST_MODULES });
     const [first, ...loaded] = (await node(cwd, '-r', './list.cjs', BIN, '--version')).split('\n');
-    expect(first).to.equal(version);
+    expect(first).to.equal(MANIFEST.version);
     expect(loaded.join()).to.include('/commander/').and.not.include('/@grpc/');
   });
 });

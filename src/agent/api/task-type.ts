@@ -21,6 +21,11 @@ export function isTaskClass(value: unknown): value is TaskClass {
  */
 export function typeNameOf(Class: TaskClass): string {
   const name = (Object.hasOwn(Class, 'type') ? Class.type : undefined) ?? Class.name;
+  if (name === '') {
+    const text =
+      'An agent class has no name, or a minifier has dropped it. Give it a `static type`.';
+    throw new DarxError('INVALID_ARGUMENT', text);
+  }
   // A class that was written for release 1 may have a static of this name for its own ends.
   const errors: unknown = Reflect.get(Class, 'errors');
   if (Array.isArray(errors)) {

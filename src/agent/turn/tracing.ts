@@ -1,5 +1,5 @@
-import { createRequire } from 'node:module';
 import type * as Api from '@opentelemetry/api';
+import { loadPackage } from '../../base/package-files.js';
 
 type Carrier = Record<string, string>;
 
@@ -10,7 +10,7 @@ let loaded: typeof Api | undefined;
 
 /** Loaded on first use, since most processes trace nothing. */
 function api(): typeof Api {
-  return (loaded ??= createRequire(import.meta.url)('@opentelemetry/api') as typeof Api);
+  return (loaded ??= loadPackage<typeof Api>('@opentelemetry/api'));
 }
 
 /** The caller's trace context, if OpenTelemetry is set up and there is one. */

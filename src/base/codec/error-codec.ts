@@ -1,5 +1,6 @@
 /** Whatever a handler or an effect throws, as a `Thrown` in the format of values. */
-import { inspect, types } from 'node:util';
+import { inspect } from 'node:util';
+import { isError } from '../assert.js';
 import { DarxError } from '../errors.js';
 import { decodeValue } from './decode-value.js';
 import { encodeValue } from './encode-value.js';
@@ -89,10 +90,6 @@ function attempt<T>(action: () => T): T | undefined {
   } catch {
     return undefined;
   }
-}
-
-function isError(value: unknown): value is Error {
-  return value instanceof Error || types.isNativeError(value);
 }
 
 function standIn(shown: string): ThrownError {

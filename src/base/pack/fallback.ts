@@ -1,5 +1,5 @@
-import { createRequire } from 'node:module';
 import type { Packr } from 'msgpackr';
+import { loadPackage } from '../package-files.js';
 
 const OPTIONS = {
   useRecords: false,
@@ -12,6 +12,5 @@ let packr: Packr | undefined;
 
 /** Loaded on first use, which most processes never come to. */
 export function msgpackr(): Packr {
-  const load = () => createRequire(import.meta.url)('msgpackr') as typeof import('msgpackr');
-  return (packr ??= new (load().Packr)(OPTIONS));
+  return (packr ??= new (loadPackage<typeof import('msgpackr')>('msgpackr').Packr)(OPTIONS));
 }

@@ -2,7 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { messageOf } from '../../base/assert.js';
+import { isError, messageOf } from '../../base/assert.js';
 import { invalid } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import type { Sink, Source } from './format.js';
@@ -59,7 +59,7 @@ function checkPath(path: string): string {
 
 /** What did not come from the operating system passes as it is. */
 function explain(cause: unknown, action: string, wayOut: string): unknown {
-  if (!(cause instanceof Error && 'syscall' in cause)) return cause;
+  if (!(isError(cause) && 'syscall' in cause)) return cause;
   const text = `Cannot ${action}: ${messageOf(cause)}. ${wayOut}`;
   return new DarxError('STORAGE_FAILED', text, { cause });
 }

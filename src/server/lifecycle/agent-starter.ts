@@ -259,16 +259,23 @@ export class AgentStarter {
   }
 }
 
+/** Bundlers make a class's name a minified one, `_Name`, or `Name2` after a clash. */
+function renamedHint(...types: string[]): string {
+  const renamed = types.some((type) => /^([\w$]{1,3}|_.+|.+\d)$/.test(type));
+  return renamed ? ' If a bundler has renamed the class, give it a `static type`.' : '';
+}
+
 export function unknownType(type: string, known: string[]): DarxError {
   const listed = [...new Set(known)].filter((one) => !one.startsWith('darx.'));
   const hint = suggest(type, known) || ` They have: ${listed.join(', ') || 'none'}.`;
-  return new DarxError('UNKNOWN_TYPE', `No server has an agent type "${type}".${hint}`);
+  const renamed = renamedHint(type, ...listed);
+  return new DarxError('UNKNOWN_TYPE', `No server has an agent type "${type}".${hint}${renamed}`);
 }
 
 function otherType(name: string, actual: string | undefined, wanted: string): DarxError {
   return new DarxError(
     'CONFLICT',
-    `Agent "${name}" is a ${actual}, not a ${wanted}. Choose another name.`,
+    `Agent "${name}" is a ${actual}, not a ${wanted}. Choose another name.${renamedHint(wanted, actual ?? '')}`,
   );
 }
 

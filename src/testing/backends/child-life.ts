@@ -1,9 +1,8 @@
 import { fork, spawn, type ChildProcess } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { pathToFileURL } from 'node:url';
 import { DarxError } from '../../base/errors.js';
-import { entryModule, runsFromSource } from '../../base/package-files.js';
+import { entryModule, resolvePackage, runsFromSource } from '../../base/package-files.js';
 import type { Conditions } from '../faults/conditions.js';
 import type { ReplicantState } from '../options.js';
 import { unsupported, type Ending, type Life } from './backend.js';
@@ -131,7 +130,7 @@ export class ChildLife implements Life {
 
 /** Run from its TypeScript sources, darx needs the same loader in the child as in the tests. */
 function sourceLoader(): string {
-  return pathToFileURL(createRequire(import.meta.url).resolve('tsx')).href;
+  return pathToFileURL(resolvePackage('tsx')).href;
 }
 
 /**

@@ -1,7 +1,7 @@
-import { createRequire } from 'node:module';
 import type { Logger } from 'winston';
 import type { Clock } from '../../base/clock.js';
 import { printable, silentLog, type Log, type LogOptions } from '../../base/logger.js';
+import { loadPackage } from '../../base/package-files.js';
 import type { Sandbox } from '../faults/sandbox.js';
 import { LOG_LEVELS } from '../log-options.js';
 
@@ -28,7 +28,7 @@ let template: Logger | undefined;
 
 /** A winston logger for `ctx.log` that writes straight to its process's log, through no stream. */
 export function agentLog(log: Log, agent: string): Logger {
-  const winston = () => createRequire(import.meta.url)('winston') as typeof import('winston');
+  const winston = () => loadPackage<typeof import('winston')>('winston');
   template ??= winston().createLogger({ silent: true });
   const write = ({ level, message }: { level: string; message: unknown }): void =>
     void log[LOG_LEVELS.find((known) => known === level) ?? 'debug'](

@@ -1,0 +1,2 @@
+export const loaders: Record<string, () => unknown>;
+export function requiresBuiltIns(): boolean;
