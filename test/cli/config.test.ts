@@ -94,6 +94,7 @@ describe('settings', () => {
       ['tasks: { name: a, type: T }', ':1: tasks must be a list'],
       ['servers: 3\nservers: 4', ':2: Map keys must be unique'],
       ['agents:\u00a0a\nservers: 3', 'Replace the no-break spaces'],
+      ['```yaml\nservers: 3\n```', 'Remove the ``` lines'],
       ['servers: 2.5', ':1: servers must be a whole number from 1 to 64, not "2.5"'],
       ['servers: 010', 'not "010"'],
       ['servers:', ':1: servers has no value'],

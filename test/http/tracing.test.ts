@@ -1,4 +1,4 @@
-import { context, propagation, trace } from '@opentelemetry/api';
+import { context, propagation, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import {
   InMemorySpanExporter,
   NodeTracerProvider,
@@ -24,6 +24,12 @@ class Relay extends TaskShell {
 
   async tell(other: string): Promise<void> {
     await this.ctx.findTask<Relay>(other).send.note();
+  }
+
+  refuse(how: string): unknown {
+    if (how === 'class') throw new (class SoldOut extends Error {})();
+    if (how === 'value') throw 'no';
+    return Symbol('no reply can hold this');
   }
 
   note(): void {
@@ -66,6 +72,32 @@ describe('OpenTelemetry context', () => {
     const [id] = await inNewTrace(() => relay('a').send.tell('b'));
     await cluster.until(async () => (await relay('b').readState()).noted.length > 0);
     expect((await relay('b').readState()).noted).to.deep.equal([id]);
+  });
+
+  it('makes sends and jobs CONSUMER spans, and gives a failed turn its error.type', async () => {
+    const [id] = await inNewTrace(async () => {
+      await relay('c').send.note();
+      await (await relay('c').begin.note()).result();
+      await relay('c').call.note();
+      await relay('c').send.refuse('class');
+      for (const how of ['value', 'reply'])
+        await relay('c')
+          .call.refuse(how)
+          .catch(() => {});
+    });
+    const turns = exporter
+      .getFinishedSpans()
+      .filter((span) => span.spanContext().traceId === id)
+      .map(({ kind, status, attributes }) => [kind, status.code, attributes['error.type']]);
+    const { UNSET, ERROR } = SpanStatusCode;
+    expect(turns).to.deep.equal([
+      [SpanKind.CONSUMER, UNSET, undefined],
+      [SpanKind.CONSUMER, UNSET, undefined],
+      [SpanKind.SERVER, UNSET, undefined],
+      [SpanKind.CONSUMER, ERROR, 'SoldOut'],
+      [SpanKind.SERVER, ERROR, '_OTHER'],
+      [SpanKind.SERVER, ERROR, 'NOT_REPLICABLE'],
+    ]);
   });
 
   it("comes from an HTTP request's traceparent, and makes each turn a child span", async () => {

@@ -1,4 +1,6 @@
 import type * as Api from '@opentelemetry/api';
+import { isError } from '../../base/assert.js';
+import { DarxError } from '../../base/errors.js';
 import { loadPackage } from '../../base/package-files.js';
 
 type Carrier = Record<string, string>;
@@ -34,10 +36,13 @@ export class TurnSpan {
     private readonly parent: Carrier,
     title: string,
     agent: string,
+    /** Whether its sender waits for it. */
+    awaited: boolean,
   ) {
     const { propagation, trace, ROOT_CONTEXT, SpanKind } = api();
     const remote = propagation.extract(ROOT_CONTEXT, parent);
-    const options = { kind: SpanKind.SERVER, attributes: { 'darx.agent': agent } };
+    const kind = awaited ? SpanKind.SERVER : SpanKind.CONSUMER;
+    const options = { kind, attributes: { 'darx.agent': agent } };
     this.span = trace.getTracer('darx').startSpan(title, options, remote);
     this.context = trace.setSpan(remote, this.span);
   }
@@ -51,8 +56,24 @@ export class TurnSpan {
     return activeTrace() ?? this.parent;
   }
 
-  end(failed: boolean): void {
-    if (failed) this.span.setStatus({ code: api().SpanStatusCode.ERROR });
+  end(errorType: string | undefined): void {
+    if (errorType !== undefined) {
+      this.span
+        .setAttribute('error.type', errorType)
+        .setStatus({ code: api().SpanStatusCode.ERROR });
+    }
     this.span.end();
   }
+}
+
+/** darx's code, or the name of the error or else of its class. `_OTHER` is OpenTelemetry's fallback. */
+export function errorTypeOf(thrown: unknown): string {
+  try {
+    if (thrown instanceof DarxError) return thrown.code;
+    if (isError(thrown))
+      return String(thrown.name === 'Error' ? thrown.constructor.name : thrown.name);
+  } catch {
+    // A user's getter has thrown.
+  }
+  return '_OTHER';
 }

@@ -21,7 +21,7 @@ import type { Stage, TurnRecord } from '../ledger/ledger-image.js';
 import { conform } from '../state/conform.js';
 import { Steps, divergence, type StepDriver, type StepOwner } from './steps.js';
 import type { Handler } from '../api/task-type.js';
-import { TurnSpan } from './tracing.js';
+import { errorTypeOf, TurnSpan } from './tracing.js';
 
 export interface TurnOutcome {
   reply: Reply;
@@ -240,19 +240,20 @@ export class Turn implements StepOwner {
   /** Cuts the handler off, and undoes what it did. It may run again, so not on the fields that it has left. */
   abandon(): void {
     if (this.agent.turn === this) this.agent.retireInstance();
-    this.undo();
+    this.undo(this.agent.ledger.record?.parked ? undefined : 'ABORTED');
   }
 
-  private undo(): void {
+  private undo(errorType: string | undefined): void {
     if (this.agent.turn !== this) return;
-    this.close(true);
+    this.close(errorType);
     this.agent.state.rollback();
   }
 
   private runWrapped(handler: Handler, call: () => unknown): unknown {
     const parent = this.host && this.message[Msg.extras]?.trace;
     const title = `${this.agent.type!.name}.${this.message[Msg.handler]}`;
-    const span = (this.span = parent && new TurnSpan(parent, title, this.agent.name));
+    const awaited = this.message[Msg.kind] !== SEND && this.message[Msg.extras]?.job === undefined;
+    const span = (this.span = parent && new TurnSpan(parent, title, this.agent.name, awaited));
     const traced = span ? () => span.within(call) : call;
     return handler.async ? flow.run((this.flowId = ++lastFlow), traced) : traced();
   }
@@ -292,7 +293,7 @@ export class Turn implements StepOwner {
       const changes = agent.state.prepare() ?? null;
       this.checkBytes(changes);
       if (this.terminates) this.output(0).terminate = true;
-      this.close(false);
+      this.close();
       return { reply, changes, outputs: this.outputs };
     } catch (error) {
       return this.conclude(error);
@@ -343,15 +344,15 @@ export class Turn implements StepOwner {
     }
     // The error may point into the state, so it is encoded before the rollback.
     const error = boundedError(this.agent, this.message, cause);
-    this.undo();
+    this.undo(this.span && errorTypeOf(cause));
     return { reply: [error], changes: null, outputs: null };
   }
 
-  private close(failed: boolean): void {
+  private close(errorType?: string): void {
     this.agent.turn = undefined;
     this.onClose?.();
     this.ownSteps?.close();
-    this.span?.end(failed);
+    this.span?.end(errorType);
   }
 }
 

@@ -1,3 +1,5 @@
+import { types } from 'node:util';
+import { messageOf } from '../../base/assert.js';
 import { decodeValue, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import type { StandardSchema } from '../api/task-shell.js';
@@ -28,9 +30,13 @@ export function validated(type: TaskType, handler: string, args: Uint8Array): Ui
 }
 
 function check(schema: StandardSchema, value: unknown, where: string, prefix: number[]): unknown {
-  const verdict = schema['~standard'].validate(value) as Verdict | Promise<Verdict>;
-  if (verdict instanceof Promise) {
-    verdict.catch(() => {});
+  let verdict: Verdict | undefined;
+  try {
+    verdict = verdictOf(schema, value);
+  } catch (error) {
+    verdict = { issues: [{ message: messageOf(error) }] };
+  }
+  if (!verdict) {
     throw refusal(`The schema of ${where} is asynchronous. Do such checks in the handler.`);
   }
   if (!verdict.issues) return verdict.value;
@@ -40,6 +46,20 @@ function check(schema: StandardSchema, value: unknown, where: string, prefix: nu
     return `args${place.join('')}: ${message}`;
   });
   throw refusal(`Bad arguments for ${where}: ${issues.join('; ')}`);
+}
+
+/** Undefined if the schema is asynchronous. Throws what a transform throws. */
+function verdictOf(schema: StandardSchema, value: unknown): Verdict | undefined {
+  const verdict = schema['~standard'].validate(value);
+  if (!types.isPromise(verdict)) return verdict as Verdict;
+  verdict.catch(() => {});
+  // zod answers a throw with a promise too, and only its own method tells the two apart.
+  try {
+    (schema as { safeParse?(value: unknown): unknown }).safeParse?.(value);
+  } catch (error) {
+    if (!/synchronous parse/i.test(messageOf(error))) throw error;
+  }
+  return undefined;
 }
 
 function refusal(message: string): DarxError {

@@ -68,7 +68,8 @@ class ConfigReader {
         problem.code === 'MULTIPLE_DOCS' ? 'The file must hold one document' : problem.message;
       // Text copied from a web page can hold this character, which cannot be seen.
       const odd = this.text.includes('\u00a0') ? ' Replace the no-break spaces in the file.' : '';
-      throw usageError(`${this.at(problem.pos[0])}: ${cause}.${odd}`);
+      const fence = /^```/m.test(this.text) ? ' Remove the ``` lines of Markdown.' : '';
+      throw usageError(`${this.at(problem.pos[0])}: ${cause}.${odd}${fence}`);
     }
     this.readSection({ name: '', path: '', where: this.at(0), node: this.document.contents });
     return this.config;

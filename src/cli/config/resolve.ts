@@ -29,9 +29,14 @@ const GROUPS: [RegExp, string][] = [
   [/^tls\.|token|^insecure$|^allowedHosts$/i, 'Security:'],
 ];
 
-/** Adds a flag for each of `keys`, and `--config`. */
+/** Adds a flag for each of `keys`, `--config` and `--env-file`. */
 export function addSettings(command: Command, keys: Key[]): Command {
   command.option('--config <FILE>', 'a YAML or JSON config file (or set DARX_CONFIG)');
+  command.option(
+    '--env-file <FILE>',
+    'set variables from NAME=VALUE lines; may be repeated',
+    repeated,
+  );
   for (const key of keys.filter((one) => !isLimit(one))) {
     const { takes, help } = SETTINGS[key];
     const option = new Option(flagOf(key) + (takes ? ` <${takes}>` : ''), help);
@@ -42,10 +47,14 @@ export function addSettings(command: Command, keys: Key[]): Command {
     command.option(
       '--limit <NAME=VALUE>',
       'change a limit, such as messageBytes=32MiB; may be repeated',
-      (one, earlier: string[] = []) => [...earlier, one],
+      repeated,
     );
   }
   return command;
+}
+
+function repeated(one: string, earlier: string[] = []): string[] {
+  return [...earlier, one];
 }
 
 /**
@@ -58,6 +67,8 @@ export async function readSettings(
   source?: string,
   { implicit = source === undefined } = {},
 ): Promise<Config> {
+  const envFiles = command.getOptionValue('envFile') as string[] | undefined;
+  if (envFiles) (await import('./env-file.js')).loadEnvFiles(envFiles);
   const flags = fromFlags(command, keys);
   let file = command.getOptionValue('config') as string | undefined;
   if (source !== undefined && CONFIG_FILE.test(source)) {

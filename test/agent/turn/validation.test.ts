@@ -16,6 +16,8 @@ class Shop extends TaskShell {
     pay: z.tuple([z.number().transform((euros) => euros * 100)]),
     pair: [even],
     check: [standard(async (value) => ({ value }))],
+    link: [z.string().transform((text) => new URL(text).host), standard(JSON.parse)],
+    lookUp: [z.string().refine(async () => true)],
   };
   state = { open: true, log: [] };
 
@@ -31,6 +33,8 @@ class Shop extends TaskShell {
     return n / 2;
   }
   check() {}
+  link() {}
+  lookUp() {}
   setOpen(open) {
     this.state.open = open;
   }
@@ -66,6 +70,15 @@ describe('schemas', () => {
     expect(await shop.call.pair({ n: 4 })).to.equal(2);
     await refused(shop.call.pair({ n: 3 }), 'INVALID_ARGUMENT', /args\[0\]\.n: is odd/);
     await refused(shop.call.check(1), 'INVALID_ARGUMENT', /asynchronous/);
+    await refused(shop.call.lookUp('a'), 'INVALID_ARGUMENT', /asynchronous/);
+  });
+
+  story('refuse arguments on which a transform throws, and say why', async ({ start }) => {
+    const shop = await start(Shop, 'shop');
+    await refused(shop.call.link('no', '{}'), 'INVALID_ARGUMENT', /args\[0\]: Invalid URL/);
+    const sent = shop.send.link('http://a', '{');
+    const error = await refused(sent, 'INVALID_ARGUMENT', /args\[1\]: .*JSON/);
+    expect(error.outcome).to.equal('not-handled');
   });
 
   story("turn an agent's bad send into its dead letter", async ({ cluster, start }) => {
