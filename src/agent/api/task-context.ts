@@ -162,4 +162,11 @@ export interface TaskContext {
    * Throws LIMIT_EXCEEDED past 16 labels, and INVALID_ARGUMENT unless each is a short string.
    */
   setLabels(labels: Labels): void;
+  /**
+   * @internal Until the function that it returns is called, the handler gets no result. So what it
+   * does after a timer of a library happens at the same point in every run.
+   */
+  holdSteps(): () => void;
+  /** @internal The error with which a cancel has reached the running handler, if one has. */
+  cancellation(): Error | undefined;
 }

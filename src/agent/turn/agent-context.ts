@@ -7,7 +7,7 @@ import {
   checkSize,
   invalid,
 } from '../../base/check.js';
-import { encodeFor, encodeValue } from '../../base/codec.js';
+import { decodeError, encodeFor, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import { FIXED_LIMITS } from '../../base/limits.js';
 import { createLogger } from '../../base/logger.js';
@@ -22,6 +22,7 @@ import type {
   TaskReference,
 } from '../api/task-context.js';
 import { jobHandle, type Job } from '../api/job.js';
+import { cancelled } from '../executor/commands.js';
 import { Msg, SEND, SUBJECT, TimerField, type Extras, type TimerSpec } from '../ledger/entry.js';
 import { startRequest, type StartOptions } from '../api/start-options.js';
 import { checkLabels, keyedName, type Labels } from '../api/keys.js';
@@ -204,6 +205,20 @@ export class AgentContext implements TaskContext {
   setLabels(labels: Labels): void {
     const checked = checkLabels(labels);
     this.#turn().output(JSON.stringify(checked).length).labels = checked;
+  }
+
+  holdSteps(): () => void {
+    return this.#turn().steps.hold();
+  }
+
+  cancellation(): DarxError | undefined {
+    const { turn } = this.#agent;
+    if (!turn?.isRunning()) return undefined;
+    const errors = turn.steps.all.flatMap(({ error }) => (error ? [decodeError(error)] : []));
+    // A step also fails with CANCELLED if it reads another job that was cancelled.
+    const own = cancelled(this.name, turn.message);
+    const struck = errors.some((one) => one instanceof DarxError && one.message === own.message);
+    return struck ? own : undefined;
   }
 
   #turn(): Turn {

@@ -97,6 +97,7 @@ export class Steps {
   private seen = 0;
   private delivered = 0;
   private due = false;
+  private holds = 0;
   private closed = false;
   private onPaid: (() => void) | undefined;
 
@@ -209,6 +210,15 @@ export class Steps {
     this.driver?.close();
   }
 
+  /** Hands over no result, and starts no step, until the function that it returns is called. */
+  hold(): () => void {
+    this.holds++;
+    return () => {
+      this.holds--;
+      this.schedule();
+    };
+  }
+
   /** Has it look at what there is to do, after this tick of the event loop. */
   schedule(): void {
     if (this.due) return;
@@ -218,6 +228,10 @@ export class Steps {
 
   private tick(): void {
     if (this.closed) return;
+    if (this.holds > 0) {
+      this.due = false;
+      return;
+    }
     if (this.onPaid && !this.owes()) return this.onPaid();
     this.seen = this.all.length;
     const { driver, owner } = this;
