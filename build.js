@@ -7,7 +7,7 @@ import { createRequire } from 'node:module';
 import { join, posix } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-/** What users import, and what darx starts as a process. */
+/** What users import, and what darx starts as a process or a thread. */
 const ENTRIES = [
   'index',
   'blocks/index',
@@ -16,6 +16,7 @@ const ENTRIES = [
   'cli/bin',
   'cli/demo',
   'cli/launcher/child',
+  'membership/thread/worker',
   // Its tests run it in a process where nothing else compiles TypeScript.
   'loader/load-agents',
 ];

@@ -1,7 +1,7 @@
 /** Checks of what users pass in. Each throws INVALID_ARGUMENT, and returns what it was given. */
 import { inspect } from 'node:util';
 import { DarxError } from './errors.js';
-import { DEFAULT_LIMITS, FIXED_LIMITS, type Limits } from './limits.js';
+import { DEFAULT_LIMITS, withDefaults, FIXED_LIMITS, type Limits } from './limits.js';
 import { suggest } from './suggest.js';
 
 export function invalid(what: string, wanted: string, value: unknown): DarxError {
@@ -52,11 +52,12 @@ export function checkKeys<T>(what: string, options: T, known: readonly string[])
 
 /** The defaults, with the user's changes. */
 export function limitsWith(changes: Partial<Limits> = {}): Limits {
-  const limits = { ...DEFAULT_LIMITS };
-  for (const [key, value] of Object.entries(checkKeys('Limits', changes, Object.keys(limits)))) {
+  const limits: Partial<Limits> = {};
+  const known = Object.keys(DEFAULT_LIMITS);
+  for (const [key, value] of Object.entries(checkKeys('Limits', changes, known))) {
     if (value !== undefined) limits[key as keyof Limits] = checkNumber(`limits.${key}`, value, 1);
   }
-  return limits;
+  return withDefaults(limits);
 }
 
 export function checkSize(what: string, bytes: number, limit: number): void {

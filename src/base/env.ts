@@ -2,6 +2,7 @@ import type { Clock } from './clock.js';
 import type { Limits } from './limits.js';
 import type { Log } from './logger.js';
 import type { Random } from './random.js';
+import type { Voucher } from './voucher.js';
 
 /** What a process takes from its surroundings, apart from the network and the disk. */
 export interface Env {
@@ -9,4 +10,6 @@ export interface Env {
   random: Random;
   limits: Limits;
   log: Log;
+  /** Only a server has one. */
+  voucher?: Voucher;
 }

@@ -68,9 +68,18 @@ export interface Limits {
   catchUpEntries: number;
   /** How often an idle link shows that it lives. */
   heartbeatMs: number;
-  /** The least and the most silence after which a server is suspected. */
+  /** The least and the most silence after which a server is suspected, but see `frozenMs`. */
   suspectMinMs: number;
   suspectMaxMs: number;
+  /**
+   * Takes the place of `suspectMinMs` for a server whose voucher is silent too. If `heartbeatMs` or
+   * `suspectMinMs` is set, the default is `suspectMinMs`.
+   */
+  frozenMs: number;
+  /** How long a handler may block a server before the others take its agents. */
+  busyMs: number;
+  /** How long a handler may block `darx server` or a server of `darx launch` before its process ends. */
+  stuckMs: number;
   /** Silence after which a server hangs up on a client. */
   clientSilenceMs: number;
   /** How long a server that starts waits to hear from the others before it suspects them. */
@@ -130,6 +139,9 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   heartbeatMs: 150,
   suspectMinMs: 600,
   suspectMaxMs: 5000,
+  frozenMs: 250,
+  busyMs: 5000,
+  stuckMs: 30_000,
   clientSilenceMs: 60_000,
   startGraceMs: 2000,
   lagMs: 10_000,
@@ -139,6 +151,14 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   idempotencyMs: 600_000,
   sleepAfterMs: 30_000,
 };
+
+/** @internal Whoever has tuned the detection of failures gets no shorter silence unasked. */
+export function withDefaults(changes: Partial<Limits> = {}): Limits {
+  const limits = { ...DEFAULT_LIMITS, ...changes };
+  const tuned = changes.heartbeatMs !== undefined || changes.suspectMinMs !== undefined;
+  if (tuned && changes.frozenMs === undefined) limits.frozenMs = limits.suspectMinMs;
+  return limits;
+}
 
 /** @internal Bounds that are part of the formats, and so cannot be set. */
 export const FIXED_LIMITS = {

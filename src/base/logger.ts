@@ -22,7 +22,11 @@ export function printable(text: string): string {
 }
 
 /** @internal `source` is the server's id, or what else tells this process's lines from others. */
-export function createLogger(source: string, options: LogOptions = {}): Logger {
+export function createLogger(
+  source: string,
+  options: LogOptions = {},
+  stream: NodeJS.WritableStream = process.stderr,
+): Logger {
   // Loaded on first use, since a client that does not log should not pay for winston.
   const winston = loadPackage<typeof import('winston')>('winston');
   const { combine, timestamp, json, printf } = winston.format;
@@ -42,6 +46,6 @@ export function createLogger(source: string, options: LogOptions = {}): Logger {
     silent: level === 'silent',
     defaultMeta: { source },
     format: combine(timestamp(), options.format === 'json' ? json() : text),
-    transports: [new winston.transports.Stream({ stream: process.stderr })],
+    transports: [new winston.transports.Stream({ stream })],
   });
 }

@@ -25,11 +25,13 @@ export class Connection {
     pipe: Pipe,
     learn: (addresses: string[]) => void,
     closed: (error: DarxError) => void,
+    quiet: (link: Link) => void,
   ) {
     let settle: (result: DarxError | 'open') => void;
     this.opened = new Promise((resolve) => (settle = resolve));
     this.link = new Link(env, pipe, 'to-server', {
       opened: () => settle('open'),
+      quiet,
       notice: (notice) => this.receive(notice as ServerNotice, learn),
       closed: (error) => {
         settle(error);
@@ -66,7 +68,8 @@ export class Connection {
         return owner?.replied(notice[ReplyField.serial], notice[ReplyField.reply]);
       }
       case 'addresses': {
-        const [, addresses] = notice;
+        const [, addresses, patienceMs = 0] = notice;
+        this.link.patienceMs = patienceMs;
         return learn(addresses);
       }
       case 'closed': {

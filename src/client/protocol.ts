@@ -10,6 +10,7 @@ import type { StrategySpec } from '../agent/api/strategy-spec.js';
 import type { Senders } from '../agent/shard/tombstone.js';
 import type { KeyPage, KeyQuery } from '../agent/shard/key-search.js';
 import type { HashRange } from '../agent/shard/shard-name.js';
+import type { Verdict } from '../membership/peers.js';
 import type { Goal, Position } from '../replication/view/view.js';
 import type { ServerStats, ServerStatus, TaskDetails, TaskStatus, TaskSummary } from './status.js';
 
@@ -86,6 +87,8 @@ export interface KeyedPage {
 
 /** Requests that any server answers, as [body, answer]. */
 export interface ServerRequests {
+  /** What this server makes of the one at that address. */
+  verdict: [{ address: string }, Verdict];
   /**
    * Waits up to `waitMs` for a reachable leader of an epoch beyond `after`. Given a `gid`, it leads
    * to another incarnation of the agent only on the word of the name service itself.
@@ -216,5 +219,6 @@ export type ServerNotice =
   | [op: 'reply', channel: number, serial: number, reply: Reply]
   /** No message beyond the serial `seen` was taken through this channel. */
   | [op: 'closed', channel: number, seen: number, why: Closure, detail: string | number]
-  | [op: 'addresses', addresses: string[]];
+  /** `patienceMs` is how much of its silence to bear, unless another server says that it is down. */
+  | [op: 'addresses', addresses: string[], patienceMs?: number];
 export const ReplyField = { channel: 1, serial: 2, reply: 3 } as const;

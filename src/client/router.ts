@@ -6,6 +6,8 @@ import { decodeError } from '../base/codec.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
 import { Scope, backoffMs, sleep, within } from '../base/scope.js';
+import type { Verdict } from '../membership/peers.js';
+import type { Link } from '../transport/link.js';
 import type { Pipe } from '../transport/network.js';
 import { Connection } from './connection.js';
 import { ShardRoutes } from './shard-routes.js';
@@ -53,6 +55,11 @@ export class Router {
   lastTransfer = 0;
   lastWatch = 0;
   private addresses: string[];
+  /** The servers' own addresses, without the seeds, which may be other names for them. */
+  private advertised: string[] = [];
+  /** Moves on whenever a server that is asked for its verdict has yet to give one. */
+  private witness = 0;
+  private verdictDue = false;
   private readonly shardRoutes = new ShardRoutes();
   /** Where starts have failed since the last that worked, so that a new one goes on from there. */
   private avoid: string[] = [];
@@ -274,17 +281,42 @@ export class Router {
     connection = new Connection(
       this.env,
       this.dial(address),
-      (addresses) => (this.addresses = [...new Set([...this.seeds, ...addresses])]),
+      (addresses) => {
+        this.advertised = addresses;
+        this.addresses = [...new Set([...this.seeds, ...addresses])];
+      },
       (error) => {
         this.connections.delete(address);
         this.env.log.debug(`The connection to ${address} closed: ${error.message}`);
         if (!connection!.link.opened)
           this.refusals.set(address, { at: this.scope.monotonic(), error });
       },
+      (link) => void this.askAbout(address, link),
     );
     this.refusals.delete(address);
     this.connections.set(address, connection);
     return connection;
+  }
+
+  /**
+   * Only its peers can tell whether a silent server is busy or frozen. Without an answer, as from
+   * release 1, the link's own deadline decides.
+   */
+  private async askAbout(address: string, link: Link): Promise<void> {
+    const others = this.advertised.filter((other) => other !== address);
+    if (others.length === 0 || others.length === this.advertised.length) return;
+    if (this.verdictDue) this.witness++;
+    this.verdictDue = true;
+    const witness = this.connectionTo(others[this.witness % others.length]!);
+    if (!(witness instanceof Connection)) return;
+    const verdict = await witness.link
+      .request<Verdict>('verdict', { address })
+      .catch(() => undefined);
+    if (verdict !== undefined) this.verdictDue = false;
+    if (!link.isQuiet) return;
+    if (verdict === 'busy') link.excuse(Infinity);
+    else if (verdict === 'down')
+      link.close(new DarxError('TIMEOUT', 'It is silent, to another server too.'));
   }
 
   private async whenOpen(dialed: Connection | DarxError): Promise<Connection> {

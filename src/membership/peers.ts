@@ -1,17 +1,22 @@
 /**
  * The failure detector: one link to each other server, whatever the number of agents. A peer is up
  * while its link is. The link itself notices a broken stream at once, and silence by a deadline.
+ * The deadline is short for a peer whose voucher is linked too, since that speaks up if it is only busy.
  * Nothing that is safe depends on these verdicts being right.
  */
 import type { Timer } from '../base/clock.js';
 import type { Env } from '../base/env.js';
 import type { DarxError } from '../base/errors.js';
 import { Scope, backoffMs } from '../base/scope.js';
+import type { Identity } from '../base/voucher.js';
 import { Link, type LinkEvents, type Notice } from '../transport/link.js';
 import type { Network, Pipe } from '../transport/network.js';
 
 /** A peer is `unknown` for a while after this server starts, or wakes from a stall. */
 export type PeerState = 'up' | 'down' | 'unknown';
+
+/** What a server tells a client that finds another server silent. */
+export type Verdict = PeerState | 'busy';
 
 export interface PeerEvents {
   changed(id: string, state: PeerState, why: string): void;
@@ -25,6 +30,9 @@ interface Peer {
   state: PeerState;
   link?: Link | undefined;
   dialing?: Link | undefined;
+  /** Which run of the peer was last linked. Only one that has a voucher says. */
+  run?: string | undefined;
+  voucher?: { link: Link; run: string } | undefined;
   failures: number;
   /** The last refusal that was logged. */
   refusal?: string;
@@ -39,23 +47,32 @@ export class Peers {
   private readonly peers = new Map<string, Peer>();
   private readonly links = new Set<Link>();
   private readonly scope: Scope;
+  private readonly id: string;
   private tickedAt: number;
+  /** When this server last came back from a stall for which others may hang up, and from a long one. */
   private stalledAt = -Infinity;
+  private longStalledAt = -Infinity;
 
   constructor(
     private readonly env: Env,
     private readonly network: Network,
-    private readonly id: string,
-    private readonly cluster: string,
+    private readonly identity: Identity,
     private readonly events: PeerEvents,
   ) {
+    this.id = identity.id;
     this.scope = new Scope(env.clock);
+    env.voucher?.start(identity);
     this.tickedAt = env.clock.monotonic();
     this.tick();
   }
 
   state(id: string): PeerState {
     return id === this.id ? 'up' : (this.peers.get(id)?.state ?? 'down');
+  }
+
+  verdict(id: string): Verdict {
+    const peer = this.peers.get(id);
+    return peer?.link?.excused ? 'busy' : (peer?.state ?? 'unknown');
   }
 
   link(id: string): Link | undefined {
@@ -74,6 +91,7 @@ export class Peers {
     peer.address = address;
     peer.failures = 0;
     if (moved) peer.dialing?.close();
+    this.introduce(peer);
     this.dial(peer);
   }
 
@@ -81,6 +99,7 @@ export class Peers {
     const peer = this.peers.get(id);
     if (!peer) return;
     delete peer.address;
+    this.introduce(peer);
     peer.dialing?.close();
   }
 
@@ -90,7 +109,9 @@ export class Peers {
 
   close(): void {
     this.scope.close();
+    this.env.voucher?.close();
     for (const link of this.links) link.close();
+    for (const { voucher } of this.peers.values()) voucher?.link.close();
   }
 
   private peerOf(id: string): Peer {
@@ -103,6 +124,7 @@ export class Peers {
   }
 
   private giveGrace(peer: Peer, ms: number): void {
+    peer.grace?.cancel();
     peer.grace = this.scope.after(ms, () => {
       if (this.wasStalled()) this.giveGrace(peer, this.env.limits.suspectMinMs);
       else this.set(peer, 'down', 'It has not been heard from.');
@@ -115,17 +137,31 @@ export class Peers {
     if (this.scope.closed || this.id > peer.id || !peer.address || peer.link || peer.dialing)
       return;
     peer.dialing = this.open(this.network.dial(peer.address, 'server'), peer);
-    peer.dialing.send(['hello', this.id, peer.id, this.cluster]);
+    this.greet(peer.dialing, peer.id);
+  }
+
+  private greet(link: Link, to: string): void {
+    const { id, cluster, run } = this.identity;
+    link.send(['hello', id, to, cluster, this.env.voucher ? run : null]);
+  }
+
+  /** Tells this server's voucher of a peer. One of release 1 would hang up on it. */
+  private introduce({ id, address, run }: Peer): void {
+    if (address && run) this.env.voucher?.meet(id, address, run);
+    else this.env.voucher?.forget(id);
   }
 
   private open(pipe: Pipe, dialed: Peer | undefined): Link {
     const link = new Link(this.env, pipe, 'peer', {
-      notice: ([op, from, to, cluster]) => {
+      notice: ([op, from, to, cluster, run]) => {
         // An address may have passed to another server, or to another cluster.
-        const meant = to === this.id && cluster === this.cluster && from !== this.id;
-        if (op !== 'hello' || typeof from !== 'string' || !meant) return link.close();
-        if (!dialed) link.send(['hello', this.id, from, this.cluster]);
-        this.adopt(this.peerOf(from), link);
+        const meant = to === this.id && cluster === this.identity.cluster && from !== this.id;
+        if (typeof from !== 'string' || !meant) return link.close();
+        if (op === 'voucher' && !dialed)
+          return this.adoptVoucher(this.peerOf(from), link, String(run));
+        if (op !== 'hello') return link.close();
+        if (!dialed) this.greet(link, from);
+        this.adopt(this.peerOf(from), link, typeof run === 'string' ? run : undefined);
       },
       closed: (error) => {
         this.links.delete(link);
@@ -136,14 +172,41 @@ export class Peers {
     return link;
   }
 
-  private adopt(peer: Peer, link: Link): void {
+  private adopt(peer: Peer, link: Link, run: string | undefined): void {
     const old = peer.link;
     peer.link = link;
+    peer.run = run;
     peer.dialing = undefined;
     peer.failures = 0;
     old?.close();
     link.events = this.eventsOf(peer);
+    if (run && this.env.voucher) link.quicken();
+    this.introduce(peer);
+    this.setDeadline(peer);
     this.set(peer, 'up', '');
+  }
+
+  private adoptVoucher(peer: Peer, link: Link, run: string): void {
+    peer.voucher?.link.close();
+    peer.voucher = { link, run };
+    this.links.delete(link);
+    link.become('voucher');
+    link.events = {
+      notice: ([op, mostMs]) => {
+        if (op !== 'vouch') return;
+        if (peer.run === run) peer.link?.excuse(Number(mostMs));
+        if (peer.state === 'unknown') this.giveGrace(peer, this.env.limits.startGraceMs);
+      },
+      closed: () => {
+        peer.voucher = undefined;
+        this.setDeadline(peer);
+      },
+    };
+    this.setDeadline(peer);
+  }
+
+  private setDeadline({ link, run, voucher }: Peer): void {
+    link?.setVouched(run !== undefined && voucher?.run === run);
   }
 
   private eventsOf(peer: Peer): LinkEvents {
@@ -157,7 +220,9 @@ export class Peers {
         // If this server was away, the others hung up on it, and it has no cause to accuse them.
         const stalled = this.wasStalled();
         this.set(peer, stalled ? 'unknown' : 'down', error.message);
-        if (stalled) this.giveGrace(peer, LONGEST_REDIAL_MS + this.env.limits.suspectMinMs);
+        // Only after a long stall may the other wait long before it dials again.
+        const redialMs = this.isRecent(this.longStalledAt) ? LONGEST_REDIAL_MS : 0;
+        if (stalled) this.giveGrace(peer, redialMs + this.env.limits.suspectMinMs);
         this.retry(peer, error);
       },
     };
@@ -181,15 +246,21 @@ export class Peers {
   }
 
   private wasStalled(): boolean {
-    const { heartbeatMs, suspectMinMs } = this.env.limits;
+    const { heartbeatMs, suspectMinMs, frozenMs } = this.env.limits;
     const now = this.scope.monotonic();
-    if (now - this.tickedAt > suspectMinMs - heartbeatMs) this.stalledAt = now;
-    return now - this.stalledAt < suspectMinMs;
+    const gapMs = now - this.tickedAt;
+    if (gapMs > suspectMinMs - heartbeatMs) this.stalledAt = this.longStalledAt = now;
+    else if (this.env.voucher && gapMs > frozenMs - heartbeatMs / 2) this.stalledAt = now;
+    return this.isRecent(this.stalledAt);
+  }
+
+  private isRecent(time: number): boolean {
+    return this.scope.monotonic() - time < this.env.limits.suspectMinMs;
   }
 
   private readonly tick = (): void => {
     this.wasStalled();
     this.tickedAt = this.scope.monotonic();
-    this.scope.after(this.env.limits.heartbeatMs, this.tick);
+    this.scope.after(this.env.limits.heartbeatMs / 2, this.tick);
   };
 }

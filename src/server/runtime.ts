@@ -137,11 +137,16 @@ export class ServerRuntime implements GroupServices {
       },
     );
     this.shards = new ShardMap(this.views);
-    this.peers = new Peers(env, network, id, cluster, {
-      changed: (peer, state, why) => this.peerChanged(peer, state, why),
-      notice: (from, notice, link) => hearPeer(this, from, notice, link),
-      request: (from, op, body, link) => answerPeer(this, from, op, body, link),
-    });
+    this.peers = new Peers(
+      env,
+      network,
+      { id, cluster, run: this.metrics.run },
+      {
+        changed: (peer, state, why) => this.peerChanged(peer, state, why),
+        notice: (from, notice, link) => hearPeer(this, from, notice, link),
+        request: (from, op, body, link) => answerPeer(this, from, op, body, link),
+      },
+    );
     this.placement = new Placer(env.clock, this.views, this.peers);
     this.router = new Router(env, (to) => this.dial(to), [address]);
     this.deadlocks = new DeadlockDetector(this.router);

@@ -27,6 +27,7 @@ const FAULT_WEIGHTS: Readonly<Record<FaultKind, number>> = {
   'crash-all': 1,
   restart: 2,
   pause: 4,
+  busy: 3,
   partition: 6,
   delay: 3,
   break: 3,
@@ -131,6 +132,8 @@ export class Chaos {
         await cluster.pause(anyone);
         await this.linger();
         return cluster.resume(anyone);
+      case 'busy':
+        return cluster.busy(server, dice.span(20, 8000));
       case 'partition':
       case 'delay':
       case 'break':

@@ -225,6 +225,18 @@ export class TestCluster {
   }
 
   /**
+   * Blocks a server's event loop for `ms`, as a handler that computes does, while its voucher runs on.
+   * Unlike other faults, it resolves once it is over. Under the `'process'` back end, whatever else
+   * the cluster asks of that server waits until then, `heal()` too.
+   */
+  async busy(server: string, ms: number): Promise<void> {
+    const { life } = this.processes.server(server);
+    checkNumber('The time to be busy for', ms, 0, Number.MAX_SAFE_INTEGER);
+    this.note(`keep ${server} busy for ${ms} ms`);
+    await life?.busy(ms);
+  }
+
+  /**
    * Lets nothing pass between two sides, or with `oneWay` from the first to the second. Processes on
    * neither side still reach both. Resolves with a function that mends the routes between the two
    * sides, even those that another partition has cut too.
@@ -298,6 +310,7 @@ export class TestCluster {
     this.faults.mendAll();
     await processes.publish();
     for (const process of processes.all) process.resume();
+    for (const life of processes.lives) life.relieve?.();
     await Promise.all([...processes.servers.values()].map((server) => server.revive()));
   }
 

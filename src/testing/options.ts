@@ -122,6 +122,7 @@ export type FaultKind =
   | 'crash-all'
   | 'restart'
   | 'pause'
+  | 'busy'
   | 'partition'
   | 'delay'
   | 'break'

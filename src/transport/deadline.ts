@@ -10,10 +10,16 @@ export class AdaptiveDeadline {
   private latenessMs = 0;
 
   constructor(
-    private readonly expectedMs: number,
-    private readonly leastMs: number,
+    private expectedMs: number,
+    private leastMs: number,
     private readonly mostMs: number,
   ) {}
+
+  /** Keeps what it has learnt of lateness. */
+  expect(expectedMs: number, leastMs: number): void {
+    this.expectedMs = expectedMs;
+    this.leastMs = leastMs;
+  }
 
   /** Notes the time between two arrivals. */
   observe(gapMs: number): void {

@@ -23,12 +23,17 @@ export interface LinkEvents {
   notice?(notice: Notice, link: Link): void;
   /** The result, awaited, or the error goes back to the one who asked. */
   request?(op: string, body: unknown, link: Link): unknown;
+  /** Called again and again while the link `isQuiet`. */
+  quiet?(link: Link): void;
   /** Called once, whoever closed. The code is TIMEOUT if the other end fell silent. */
   closed?(error: DarxError, link: Link): void;
 }
 
-/** Whom a link joins. A server is patient with its clients, and they rarely send heartbeats. */
-export type LinkKind = 'peer' | 'to-server' | 'to-client';
+/**
+ * Whom a link joins. A server is patient with its clients, and they rarely send heartbeats. On a
+ * voucher's link both ends are patient, and both rarely send any.
+ */
+export type LinkKind = 'peer' | 'to-server' | 'to-client' | 'voucher';
 
 interface Asked {
   resolve(value: unknown): void;
@@ -41,6 +46,8 @@ const HEARTBEAT = new Uint8Array(0);
 /** A frame is sent early once it holds this much, so that frames stay bounded. */
 const FULL_FRAME_BYTES = 1024 * 1024;
 const MOST_BUSY_MS = 60_000;
+/** The first wait between two calls of `quiet`. */
+const QUIET_AGAIN_MS = 15;
 /** A client that gets nothing but heartbeats for this long after it wrote asks whether it is heard. */
 const PING_AFTER_MS = 2000;
 /** A ping waits behind all that was written before it, which may travel this slowly. */
@@ -61,6 +68,8 @@ export class Link {
   /** Whether the other end has been heard from. */
   opened = false;
   closed = false;
+  /** Silence that the other end has asked this one to bear, for as long as the link lasts. */
+  patienceMs = 0;
   private batch: Notice[] = [];
   private batchBytes = 0;
   private flushDue = false;
@@ -68,8 +77,13 @@ export class Link {
   private overrun = false;
   private readonly asked = new Map<number, Asked>();
   private lastRequest = 0;
-  private readonly deadline: AdaptiveDeadline;
-  private readonly beatMs: number;
+  private deadline!: AdaptiveDeadline;
+  /** The time between two checks, and the idle time after which a check sends a heartbeat. */
+  private checkMs!: number;
+  private beatMs!: number;
+  private quick = false;
+  /** How much of the present silence has been excused. */
+  private excusedMs = 0;
   private timer: Timer;
   private checkDueAt: number;
   private heardAt: number;
@@ -86,15 +100,11 @@ export class Link {
   constructor(
     private readonly env: Env,
     private readonly pipe: Pipe,
-    private readonly kind: LinkKind,
+    private kind: LinkKind,
     public events: LinkEvents,
   ) {
-    const { heartbeatMs, suspectMinMs, suspectMaxMs, clientSilenceMs } = env.limits;
-    this.beatMs = kind === 'to-server' ? clientSilenceMs / 6 : heartbeatMs / 2;
-    this.deadline =
-      kind === 'to-client'
-        ? new AdaptiveDeadline(clientSilenceMs, clientSilenceMs, clientSilenceMs)
-        : new AdaptiveDeadline(heartbeatMs, suspectMinMs, suspectMaxMs);
+    const { heartbeatMs } = env.limits;
+    this.become(kind);
     this.heardAt = this.wroteAt = env.clock.monotonic();
     this.checkDueAt = this.heardAt + heartbeatMs;
     this.timer = env.clock.after(heartbeatMs, this.check);
@@ -108,6 +118,54 @@ export class Link {
       closed: (error) => this.end(error),
     };
     pipe.write(HEARTBEAT);
+  }
+
+  /** Whether the last sign of life was another's word for it. */
+  get excused(): boolean {
+    return this.excusedMs > 0;
+  }
+
+  /** Whether the other end has been silent for so long that its peers may know why. */
+  get isQuiet(): boolean {
+    const now = this.env.clock.monotonic();
+    return this.opened && now - this.heardAt >= this.env.limits.frozenMs && now > this.graceUntil;
+  }
+
+  /** For the end that learns only from the first notice who has dialled. */
+  become(kind: LinkKind): void {
+    const { heartbeatMs, suspectMinMs, suspectMaxMs, clientSilenceMs } = this.env.limits;
+    const rareMs = clientSilenceMs / 6;
+    this.kind = kind;
+    this.checkMs = kind === 'voucher' ? rareMs : heartbeatMs;
+    this.beatMs = kind === 'to-server' ? rareMs : this.checkMs / 2;
+    this.deadline =
+      kind === 'to-client' || kind === 'voucher'
+        ? new AdaptiveDeadline(clientSilenceMs, clientSilenceMs, clientSilenceMs)
+        : new AdaptiveDeadline(heartbeatMs, suspectMinMs, suspectMaxMs);
+  }
+
+  /** Sends heartbeats twice as often, for a peer that may hold this end to `frozenMs`. */
+  quicken(): void {
+    this.quick = true;
+    this.checkMs = this.env.limits.heartbeatMs / 2;
+    this.beatMs = this.checkMs - 1;
+  }
+
+  /** While somebody would speak for the other end if it were only busy, less silence is borne. */
+  setVouched(vouched: boolean): void {
+    const { heartbeatMs, frozenMs, suspectMinMs } = this.env.limits;
+    if (vouched) this.deadline.expect(heartbeatMs / 2, frozenMs);
+    else this.deadline.expect(heartbeatMs, suspectMinMs);
+  }
+
+  /** Somebody says that the other end lives. That stands in for up to `mostMs` of its silence. */
+  excuse(mostMs: number): void {
+    const now = this.env.clock.monotonic();
+    if (this.excusedMs > mostMs) return;
+    if (now > this.graceUntil) this.deadline.observe(now - this.heardAt);
+    this.excusedMs += now - this.heardAt;
+    this.heardAt = now;
+    this.unheardTicks = 0;
   }
 
   /** `bytes` is the notice's rough size, where it can be large. Does nothing on a closed link. */
@@ -176,14 +234,17 @@ export class Link {
     // Time that this process spent stalled is not held against the other end.
     this.heardAt = Math.min(now, this.heardAt + Math.max(0, now - this.checkDueAt));
     const silentMs = now - this.heardAt;
-    const bearableMs = this.opened ? this.deadline.ms : limits.suspectMaxMs;
+    const bearableMs = this.opened
+      ? Math.max(this.deadline.ms, this.patienceMs)
+      : limits.suspectMaxMs;
     if (silentMs > bearableMs && now > this.graceUntil) {
       return this.close(new DarxError('TIMEOUT', `No answer for ${Math.round(silentMs)} ms.`));
     }
     if (this.overrun || this.pipe.backlog > FIXED_LIMITS.frameBytes) {
       return this.close(new DarxError('UNAVAILABLE', 'The other end does not read.'));
     }
-    if (this.kind === 'to-server' && now > this.graceUntil && this.isUnheard()) {
+    const speaks = now > this.graceUntil && silentMs <= this.deadline.ms;
+    if (this.kind === 'to-server' && (speaks || !this.opened) && this.isUnheard()) {
       return this.close(new DarxError('TIMEOUT', 'The server does not hear this client.'));
     }
     if (now - this.wroteAt >= this.beatMs) {
@@ -192,9 +253,13 @@ export class Link {
     }
     // A deadline that falls between two checks gets one of its own.
     const leftMs = silentMs > bearableMs ? Infinity : bearableMs - silentMs + 1;
-    const ms = Math.min(limits.heartbeatMs, leftMs);
+    let ms = Math.min(this.quick ? this.wroteAt + this.checkMs - now : this.checkMs, leftMs);
+    if (this.events.quiet) {
+      ms = Math.min(ms, Math.max(QUIET_AGAIN_MS, Math.abs(limits.frozenMs - silentMs)));
+    }
     this.checkDueAt = now + ms;
     this.timer = clock.after(ms, this.check);
+    if (this.events.quiet && this.isQuiet) this.events.quiet(this);
   };
 
   /**
@@ -223,6 +288,7 @@ export class Link {
     const now = this.env.clock.monotonic();
     if (this.opened && now > this.graceUntil) this.deadline.observe(now - this.heardAt);
     this.heardAt = now;
+    this.excusedMs = 0;
     if (this.opened || this.closed) return;
     this.opened = true;
     this.events.opened?.(this);

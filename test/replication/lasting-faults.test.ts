@@ -214,7 +214,7 @@ describe('a leader that does not hear the answer to its swap', () => {
     const [leader, backup] = await lineUp(counter);
     await cluster.isolate(backup);
     // So the leader still trusts its link to the name service when it suspects the backup.
-    await cluster.sleep(400);
+    await cluster.sleep(100);
     await cluster.partition('names', leader, { oneWay: true });
     expect(await counter.call.add()).to.equal(1);
     expect(await cluster.leaderOf(counter)).not.to.be.oneOf([leader, backup]);

@@ -18,6 +18,9 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     { file: 'src/replication/feed/feed.ts', find: 'holding.promised > epoch', put: 'false' },
     { file: TAKEOVER, find: 'this.unfollow();', put: '' },
   ],
+  'a busy server is taken for dead': [
+    { file: 'src/membership/peers.ts', find: 'peer.link?.excuse(Number(mostMs));', put: ';' },
+  ],
   'reply before commit': [
     {
       file: INTAKE,

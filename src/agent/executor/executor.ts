@@ -18,6 +18,7 @@ import type { OutboxDispatcher } from './outbox-dispatcher.js';
 import { Expiry } from './expiry.js';
 import { Intake, type Turns } from './intake.js';
 import { OutcomeWriter, type Run } from './outcome-writer.js';
+import { inHandler } from '../turn/in-handler.js';
 import { StepRunner, type StepHost } from '../turn/step-runner.js';
 import { PoisonGuard, setAside } from './poison-guard.js';
 import { Turn, type TurnHost, type TurnOutcome } from '../turn/turn.js';
@@ -143,10 +144,12 @@ export class Executor implements Turns, TurnHost, StepHost {
       const turn = new Turn(agent, message, this, this.ledger.record);
       services.at('before-handler');
       const began = scope.monotonic();
-      outcome = turn.run(agent.type!.method(method));
+      outcome = inHandler(agent, message, () => turn.run(agent.type!.method(method)));
       const tookMs = scope.monotonic() - began;
       services.pacer.spend(tookMs);
-      run = { turn, method, replayable: tookMs < LONGEST_REPLAYED_MS };
+      // A replay would meet each breakpoint again.
+      const replayable = tookMs < LONGEST_REPLAYED_MS && !agent.services.env.voucher?.debugged;
+      run = { turn, method, replayable };
     } else outcome = method;
     if (!outcome) {
       invariant(run, 'only a handler leaves its turn open');
@@ -301,15 +304,25 @@ export class Executor implements Turns, TurnHost, StepHost {
 
   private startDeadline({ turn, method }: Run): void {
     const { name, type, services } = this.agent;
-    const ms = type!.Class.timeoutMs ?? services.env.limits.handlerTimeoutMs;
-    this.deadline = this.scope.after(
-      ms,
-      () => {
-        const text = `${name}.${method} took more than ${ms} ms, and was rolled back. Raise ${type!.name}.timeoutMs if it needs longer.`;
-        turn.fail((turn.behind && turn.steps.shortfall) ?? new DarxError('HANDLER_TIMEOUT', text));
-      },
-      PUNCTUAL,
-    );
+    const { limits, voucher } = services.env;
+    const ms = type!.Class.timeoutMs ?? limits.handlerTimeoutMs;
+    const blockedBefore = voucher?.blockedMs ?? 0;
+    let grantedMs = 0;
+    const expire = (): void => {
+      // The handler gets back the time for which the server was blocked, but may be the cause itself.
+      const lostMs = Math.min(
+        (voucher?.blockedMs ?? 0) - blockedBefore,
+        voucher?.debugged ? Infinity : limits.busyMs,
+      );
+      if (lostMs > grantedMs) {
+        this.deadline = this.scope.after(lostMs - grantedMs, expire, PUNCTUAL);
+        grantedMs = lostMs;
+        return;
+      }
+      const text = `${name}.${method} took more than ${ms} ms, and was rolled back. Raise ${type!.name}.timeoutMs if it needs longer.`;
+      turn.fail((turn.behind && turn.steps.shortfall) ?? new DarxError('HANDLER_TIMEOUT', text));
+    };
+    this.deadline = this.scope.after(ms, expire, PUNCTUAL);
   }
 
   private finish(outcome: TurnOutcome, run: Run | undefined, poison = false): void {

@@ -7,6 +7,7 @@ import type { Agent } from '../agent.js';
 import { Msg, type Message, type Reply } from '../ledger/entry.js';
 import type { TrackedState } from '../state/tracked-state.js';
 import { screen } from './dispatch.js';
+import { inHandler } from './in-handler.js';
 import { boundedError, isThenable, outsideTurns } from './turn.js';
 
 export interface Read {
@@ -46,7 +47,9 @@ export function screenRead(agent: Agent, message: Message): void {
 export function runReader(agent: Agent, message: Message): Reply | Promise<Reply> {
   const handler = agent.type!.method(message[Msg.handler]);
   const call = (): unknown =>
-    handler.run.apply(agent.instance, decodeValue(message[Msg.args]) as unknown[]);
+    inHandler(agent, message, () =>
+      handler.run.apply(agent.instance, decodeValue(message[Msg.args]) as unknown[]),
+    );
   if (!handler.async) {
     const read = { agent, message, state: agent.committedState };
     const reply = read.state.withoutDrafts(() => runAtOnce(read, call));

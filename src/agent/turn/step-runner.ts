@@ -27,6 +27,7 @@ import type { OutboxDispatcher } from '../executor/outbox-dispatcher.js';
 import { StepField, type TurnRecord } from '../ledger/ledger-image.js';
 import type { Arrival, Step, StepDriver, Work } from './steps.js';
 import type { PoisonGuard } from '../executor/poison-guard.js';
+import { inHandler } from './in-handler.js';
 import { outsideTurns, type Turn } from './turn.js';
 
 const LONGEST_BACKOFF_MS = 60_000;
@@ -264,7 +265,10 @@ export class StepRunner implements StepDriver {
       };
       // What an interrupted run gives, value or error, may be cut short. It counts for nothing.
       try {
-        const call = (): unknown => run({ idempotencyKey: key, signal, emit });
+        const call = (): unknown =>
+          inHandler(this.agent, this.turn.message, () =>
+            run({ idempotencyKey: key, signal, emit }),
+          );
         const result = await (this.turn.span ? this.turn.span.within(call) : call());
         running = false;
         if (!signal.aborted) return result;

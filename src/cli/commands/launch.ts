@@ -3,7 +3,15 @@ import { addSettings, readSettings } from '../config/resolve.js';
 import { SERVER_KEYS, type Key } from '../config/settings.js';
 import { examples } from '../output.js';
 
-const KEYS: Key[] = ['servers', 'port', 'watch', 'dashboard', ...SERVER_KEYS];
+const KEYS: Key[] = [
+  'servers',
+  'port',
+  'watch',
+  'inspect',
+  'inspectPort',
+  'dashboard',
+  ...SERVER_KEYS,
+];
 
 export function launch(program: Command): void {
   const command = program
@@ -16,6 +24,7 @@ export function launch(program: Command): void {
       examples(
         'darx launch agents/counter.ts',
         'darx launch darx.yaml --watch',
+        'darx launch agents --inspect',
         'darx launch agents --servers 5 --port 7000 --ephemeral',
       ),
     );

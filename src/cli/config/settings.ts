@@ -17,6 +17,7 @@ function setting<T>(reader: read.Reader<T>, takes: string | undefined, help: str
 }
 
 export const DEFAULT_PORT = 6789;
+export const DEFAULT_INSPECT_PORT = 9229;
 export const DEFAULT_SERVERS = 3;
 export const replicaCount = read.integer(1, FIXED_LIMITS.replicas);
 
@@ -42,6 +43,12 @@ export const SETTINGS = {
     `the first server's port, or 0 for any free ones (default: ${DEFAULT_PORT})`,
   ),
   watch: toggle('restart the servers one by one when agent code changes'),
+  inspect: toggle('let a debugger attach to each server, and hold it without a takeover'),
+  inspectPort: setting(
+    read.integer(0, 65_535),
+    'PORT',
+    `the first server's port for --inspect, or 0 for any free ones (default: ${DEFAULT_INSPECT_PORT})`,
+  ),
   dashboard: setting(addressOrOff, 'HOST:PORT', 'where to serve the dashboard, or "off"'),
   data: setting(read.path, 'DIR', 'where to keep data (default: under .darx/)'),
   ephemeral: toggle('keep everything in memory'),

@@ -22,6 +22,8 @@ export class Child {
   readonly ended: Promise<Ending>;
   /** False if it ended before its code was loaded. */
   readonly loaded: Promise<boolean>;
+  /** Where a debugger can attach, once it has started. */
+  inspector: string | undefined;
   private readonly process: ChildProcess;
 
   /** `stdout` is the descriptor that gets what agents print. */
@@ -57,7 +59,9 @@ export class Child {
   /** Resolves with the address that it listens on, or with undefined if it ends first. */
   async start(spec: Spec): Promise<string | undefined> {
     this.order({ kind: 'start', spec });
-    return (await this.next('ready'))?.address;
+    const ready = await this.next('ready');
+    this.inspector = ready?.inspector;
+    return ready?.address;
   }
 
   /** Resolves once the process is gone. */

@@ -57,16 +57,28 @@ async function load(): Promise<(spec: Spec) => Promise<Service>> {
   return (spec) => start(spec as ServerSpec, stopping.signal);
 }
 
+/** Not by Node's own flag, since the process that this one replaces has the port until now. */
+async function openInspector(port: number): Promise<string | undefined> {
+  const inspector = await import('node:inspector');
+  // Node says so if the port is taken, and any other is better than none.
+  for (const one of [port, 0]) if (!inspector.url()) inspector.open(one, '127.0.0.1');
+  // Or the exit would wait for the debugger to leave.
+  process.on('exit', () => inspector.close());
+  return inspector.url();
+}
+
 async function run(): Promise<void> {
   const start = await load();
   await tell({ kind: 'loaded' });
   const given = await Promise.race([aborted(stopping.signal), ordered]);
   if (!given) return;
-  const service = await start(given);
+  const { inspectPort, ...options } = given;
+  const inspector = inspectPort === undefined ? undefined : await openInspector(inspectPort);
+  const service = await start(options);
   await serve(
     service,
     stopping.signal,
-    () => tell({ kind: 'ready', address: service.address }),
+    () => tell({ kind: 'ready', address: service.address, inspector }),
     () => service.stop({ handover }),
   );
 }

@@ -5,7 +5,12 @@ import { DarxError } from '../../base/errors.js';
 import type { ServerControl } from '../../dashboard/index.js';
 import { serverSecurity, sharedServerOptions } from '../config/options.js';
 import { required } from '../config/resolve.js';
-import { DEFAULT_PORT, DEFAULT_SERVERS, type Values } from '../config/settings.js';
+import {
+  DEFAULT_INSPECT_PORT,
+  DEFAULT_PORT,
+  DEFAULT_SERVERS,
+  type Values,
+} from '../config/settings.js';
 import { usageError } from '../failure.js';
 import { Child } from './child-process.js';
 import { Reaper } from './reaper.js';
@@ -32,8 +37,12 @@ export class LocalCluster {
   constructor({ values, folder, stdout, report }: ClusterOptions) {
     const agents = required(values, 'agents');
     const { port = DEFAULT_PORT, servers = DEFAULT_SERVERS, ephemeral, watch } = values;
-    if (port + servers - 1 > 65_535) {
-      throw usageError(`${servers} servers do not fit on the ports from ${port} up.`);
+    const { inspect = values.inspectPort !== undefined, inspectPort = DEFAULT_INSPECT_PORT } =
+      values;
+    for (const first of [port, inspectPort]) {
+      if (first + servers - 1 > 65_535) {
+        throw usageError(`${servers} servers do not fit on the ports from ${first} up.`);
+      }
     }
     const policy = values['adaptive.policy'];
     const shared = sharedServerOptions(values);
@@ -77,7 +86,12 @@ export class LocalCluster {
     };
     this.servers = Array.from({ length: servers }, (_, index) => {
       const id = `s${index + 1}`;
-      const fixed = { ...shared, ...storage(id), id };
+      const fixed = {
+        ...shared,
+        ...storage(id),
+        id,
+        ...(inspect && { inspectPort: inspectPort && inspectPort + index }),
+      };
       return new Supervisor({
         id,
         listen: `127.0.0.1:${port && port + index}`,

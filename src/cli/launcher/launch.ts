@@ -36,7 +36,12 @@ export async function launchCluster(config: Config, json: boolean): Promise<void
       event: 'ready',
       pid: process.pid,
       names: cluster.names && { address: cluster.names.address, pid: cluster.names.pid },
-      servers: cluster.servers.map(({ id, address, pid }) => ({ id, address, pid })),
+      servers: cluster.servers.map(({ id, address, pid, inspector }) => ({
+        id,
+        address,
+        pid,
+        inspector,
+      })),
       dashboard: dashboard?.url,
       tasks: config.tasks.map(({ name }) => name),
       watch: Boolean(watcher),

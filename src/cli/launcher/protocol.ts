@@ -3,12 +3,12 @@ import type { ErrorCode } from '../../base/errors.js';
 import type { NameServerOptions } from '../../index.js';
 import type { ServerSpec } from '../run-server.js';
 
-export type Spec = ServerSpec | NameServerOptions;
+export type Spec = (ServerSpec | NameServerOptions) & { inspectPort?: number };
 
 export type Order =
   { kind: 'load' } | { kind: 'start'; spec: Spec } | { kind: 'stop'; handover: boolean };
 
 export type Notice =
   | { kind: 'loaded' }
-  | { kind: 'ready'; address: string }
+  | { kind: 'ready'; address: string; inspector?: string }
   | { kind: 'failed'; code: ErrorCode; message: string };

@@ -5,7 +5,7 @@ export interface Ready {
   event: 'ready';
   pid: number;
   names?: { address: string; pid?: number };
-  servers: { id: string; address: string; pid?: number }[];
+  servers: { id: string; address: string; pid?: number; inspector?: string }[];
   dashboard?: string;
   tasks: string[];
   watch: boolean;
@@ -45,7 +45,12 @@ function printEvent(event: LaunchEvent): void {
 }
 
 function printReady({ names, servers, dashboard, tasks, watch }: Ready): void {
-  const rows: Cell[][] = servers.map(({ id, address, pid }) => [id, address, `pid ${pid}`]);
+  const rows: Cell[][] = servers.map(({ id, address, pid, inspector }) => [
+    id,
+    address,
+    `pid ${pid}`,
+    ...(inspector ? [inspector] : []),
+  ]);
   if (names) rows.unshift(['names', `darx://${names.address}`, `pid ${names.pid}`]);
   if (dashboard) rows.push(['dashboard', dashboard]);
   printTable(rows);

@@ -7,7 +7,7 @@ const BACKOFF_MS = { first: 250, longest: 10_000 };
 const HEALTHY_MS = 10_000;
 
 export type SupervisorEvent =
-  | { event: 'up'; id: string; address: string; pid?: number }
+  | { event: 'up'; id: string; address: string; pid?: number; inspector?: string }
   | { event: 'down'; id: string; pid?: number; cause: string; restartInMs?: number };
 
 export interface Job {
@@ -44,6 +44,10 @@ export class Supervisor {
 
   get pid(): number | undefined {
     return this.child?.pid;
+  }
+
+  get inspector(): string | undefined {
+    return this.child?.inspector;
   }
 
   get state(): 'running' | 'paused' | 'stopped' {
@@ -113,7 +117,14 @@ export class Supervisor {
     if (address === undefined || this.child !== child) return false;
     this.address = address;
     if (this.first) this.first.resolve();
-    else this.job.report({ event: 'up', id: this.id, address, pid: child.pid });
+    else
+      this.job.report({
+        event: 'up',
+        id: this.id,
+        address,
+        pid: child.pid,
+        inspector: child.inspector,
+      });
     this.first = undefined;
     return true;
   }

@@ -53,6 +53,12 @@ const OF_ANY_SERVER: {
     session: Session,
   ) => Answer<ServerRequests[Op]>;
 } = {
+  verdict: ({ views, peers }, { address }) => {
+    // A server that is gone for good may have left its address to another.
+    const there = [...views.servers.values()].filter((server) => server.address === address);
+    const verdicts = there.map(({ id }) => peers.verdict(id));
+    return verdicts.find((verdict) => verdict !== 'down') ?? verdicts[0] ?? 'unknown';
+  },
   locate: ({ locator }, body) =>
     locator.locate({
       ...body,

@@ -61,7 +61,10 @@ export class ClientSession {
   }
 
   announceServers(): void {
-    this.send(['addresses', this.parts.addresses]);
+    const { addresses, env } = this.parts;
+    // No peer speaks for a server that is alone, nor for one whose peers a debugger holds too.
+    const aloneMs = addresses.length === 1 ? env.limits.busyMs : 0;
+    this.send(['addresses', addresses, env.voucher?.debugged ? Number.MAX_SAFE_INTEGER : aloneMs]);
   }
 
   watcher(id: number, leader: Leader, activation: Activation): Watcher {

@@ -42,6 +42,10 @@ export interface Life {
   stop(): Promise<void>;
   pause(): void;
   resume(): void;
+  /** Blocks its event loop, and resolves once that is over. */
+  busy(ms: number): Promise<void>;
+  /** Cuts that short, if it can. */
+  relieve?(): void;
   /** If one of its writes has failed, resolves once it has ended of that, and otherwise at once. */
   succumb(): Promise<void>;
   inspect(agent: string): Promise<ReplicantState | undefined>;

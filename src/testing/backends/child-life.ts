@@ -75,6 +75,10 @@ export class ChildLife implements Life {
     this.child.kill('SIGCONT');
   }
 
+  busy(ms: number): Promise<void> {
+    return this.ask({ op: 'busy', ms });
+  }
+
   succumb(): Promise<void> {
     return this.ask({ op: 'succumb' });
   }

@@ -14,6 +14,7 @@ export interface ChildLaunch {
 export type Order =
   | { op: 'start'; start: ChildLaunch }
   | { op: 'heed'; conditions: ConditionsData }
+  | { op: 'busy'; ms: number }
   | { op: 'succumb' }
   | { op: 'inspect'; agent: string }
   | { op: 'break'; one: string; other: string | undefined };

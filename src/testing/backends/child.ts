@@ -16,7 +16,7 @@ function tell(notice: Notice, then: () => void = () => {}): void {
 }
 
 function start({ launch, data, claims }: ChildLaunch): Promise<string | undefined> {
-  life = new LocalLife(new Sandbox(world, launch.id), realBoot(launch, data), {
+  life = new LocalLife(new Sandbox(world, launch.id), realBoot(launch, data, 'own'), {
     claim(trap) {
       try {
         writeFileSync(claimFile(claims, trap), String(process.pid), { flag: 'wx' });
@@ -41,6 +41,8 @@ function obey(order: Order): unknown {
       return start(order.start);
     case 'heed':
       return world.conditions.adopt(order.conditions);
+    case 'busy':
+      return void Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, order.ms);
     case 'succumb':
       return life?.succumb();
     case 'inspect':

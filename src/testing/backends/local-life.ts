@@ -68,6 +68,14 @@ export class LocalLife implements Life {
     this.sandbox.resume();
   }
 
+  async busy(ms: number): Promise<void> {
+    if (this.sandbox.alive) await this.sandbox.busy(ms);
+  }
+
+  relieve(): void {
+    this.sandbox.spell?.end();
+  }
+
   async succumb(): Promise<void> {
     if (this.sandbox.writeFailed) await this.died;
   }

@@ -3,7 +3,7 @@ import { mkdtempSync } from 'node:fs';
 import { cp, mkdir, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { DEFAULT_LIMITS } from '../../base/limits.js';
+import { withDefaults } from '../../base/limits.js';
 import { createLogger, silentLog } from '../../base/logger.js';
 import { seededRandom } from '../../base/random.js';
 import { grpcNetwork } from '../../transport/grpc-network.js';
@@ -29,12 +29,12 @@ export class RealBackend implements Backend {
     const data = this.diskOf(launch.id);
     return this.name === 'process'
       ? new ChildLife({ launch, data, claims: this.folder }, this.world.conditions)
-      : new LocalLife(new Sandbox(this.world, launch.id), realBoot(launch, data));
+      : new LocalLife(new Sandbox(this.world, launch.id), realBoot(launch, data, 'shared'));
   }
 
   client({ id, clock }: Sandbox, options: Pick<Launch, 'limits' | 'log'>) {
     const log = options.log?.level === 'silent' ? silentLog : createLogger(id, options.log);
-    const limits = { ...DEFAULT_LIMITS, ...options.limits };
+    const limits = withDefaults(options.limits);
     const env = { clock, random: seededRandom(randomUUID()), limits, log };
     return { env, network: grpcNetwork({}, log) };
   }

@@ -1,11 +1,13 @@
 import { loadAgents } from '../../loader/load-agents.js';
 import { systemClock } from '../../base/clock.js';
+import type { Env } from '../../base/env.js';
 import { Scope } from '../../base/scope.js';
 import { DarxServer } from '../../darx-server.js';
 import { NameServer } from '../../naming/name-server.js';
 import type { Store } from '../../storage/store.js';
 import type { Network } from '../../transport/network.js';
 import { Conditions } from '../faults/conditions.js';
+import { ModelVoucher } from '../faults/model-voucher.js';
 import type { World } from '../faults/world.js';
 import { NAMES, type Launch } from './backend.js';
 import type { Boot } from './local-life.js';
@@ -18,7 +20,11 @@ export function realWorld(): World & { clock: Scope } {
 }
 
 /** Boots what users run: a DarxServer or a NameServer, with gRPC and a real disk. */
-export function realBoot({ agents, ephemeral, ...launch }: Launch, data: string): Boot {
+export function realBoot(
+  { agents, ephemeral, ...launch }: Launch,
+  data: string,
+  process: 'own' | 'shared',
+): Boot {
   return async (sandbox, testHooks, signal) => {
     const wrap = {
       network: (network: Network) => sandbox.network(network),
@@ -30,12 +36,13 @@ export function realBoot({ agents, ephemeral, ...launch }: Launch, data: string)
       const { address, stopped } = server;
       return { address, stopped, stop: () => server.stop(), halt() {} };
     }
+    const voucher = (env: Env, network: Network) => new ModelVoucher(sandbox, env, network);
     const server = await DarxServer.start({
       ...launch,
       ...(ephemeral ? { ephemeral } : { data }),
       agents: typeof agents === 'string' ? await loadAgents(agents) : [...agents],
       signal,
-      wrap: { ...wrap, testHooks },
+      wrap: { ...wrap, testHooks, ...(process === 'shared' && { voucher }) },
     });
     return {
       address: server.address,

@@ -19,11 +19,15 @@ export class Sandbox {
   open = true;
   /** Whether a write has failed, which ends the process once it hears of that. */
   writeFailed = false;
+  /** Set while a handler blocks its event loop. */
+  spell: { end(): void } | undefined;
+  onBusy: ((spell: object) => void) | undefined;
   readonly clock: Clock;
   readonly machine: Machine;
   readonly pipes = new Set<Pipe>();
   private readonly listeners: Promise<Listener | undefined>[] = [];
   private readonly stores: Store[] = [];
+  private readonly threads: Sandbox[] = [];
   private backlog: (() => void)[] = [];
   private caughtUp = 0;
   private catchingUp = false;
@@ -50,22 +54,50 @@ export class Sandbox {
     else if (this.alive) this.backlog.push(event);
   }
 
+  /** A further thread of the process. It is paused and killed with it, but is not busy with it. */
+  newThread(): Sandbox {
+    const thread = new Sandbox(this.world, this.id);
+    this.threads.push(thread);
+    if (this.paused) thread.pause();
+    if (!this.alive) thread.kill();
+    return thread;
+  }
+
   pause(): void {
     this.paused = true;
     this.open = false;
+    for (const thread of this.threads) thread.pause();
   }
 
   resume(): void {
     this.paused = false;
-    if (this.catchingUp) return;
-    this.catchingUp = true;
-    this.world.clock.defer(this.catchUp);
+    for (const thread of this.threads) thread.resume();
+    this.wake();
+  }
+
+  /** Blocks the event loop, in place of any spell under way. Resolves once this one is over. */
+  busy(ms: number): Promise<void> {
+    this.spell?.end();
+    return new Promise((resolve) => {
+      const end = (): void => {
+        timer.cancel();
+        this.spell = undefined;
+        this.wake();
+        resolve();
+      };
+      const timer = this.world.clock.after(ms, end);
+      this.open = false;
+      this.spell = { end };
+      this.onBusy?.(this.spell);
+    });
   }
 
   /** The process falls silent. Others see its connections close only at `release`. */
   kill(): void {
     this.alive = this.open = false;
     this.backlog = [];
+    this.spell?.end();
+    for (const thread of this.threads) thread.kill();
   }
 
   /** Frees what a dead process held, as its operating system would. */
@@ -73,6 +105,7 @@ export class Sandbox {
     this.kill();
     for (const pipe of this.pipes) pipe.close();
     this.pipes.clear();
+    for (const thread of this.threads) void thread.release();
     return (this.released ??= Promise.all([
       ...this.listeners.map(async (listener) => (await listener)?.close()),
       ...this.stores.map((store) => store.close()),
@@ -116,9 +149,16 @@ export class Sandbox {
     return store;
   }
 
+  private wake(): void {
+    if (this.catchingUp) return;
+    this.catchingUp = true;
+    this.world.clock.defer(this.catchUp);
+  }
+
   /** One event at a time, so that the promises of each settle before the next. */
   private readonly catchUp = (): void => {
-    const event = this.paused ? undefined : this.backlog[this.caughtUp];
+    const held = this.paused || this.spell !== undefined;
+    const event = held ? undefined : this.backlog[this.caughtUp];
     if (event) {
       this.caughtUp++;
       this.world.clock.defer(this.catchUp);
@@ -127,7 +167,7 @@ export class Sandbox {
     this.backlog.splice(0, this.caughtUp);
     this.caughtUp = 0;
     this.catchingUp = false;
-    this.open = this.alive && !this.paused;
+    this.open = this.alive && !held;
   };
 }
 

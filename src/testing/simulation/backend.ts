@@ -1,6 +1,6 @@
 import type { Logger } from 'winston';
 import type { Env } from '../../base/env.js';
-import { DEFAULT_LIMITS } from '../../base/limits.js';
+import { withDefaults } from '../../base/limits.js';
 import { seededRandom, type Random } from '../../base/random.js';
 import { blockAgents } from '../../blocks/agents.js';
 import { NameClient } from '../../naming/name-client.js';
@@ -10,6 +10,7 @@ import { ephemeralStore } from '../../storage/store.js';
 import { NAMES, unsupported, type Backend, type Launch, type Life } from '../backends/backend.js';
 import { LocalLife, type Boot } from '../backends/local-life.js';
 import { Conditions } from '../faults/conditions.js';
+import { ModelVoucher } from '../faults/model-voucher.js';
 import { Sandbox } from '../faults/sandbox.js';
 import type { World } from '../faults/world.js';
 import type { Traffic } from '../options.js';
@@ -145,7 +146,7 @@ export class SimulatedBackend implements Backend {
         put(space, key, value);
       };
       return Server.start({
-        env,
+        env: { ...env, voucher: new ModelVoucher(sandbox, env, this.network) },
         network,
         store,
         id,
@@ -165,7 +166,7 @@ export class SimulatedBackend implements Backend {
     return {
       clock: sandbox.clock,
       random: seededRandom(`${this.seed} life ${++this.lives}`),
-      limits: { ...DEFAULT_LIMITS, ...limits },
+      limits: withDefaults(limits),
       log: virtualLog(sandbox, log?.level),
     };
   }

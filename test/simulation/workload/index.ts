@@ -10,6 +10,7 @@ import { seededRandom } from '../../../src/base/random.js';
 import { Dice } from '../../../src/testing/dice.js';
 import { Alarm, alarmsScene } from './alarms.js';
 import { Account, bankScene } from './bank.js';
+import { keepBusy } from './busy.js';
 import { reach } from './casting.js';
 import { controlsScene, Desk } from './controls.js';
 import { cycleScene, Partner } from './cycle.js';
@@ -118,6 +119,7 @@ async function play(stage: Stage, ephemeral: boolean): Promise<void> {
   for (const agent of agents) await cluster.assertAgree(agent);
   if (dice.chance(0.04)) await readFromStaleLeader(stage);
   else if (dice.chance(0.08) && !lossy) await strandStraggler(stage);
+  else if (dice.chance(0.06)) await keepBusy(stage);
 }
 
 /** Whatever is due after this is found on disk. */
