@@ -11,6 +11,7 @@ import { fileURLToPath } from 'node:url';
 const ENTRIES = [
   'index',
   'blocks/index',
+  'gateway/index',
   'testing/index',
   'testing/backends/child',
   'cli/bin',
@@ -96,6 +97,15 @@ async function writeCode() {
   fs.copyFileSync(join(root, 'src/base/client-packages.cjs'), join(root, CLIENT_PACKAGES));
   // The dashboard serves its page's modules one by one.
   await esbuild.build({ ...COMMON, entryPoints: ['./src/dashboard/page/*.ts'] });
+  // One file that imports nothing, so that a page can load it without a bundler.
+  await esbuild.build({
+    ...COMMON,
+    entryPoints: ['./src/browser/index.ts'],
+    platform: 'browser',
+    bundle: true,
+    minify: true,
+    keepNames: true,
+  });
   await writeCommonJs(metafile.outputs);
 }
 
@@ -174,6 +184,11 @@ function writeNotices() {
   const notice = `This build holds a descriptor of etcd's API, generated from the .proto files of the
 etcd3 package. They derive from etcd, copyright The etcd Authors, under the Apache License 2.0
 (https://www.apache.org/licenses/LICENSE-2.0). The licence of etcd3 follows.`;
-  const licence = fs.readFileSync(require.resolve('etcd3/LICENSE'), 'utf8');
-  fs.writeFileSync(join(dist, 'NOTICE'), `${notice}\n\n${licence}`);
+  const licence = (file) => fs.readFileSync(join(root, 'node_modules', file), 'utf8');
+  const inBrowser = ['eventsource-parser/LICENSE', 'fastest-levenshtein/LICENSE.md'].map(
+    (file) =>
+      `browser/index.js holds ${posix.dirname(file)}. Its licence follows.\n\n${licence(file)}`,
+  );
+  const notices = [notice, licence('etcd3/LICENSE'), ...inBrowser];
+  fs.writeFileSync(join(dist, 'NOTICE'), notices.join('\n\n'));
 }

@@ -7,7 +7,8 @@ import { noImportCircles } from './.ci/no-import-circles.js';
 const layers = [
   ['cli'],
   ['dashboard'],
-  ['http'],
+  ['http', 'gateway'],
+  ['browser'],
   ['testing'],
   ['blocks', 'loader'],
   ['server'],

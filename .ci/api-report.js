@@ -5,7 +5,13 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { root } from '../build.js';
 
-const ENTRY_POINTS = { darx: 'index', testing: 'testing/index', blocks: 'blocks/index' };
+const ENTRY_POINTS = {
+  darx: 'index',
+  testing: 'testing/index',
+  blocks: 'blocks/index',
+  gateway: 'gateway/index',
+  browser: 'browser/index',
+};
 const update = process.argv.includes('--update');
 const scratch = mkdtempSync(join(tmpdir(), 'darx-api-'));
 

@@ -7,6 +7,7 @@ export type ErrorCode =
   | 'CANCELLED'
   | 'CLOSED'
   | 'CONFLICT'
+  | 'FORBIDDEN'
   | 'HANDLER_TIMEOUT'
   | 'IDEMPOTENCY_CONFLICT'
   | 'INCOMPATIBLE'

@@ -24,6 +24,8 @@ export interface SubscribeOptions {
 export interface Subscription {
   /** @internal The serial that its first event follows. */
   readonly after: number;
+  /** @internal The id of the agent's incarnation. */
+  readonly life: string;
   /** The listener gets no further event. */
   close(): void;
 }
@@ -59,5 +61,5 @@ export async function subscribe<Event>(
       }
     }
   }, options.onError);
-  return { after: options.after ?? lastEvent, close: () => watch.close() };
+  return { after: options.after ?? lastEvent, life: gid, close: () => watch.close() };
 }

@@ -76,7 +76,7 @@ function lengthOf(value: unknown): number {
 }
 
 function writeContents(value: object, write: (item: unknown) => unknown): unknown {
-  if (value instanceof Uint8Array) return tagged('Bytes', Buffer.from(value).toString('base64'));
+  if (value instanceof Uint8Array) return tagged('Bytes', toBase64(value));
   if (ArrayBuffer.isView(value)) {
     const array = value as TypedArray;
     return tagged('TypedArray', [
@@ -176,9 +176,28 @@ function readScalar(tag: string, value: unknown): unknown {
   if (tag === 'Number' && /^(NaN|-?Infinity|-0)$/.test(value)) return Number(value);
   if (tag === 'BigInt' && /^-?\d+$/.test(value)) return BigInt(value);
   if (tag === 'Date') return readDate(value);
-  if (tag !== 'Bytes') return undefined;
-  const bytes = Buffer.from(value, 'base64');
-  return bytes.toString('base64') === value ? new Uint8Array(bytes) : undefined;
+  return tag === 'Bytes' ? fromBase64(value) : undefined;
+}
+
+/** Browsers load this file too, so it uses no Buffer. */
+function toBase64(bytes: Uint8Array): string {
+  let binary = '';
+  for (let at = 0; at < bytes.length; at += 8192)
+    binary += Reflect.apply(String.fromCharCode, null, bytes.subarray(at, at + 8192));
+  return btoa(binary);
+}
+
+function fromBase64(text: string): Uint8Array | undefined {
+  let binary: string;
+  try {
+    binary = atob(text);
+  } catch {
+    return undefined;
+  }
+  if (btoa(binary) !== text) return undefined;
+  const bytes = new Uint8Array(binary.length);
+  for (let at = 0; at < bytes.length; at++) bytes[at] = binary.charCodeAt(at);
+  return bytes;
 }
 
 function readDate(text: string): Date | undefined {

@@ -1,0 +1,195 @@
+/** Serves a page's event stream: its subscriptions, mirrors and readers of jobs. */
+import { createHash } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { onAbort } from '../base/abort.js';
+import { hasCode } from '../base/assert.js';
+import { DarxError } from '../base/errors.js';
+import { digestOf } from '../browser/patch.js';
+import type { Frame, WatchItem } from '../browser/protocol.js';
+import { blameHandler } from '../mapping/failure.js';
+import { eventToJson, partToJson, replyToJson } from '../mapping/results.js';
+import { toTaggedJson } from '../mapping/tagged-json.js';
+import { diff } from './diff.js';
+import type { Admitted, Exchange } from './exchange.js';
+import type { SharedMirrors } from './shared-mirrors.js';
+
+type Watched<Action = WatchItem['action']> = Admitted<WatchItem & { action: Action }> & {
+  /** Called when the grant has been renewed. */
+  onRenewed?: () => void;
+};
+
+const RETRY_MS = 1000;
+
+export async function serveWatches(
+  exchange: Exchange,
+  mirrors: SharedMirrors,
+  admitted: Watched[],
+): Promise<void> {
+  const open = new Set(admitted);
+  const stopAsking = keepAuthorized(exchange, open);
+  const serve = async (watched: Watched): Promise<Frame['end']> => {
+    const { item } = watched;
+    try {
+      if (item.action === 'job') return await readJob(exchange, watched as Watched<'job'>);
+      const resumes = (item.action === 'mirror' ? item.has : item.life) !== undefined;
+      // A page that comes back must not revive an agent that has ended.
+      if (resumes) item.start = false;
+      for (;;) {
+        try {
+          await (item.action === 'mirror'
+            ? followState(exchange, mirrors, watched as Watched<'mirror'>)
+            : followEvents(exchange, watched as Watched<'subscribe'>));
+        } catch (error) {
+          // What has once begun waits for a leader without end.
+          if (!resumes || !hasCode(error, 'UNAVAILABLE', 'TIMEOUT')) throw error;
+          await sleep(RETRY_MS, undefined, { signal: exchange.outlet.signal });
+        }
+      }
+    } finally {
+      open.delete(watched);
+    }
+  };
+  await Promise.all(admitted.map((watched) => exchange.settle(watched.id, serve(watched))));
+  stopAsking();
+}
+
+/**
+ * Asks `authorize` again and again. Unless it agrees in time and on the same terms, the stream ends.
+ * The page then comes back with its present credentials, so one that has renewed a token goes on.
+ */
+function keepAuthorized(exchange: Exchange, open: Set<Watched>): () => void {
+  const { outlet, settings } = exchange;
+  let asking = false;
+  const renew = async (watched: Watched): Promise<void> => {
+    const grant = await exchange.authorize(watched.item);
+    if (grant.caller !== watched.grant.caller || grant.anyJob !== watched.grant.anyJob)
+      return outlet.end();
+    watched.grant = grant;
+    watched.onRenewed?.();
+  };
+  const timer = setInterval(() => {
+    if (asking) return outlet.end();
+    asking = true;
+    Promise.all(Array.from(open, renew)).then(
+      () => (asking = false),
+      () => outlet.end(),
+    );
+  }, settings.limits.reauthorizeMs).unref();
+  return () => clearInterval(timer);
+}
+
+async function readJob(exchange: Exchange, { id, item, grant }: Watched<'job'>) {
+  const { outlet } = exchange;
+  const [job] = await exchange.job(item.name, item.job, grant);
+  await outlet.send({ id });
+  if (item.after === undefined) return replyToJson(await job.result().catch(blameHandler));
+  for await (const part of job.output({ after: item.after })) {
+    outlet.signal.throwIfAborted();
+    await outlet.send({ id, ...partToJson(part) });
+  }
+  return {};
+}
+
+/** Runs until the page leaves or `fail` is called. */
+async function untilFailure(
+  signal: AbortSignal,
+  start: (fail: (error: unknown) => void) => Promise<() => void>,
+): Promise<never> {
+  let fail!: (error: unknown) => void;
+  const failure = new Promise((resolve) => (fail = resolve));
+  const stop = await start(fail);
+  const unlisten = onAbort(signal, () => fail(signal.reason));
+  const error = signal.aborted ? signal.reason : await failure;
+  unlisten();
+  stop();
+  throw error;
+}
+
+function followEvents(exchange: Exchange, { id, item }: Watched<'subscribe'>): Promise<never> {
+  const { outlet } = exchange;
+  return untilFailure(outlet.signal, async (onError) => {
+    const forward = (event: unknown, serial: number) =>
+      outlet.send({ id, ...eventToJson(event, serial) });
+    // No event comes before this function has ended, since each takes a request to the leader.
+    const subscription = await exchange
+      .task(item)
+      .subscribe(forward, { after: item.after, onError });
+    // A later agent of the same name counts its events from 1 again.
+    const life = createHash('sha256').update(subscription.life).digest('base64url').slice(0, 12);
+    if (life === (item.life ?? life)) outlet.write({ id, after: subscription.after, life });
+    else {
+      subscription.close();
+      onError(new DarxError('UNKNOWN_AGENT', `Agent "${item.name}" has been terminated.`));
+    }
+    return () => subscription.close();
+  });
+}
+
+/** Only differences between results of `view` leave, so a change that it hides sends nothing. */
+function followState(
+  exchange: Exchange,
+  mirrors: SharedMirrors,
+  watched: Watched<'mirror'>,
+): Promise<never> {
+  const { outlet } = exchange;
+  const { id, item } = watched;
+  const look = (state: unknown): unknown => {
+    const { view } = watched.grant;
+    const shown = view ? view(state) : state;
+    if (!(shown instanceof Promise)) return shown;
+    shown.catch(() => {});
+    throw new TypeError('view must be synchronous. Await what it needs in authorize.');
+  };
+  return untilFailure(outlet.signal, async (fail) => {
+    let shown: [unknown] | undefined;
+    let begun = false;
+    let paused = true;
+    let left = false;
+    const refresh = (): void => {
+      if (paused || left) return;
+      // A page that is behind gets all that it has missed as one change.
+      if (outlet.full) return void resumeAfter(outlet.room());
+      try {
+        const next = look(mirror.state());
+        if (!begun && item.has !== undefined) shown = recall(mirror.recent(), look, item.has);
+        const patch = shown ? diff(shown[0], next) : ['set', next];
+        if (patch || !begun) outlet.write({ id, patch: patch && toTaggedJson(patch) });
+        shown = [next];
+        begun = true;
+      } catch (cause) {
+        left = true;
+        fail(new DarxError('INTERNAL', `Cannot show the state of "${item.name}".`, { cause }));
+      }
+    };
+    const resumeAfter = async (wait?: Promise<void>): Promise<void> => {
+      paused = true;
+      await wait;
+      paused = false;
+      refresh();
+    };
+    const mirror = await mirrors.follow(item, { refresh, fail }, outlet.signal);
+    watched.onRenewed = refresh;
+    void resumeAfter();
+    return () => {
+      left = true;
+      mirror.leave();
+    };
+  });
+}
+
+/** What the page holds, if that is what its view shows of a recent state. */
+function recall(
+  states: readonly unknown[],
+  look: (state: unknown) => unknown,
+  digest: string,
+): [unknown] | undefined {
+  for (const state of states) {
+    try {
+      const shown = look(state);
+      if (digestOf(shown) === digest) return [shown];
+    } catch {
+      // The view need not fit a state from before its user came.
+    }
+  }
+  return undefined;
+}

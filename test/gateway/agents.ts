@@ -1,0 +1,60 @@
+import { connect } from 'node:net';
+import { once } from 'node:events';
+import { DarxError, TaskShell } from 'darx';
+
+export class Room extends TaskShell {
+  static override replication = { shards: 1 };
+  static readers = ['count'];
+  state = { lines: [] as string[], secret: 'hidden-0', kept: undefined as unknown };
+
+  say(text: string): number {
+    this.ctx.publish(text);
+    return this.state.lines.push(text);
+  }
+
+  count(): number {
+    return this.state.lines.length;
+  }
+
+  whoAmI(): string | undefined {
+    return this.ctx.caller;
+  }
+
+  hide(secret: string): void {
+    this.state.secret = secret;
+  }
+
+  keep(value: unknown): unknown {
+    return (this.state.kept = value);
+  }
+
+  shout(times: number, bytes: number): void {
+    for (let i = 0; i < times; i++) this.ctx.publish('x'.repeat(bytes));
+  }
+
+  /** Emits each signal's value, until one has none. */
+  async dictate(): Promise<string> {
+    const words: string[] = [];
+    for (let word; (word = await this.ctx.waitFor<string>('word')); words.push(word))
+      this.ctx.emit(word);
+    this.state.lines.push(words.join(' '));
+    return words.join(' ');
+  }
+
+  decline(): never {
+    const cause = new Error('inner detail');
+    throw Object.assign(new RangeError('No funds', { cause }), { missing: 5n });
+  }
+
+  failInside(): never {
+    throw new DarxError('UNAVAILABLE', 'It waits for the leader at 10.1.2.3:7000.');
+  }
+
+  async dial(path: string): Promise<void> {
+    await this.ctx.effect('dial', () => once(connect(path), 'connect').then(() => {}));
+  }
+
+  _wipe(): void {
+    this.state.lines = [];
+  }
+}
