@@ -7,7 +7,7 @@ import { noImportCircles } from './.ci/no-import-circles.js';
 const layers = [
   ['cli'],
   ['dashboard'],
-  ['http', 'gateway'],
+  ['http', 'grpc', 'gateway'],
   ['browser'],
   ['testing'],
   ['blocks', 'loader'],

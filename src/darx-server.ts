@@ -8,6 +8,7 @@ import type { Limits } from './base/limits.js';
 import { createLogger, type LogOptions } from './base/logger.js';
 import { systemRandom } from './base/random.js';
 import type { ServerStats } from './client/status.js';
+import { agentsService } from './grpc/index.js';
 import type { EtcdOptions } from './naming/etcd-options.js';
 import type { ReplicationPolicy } from './replication/strategy/policy.js';
 import type { TestHooks } from './replication/test-hooks.js';
@@ -112,7 +113,8 @@ export class DarxServer {
     const log = createLogger(id, options.log);
     const clock = wrap?.clock?.(systemClock) ?? systemClock;
     const env = { clock, random: systemRandom(), limits: limitsWith(options.limits), log };
-    const plainNetwork = grpcNetwork(options, log);
+    let host: Server | undefined = undefined;
+    const plainNetwork = grpcNetwork(options, log, [agentsService(() => host?.router)]);
     const network = wrap?.network?.(plainNetwork) ?? plainNetwork;
     const store = await openStore(options);
     const names = await openNameService(options.names, { env, network, etcd }).catch(
@@ -121,7 +123,7 @@ export class DarxServer {
         throw error;
       },
     );
-    const host = await Server.start({
+    host = await Server.start({
       ...{ env, network, names, id, listen, advertise, zone, adaptive, signal },
       store: wrap?.store?.(store) ?? store,
       agents: [...options.agents, ...blockAgents],

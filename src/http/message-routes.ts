@@ -4,8 +4,9 @@ import type { DarxClient } from '../client/client.js';
 import { blameHandler } from '../mapping/failure.js';
 import { argsFromJson, replyToJson } from '../mapping/results.js';
 import { fromTaggedJson } from '../mapping/tagged-json.js';
+import { traced } from '../mapping/traced.js';
 import { json, type Incoming, type Route } from './listener.js';
-import { agentRoute, taskOf, traced } from './request.js';
+import { agentRoute, taskOf } from './request.js';
 
 function bodyWith<Shape extends z.ZodRawShape>(shape: Shape, example: string) {
   return z.strictObject(
@@ -43,7 +44,7 @@ export function messageRoutes(client: DarxClient): Route[] {
       const { args, timeoutMs } = await incoming.body(Body);
       const task = taskOf(client, name, incoming, timeoutMs);
       const values = argsFromJson(args);
-      const begun = traced(incoming, () => beginByName(task, handler, values));
+      const begun = traced(incoming.headers, () => beginByName(task, handler, values));
       return json({ id: (await begun.catch(blameHandler)).id }, 202);
     }),
     agentRoute('POST', 'signal/*', async (incoming) => {
@@ -76,7 +77,7 @@ export function deliver(
 ): Promise<unknown> {
   const values = argsFromJson(args);
   const task = taskOf(client, name, incoming, timeoutMs);
-  return traced(incoming, () =>
+  return traced(incoming.headers, () =>
     mode === 'call'
       ? task.sendSyncMessage(handler, ...values)
       : task.sendAsyncMessage(handler, ...values),

@@ -2,6 +2,7 @@ import type { Job } from '../agent/api/job.js';
 import { checkKeys } from '../base/check.js';
 import { DarxError } from '../base/errors.js';
 import type { DarxClient } from '../client/client.js';
+import { followEvents } from '../client/follow-events.js';
 import type { KeyedTask } from '../client/status.js';
 import { blameHandler, describeFailure } from '../mapping/failure.js';
 import { labelsFromText } from '../mapping/labels.js';
@@ -75,25 +76,11 @@ function events(client: DarxClient, incoming: Incoming): EventStream {
   const { signal } = incoming;
   const task = taskOf(client, name, incoming);
   const after = resumeAfter(incoming);
-  return async (send) => {
-    let fail!: (reason: unknown) => void;
-    const failure = new Promise((resolve) => (fail = resolve));
-    signal.addEventListener('abort', () => fail(signal.reason));
-    const forward = async (event: unknown, id: number) => {
-      try {
-        await send({ id, data: eventToJson(event, id) });
-      } catch (error) {
-        subscription.close();
-        fail(error);
-      }
-    };
-    const subscription = await task.subscribe(forward, { after, onError: fail });
-    try {
-      // With this a reader that is cut off before the first event misses none.
-      await send({ id: subscription.after });
-      throw await failure;
-    } finally {
-      subscription.close();
-    }
-  };
+  return (send) =>
+    followEvents(task, {
+      after,
+      signal,
+      opened: (id) => send({ id }),
+      forward: (event, id) => send({ id, data: eventToJson(event, id) }),
+    });
 }

@@ -1,5 +1,4 @@
 /** What the routes under /v1/agents read from a request besides its body. */
-import { context, propagation, trace } from '@opentelemetry/api';
 import { checkCount, invalid } from '../base/check.js';
 import { DarxError } from '../base/errors.js';
 import { taskByName } from '../client/by-name.js';
@@ -24,13 +23,6 @@ export function taskOf(
   if (start !== 'true' && start !== 'false') throw invalid('"start"', 'true or false', start);
   const idempotencyKey = readIdempotencyKey(headers['idempotency-key']);
   return taskByName(client, name, start === 'true').with({ timeoutMs, idempotencyKey, signal });
-}
-
-/** Runs `send` in the caller's trace. */
-export function traced<T>({ headers }: Incoming, send: () => T): T {
-  // Where HTTP is instrumented, its span already descends from the caller's.
-  const active = context.active();
-  return context.with(trace.getSpan(active) ? active : propagation.extract(active, headers), send);
 }
 
 /** The serial after which a stream goes on. A browser that reconnects repeats the query, so the header wins. */

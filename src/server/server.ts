@@ -14,6 +14,7 @@ import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
 import { randomId } from '../base/random.js';
 import { Scope, within } from '../base/scope.js';
+import type { Router } from '../client/router.js';
 import type { ServerStats } from '../client/status.js';
 import type { NameService } from '../naming/name-service.js';
 import { ReplicationPolicy } from '../replication/strategy/policy.js';
@@ -111,6 +112,11 @@ export class Server {
   /** Whether it serves, and is not on its way out. */
   get ready(): boolean {
     return this.serving && !this.stopping && !this.scope.closed;
+  }
+
+  /** Its way to every agent, while it is ready. */
+  get router(): Router | undefined {
+    return this.ready ? this.runtime.router : undefined;
   }
 
   stats(): ServerStats {

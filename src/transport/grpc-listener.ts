@@ -1,4 +1,4 @@
-import type { Http2Stream } from 'node:http2';
+import type { Http2Session, Http2Stream, Settings } from 'node:http2';
 import type { Socket } from 'node:net';
 import {
   Metadata,
@@ -14,7 +14,9 @@ import type { Log } from '../base/logger.js';
 import { parseAddress } from './address.js';
 import type { Credentials } from './credentials.js';
 import type { Access, Listener, Pipe } from './network.js';
-import type { Piece } from './pieces.js';
+import { OpenRequests, RPC_LIMITS, trailersOf } from './open-requests.js';
+import { PIECE_BYTES, type Piece } from './pieces.js';
+import { addService, type Service } from './services.js';
 import { SocketServer } from './socket-server.js';
 import {
   ACCESS_KEY,
@@ -33,7 +35,7 @@ type PipeCall = ServerDuplexStream<Piece, Piece>;
 type Caller = Pick<PipeCall, 'getPeer' | 'getAuthContext'>;
 type Refusal = { code: status; details: string };
 
-/** A pipe takes one. The others are for tools that check health or reflect. */
+/** Until a call other than a pipe shows a good credential. */
 const STREAMS_PER_CONNECTION = 8;
 /** Strangers must not be able to fill the log. */
 const WARN_EVERY_MS = 10_000;
@@ -44,6 +46,8 @@ export class GrpcListener implements Listener {
   private readonly server: Server;
   private readonly socketServer: SocketServer;
   private readonly pipes = new Map<Socket, StreamPipe>();
+  private readonly requests = new OpenRequests();
+  private readonly widened = new WeakSet<Http2Session>();
   private warnedAt = -Infinity;
   private closing?: Promise<void>;
 
@@ -51,14 +55,18 @@ export class GrpcListener implements Listener {
     private readonly credentials: Credentials,
     private readonly log: Log,
     private readonly accept: (pipe: Pipe, access: Access) => void,
+    services: readonly Service[],
   ) {
     this.server = new Server({
       ...COMMON_OPTIONS,
       'grpc.max_concurrent_streams': STREAMS_PER_CONNECTION,
+      'grpc.max_receive_message_length': RPC_LIMITS.requestBytes,
       interceptors: [this.guard],
     });
-    this.server.addService({ pipe: PIPE_METHOD }, { pipe: (call: PipeCall) => this.serve(call) });
-    addStandardServices(this.server);
+    const pipe = { ...PIPE_METHOD, requestDeserialize: readPiece };
+    this.server.addService({ pipe }, { pipe: (call: PipeCall) => this.serve(call) });
+    for (const service of services) addService(this.server, service);
+    addStandardServices(this.server, services);
     // The port does the TLS.
     const injector = this.server.createConnectionInjector(ServerCredentials.createInsecure());
     this.socketServer = new SocketServer(credentials.tls?.options, injector.injectConnection, log);
@@ -84,14 +92,25 @@ export class GrpcListener implements Listener {
   /** An interceptor costs by the message, so a pipe goes without, and `serve` checks it. */
   private readonly guard: ServerInterceptor = (method, call) => {
     if (method.path === PIPE_METHOD.path) return call as ServerInterceptingCall;
+    let count: ((message: unknown) => void) | undefined;
     return new ServerInterceptingCall(call, {
       start: (next) =>
         next({
           onReceiveMetadata: (metadata, proceed) => {
             const refusal = this.authenticate(call, metadata, 'client');
-            if (refusal) return call.sendStatus(refusal);
+            if (refusal) {
+              const trailers = trailersOf('UNAUTHENTICATED', 'not-handled');
+              return call.sendStatus({ ...refusal, metadata: trailers });
+            }
             this.socketServer.admit(call.getPeer());
+            const stream = streamOf(call);
+            this.widen(stream, { maxConcurrentStreams: RPC_LIMITS.perConnection });
+            count = stream && this.requests.watch(stream, (why) => call.sendStatus(why));
             proceed(metadata);
+          },
+          onReceiveMessage: (message, proceed) => {
+            count?.(message);
+            proceed(message);
           },
         }),
     });
@@ -125,8 +144,17 @@ export class GrpcListener implements Listener {
     const greeting = new Metadata();
     greeting.set(VERSION_KEY, PROTOCOL_VERSION);
     call.sendMetadata(greeting);
-    widenWindow(call);
+    this.widen(streamOf((call as { call?: object }).call));
     this.accept(pipe, access);
+  }
+
+  /** Strangers keep the small window, and few streams. */
+  private widen(stream: Http2Stream | undefined, settings?: Settings): void {
+    const session = stream?.session;
+    if (!session || session.destroyed || this.widened.has(session)) return;
+    this.widened.add(session);
+    session.settings({ initialWindowSize: WINDOW_BYTES, ...settings });
+    session.setLocalWindowSize(WINDOW_BYTES);
   }
 
   private authenticate(caller: Caller, metadata: Metadata, access: Access): Refusal | undefined {
@@ -149,13 +177,13 @@ function checkVersion(metadata: Metadata): Refusal | undefined {
   return { code: status.FAILED_PRECONDITION, details: versionMismatch(version, PROTOCOL_VERSION) };
 }
 
-/**
- * grpc-js has no option for a server's window, so this reaches for its HTTP/2 session. Should that
- * move, pipes are only slower. Strangers keep the small window.
- */
-function widenWindow(call: PipeCall): void {
-  const session = (call as { call?: { stream?: Http2Stream } }).call?.stream?.session;
-  if (!session || session.destroyed) return;
-  session.settings({ initialWindowSize: WINDOW_BYTES });
-  session.setLocalWindowSize(WINDOW_BYTES);
+/** grpc-js has one limit for all of a server's methods, and that of a piece is lower. */
+function readPiece(bytes: Buffer): Piece {
+  if (bytes.length > PIECE_BYTES) throw new DarxError('PROTOCOL', 'A piece is too large.');
+  return PIPE_METHOD.requestDeserialize(bytes);
+}
+
+/** grpc-js gives no way to a connection's settings, nor to a request that is still arriving. */
+function streamOf(call: object | undefined): Http2Stream | undefined {
+  return (call as { stream?: Http2Stream } | undefined)?.stream;
 }

@@ -8,6 +8,7 @@ import { expect } from 'chai';
 import { TaskShell } from 'darx';
 import { TestCluster } from 'darx/testing';
 import { startDashboard } from '../../src/dashboard/index.js';
+import { Stub } from '../grpc/support.js';
 import { ask } from './support.js';
 
 const activeSpan = () => trace.getActiveSpan()?.spanContext();
@@ -72,6 +73,14 @@ describe('OpenTelemetry context', () => {
     const [id] = await inNewTrace(() => relay('a').send.tell('b'));
     await cluster.until(async () => (await relay('b').readState()).noted.length > 0);
     expect((await relay('b').readState()).noted).to.deep.equal([id]);
+  });
+
+  it('comes in with the metadata of a gRPC call', async () => {
+    const id = '5c1f0e7a9b3d4c6e8f2a1b0d9e8c7f65';
+    const headers = { traceparent: `00-${id}-b7ad6b7169203331-01` };
+    const stub = new Stub(cluster.addresses[0]!);
+    const traces = stub.call('a', 'traces', ['b'], {}, { headers });
+    expect(await traces.finally(() => stub.client.close())).to.deep.equal([id, id]);
   });
 
   it('makes sends and jobs CONSUMER spans, and gives a failed turn its error.type', async () => {

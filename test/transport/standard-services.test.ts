@@ -6,6 +6,8 @@ import * as grpc from '@grpc/grpc-js';
 import { loadSync, type ServiceDefinition } from '@grpc/proto-loader';
 import { expect } from 'chai';
 import { service as health } from 'grpc-health-check';
+import descriptor from 'protobufjs/ext/descriptor.js';
+import { agentsService } from '../../src/grpc/index.js';
 import { createCertificates } from '../../src/transport/certificates.js';
 import { useNetwork } from './support.js';
 
@@ -89,9 +91,32 @@ describe("gRPC's standard services", () => {
     const { address } = await listen();
     const symbol = { fileContainingSymbol: 'darx.v1.Transport' };
     const { fileDescriptorResponse } = JSON.parse(await call(address, reflection('v1'), symbol));
-    const descriptor = Buffer.from(fileDescriptorResponse.fileDescriptorProto[0]).toString();
-    expect(descriptor).to.include('Pipe').and.include('chunks');
+    const text = Buffer.from(fileDescriptorResponse.fileDescriptorProto[0]).toString();
+    expect(text).to.include('Pipe').and.include('chunks');
     expect(await call(address, health.Check!, { service: 'other' })).to.equal('NOT_FOUND');
+  });
+
+  it('describe maps and imports as protoc does, which strict tools insist on', async () => {
+    const { address } = await listen({}, { services: [agentsService(() => undefined)] });
+    const filesOf = async (fileContainingSymbol: string) => {
+      const reply = JSON.parse(await call(address, reflection('v1'), { fileContainingSymbol }));
+      return reply.fileDescriptorResponse.fileDescriptorProto.map((bytes: number[]) =>
+        descriptor.FileDescriptorProto.decode(Buffer.from(bytes)).toJSON(),
+      );
+    };
+    const [healthFile] = await filesOf('grpc.health.v1.Health');
+    const list = healthFile.messageType.find(({ name }) => name === 'HealthListResponse');
+    expect(list.nestedType[0].name).to.equal('StatusesEntry');
+    expect(list.field[0].typeName).to.equal('.grpc.health.v1.HealthListResponse.StatusesEntry');
+    const [agents, struct] = await filesOf('darx.v1.Agents');
+    expect(agents.dependency)
+      .to.deep.equal(['google/protobuf/struct.proto'])
+      .and.include(struct.name);
+    const request = agents.messageType.find(({ name }) => name === 'CallRequest');
+    expect(request.field[3]).to.include({ name: 'idempotency_key', jsonName: 'idempotencyKey' });
+    expect(await call(address, health.Check!, { service: 'darx.v1.Agents' })).to.include(
+      '"SERVING"',
+    );
   });
 
   it('are not loaded by a process that only uses pipes, which then ends by itself', async () => {
@@ -100,7 +125,8 @@ describe("gRPC's standard services", () => {
       import { createRequire } from 'node:module';
       import { silentLog } from ${source('base/logger.ts')};
       import { grpcNetwork } from ${source('transport/grpc-network.ts')};
-      const network = grpcNetwork({}, silentLog);
+      import { agentsService } from ${source('grpc/index.ts')};
+      const network = grpcNetwork({}, silentLog, [agentsService(() => undefined)]);
       const listener = await network.listen('127.0.0.1:0', () => listener.close());
       network.dial(listener.address, 'client').events = {
         closed: () => console.log(Object.keys(createRequire(import.meta.url).cache).join()),

@@ -7,6 +7,7 @@ import { silentLog, type Log } from '../../src/base/logger.js';
 import { grpcNetwork } from '../../src/transport/grpc-network.js';
 import type { Access, Pipe } from '../../src/transport/network.js';
 import type { SecurityOptions } from '../../src/transport/security.js';
+import type { Service } from '../../src/transport/services.js';
 import { refused } from '../support/failure.js';
 import { until } from '../support/until.js';
 
@@ -66,10 +67,10 @@ export function useNetwork() {
     defer: (cleanup: () => unknown) => void cleanups.push(cleanup),
     async listen(
       security: SecurityOptions = {},
-      { at = '127.0.0.1:0', echo = true, log = silentLog as Log } = {},
+      { at = '127.0.0.1:0', echo = true, log = silentLog as Log, services = [] as Service[] } = {},
     ) {
       const accepted: End[] = [];
-      const listener = await grpcNetwork(security, log).listen(at, (pipe, access) => {
+      const listener = await grpcNetwork(security, log, services).listen(at, (pipe, access) => {
         accepted.push(new End(pipe, access, echo));
       });
       cleanups.push(() => listener.close());
