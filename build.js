@@ -10,6 +10,7 @@ import { fileURLToPath } from 'node:url';
 /** What users import, and what darx starts as a process or a thread. */
 const ENTRIES = [
   'index',
+  'ai/index',
   'blocks/index',
   'gateway/index',
   'testing/index',

@@ -10,7 +10,7 @@ const layers = [
   ['http', 'grpc', 'gateway'],
   ['browser'],
   ['testing'],
-  ['blocks', 'loader'],
+  ['ai', 'blocks', 'loader'],
   ['server'],
   ['client'],
   ['replication'],

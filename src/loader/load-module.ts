@@ -26,6 +26,7 @@ import { compile, emitOptions } from './compile.js';
 
 const OWN_ENTRIES: Record<string, string> = {
   darx: 'index',
+  'darx/ai': 'ai/index',
   'darx/blocks': 'blocks/index',
 };
 const OWN_CODE = fileURLToPath(packageFile(runsFromSource() ? 'src/' : 'dist/'));

@@ -30,6 +30,18 @@ describe('darx init', () => {
     expect(readFileSync(join(cwd, '.gitignore'), 'utf8')).to.equal(`${mine}.darx/\n`);
   });
 
+  it('writes the chat beside a README and settings that are there, and keeps its key out of git', async () => {
+    const cwd = bench.folder({ 'README.md': 'Mine', '.env': 'LLM_API_KEY=mine' });
+    const wrong = await bench.darx(['init', '--template', 'chta'], { cwd });
+    expect(wrong.stderr).to.include('counter, chat');
+    expect((await bench.darx(['init', '--template', 'chat'], { cwd })).code).to.equal(0);
+    const read = (name: string) => readFileSync(join(cwd, name), 'utf8');
+    expect([read('README.md'), read('.env')]).to.deep.equal(['Mine', 'LLM_API_KEY=mine']);
+    expect(read('.gitignore')).to.equal('node_modules/\n.darx/\n.env\n');
+    expect(read('page/index.html')).to.include('<title>Chat');
+    expect(manifestIn(cwd).dependencies).to.include.keys('darx', 'ai', 'zod');
+  });
+
   it('adds to a package.json, and overwrites nothing', async () => {
     const mine = {
       name: 'mine',

@@ -1,32 +1,45 @@
-import type { Command } from 'commander';
+import { Option, type Command } from 'commander';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { DarxError } from '../../base/errors.js';
 import { PACKAGE_ROOT, readManifest, type Manifest } from '../manifest.js';
 import { examples, print } from '../output.js';
-import { PROJECT_FILES, SCRIPTS, SUPPORT_FILES } from './init-files.js';
+import {
+  OTHER_VERSIONS,
+  SUPPORT_FILES,
+  TEMPLATES,
+  filesOf,
+  type Template,
+  type TemplateName,
+} from './init-templates.js';
 
 export function init(program: Command): void {
   program
     .command('init [folder]')
     .description('write a small project: an agent, a client, a failure test and darx.yaml')
-    .addHelpText('after', examples('darx init', 'darx init shop'))
-    .action((folder: string = '.') => {
-      const written = writeProject(folder);
+    .addOption(
+      new Option('--template <name>', 'a counter, or a chat with a page and a model')
+        .choices(Object.keys(TEMPLATES))
+        .default('counter'),
+    )
+    .addHelpText('after', examples('darx init', 'darx init shop', 'darx init --template chat'))
+    .action((folder: string = '.', { template }: { template: TemplateName }) => {
+      const written = writeProject(folder, template);
       print(`Wrote ${written.join(', ')}.`);
       print('');
       if (resolve(folder) !== process.cwd()) print(`  cd ${folder}`);
-      print('  npm install');
-      print('  npm test                # crashes the leader in the middle of 100 calls');
-      print('  npm start               # launches three servers and the dashboard');
-      print('  npm run client          # in a second terminal');
+      for (const line of ['npm install', ...TEMPLATES[template].next]) print(`  ${line}`);
     });
 }
 
 /** Overwrites nothing. An existing package.json gains only what it lacks. */
-function writeProject(folder: string): string[] {
-  const exists = (name: string) => existsSync(join(folder, name));
-  const taken = Object.keys(PROJECT_FILES).filter(exists);
+function writeProject(folder: string, name: TemplateName): string[] {
+  const template: Template = TEMPLATES[name];
+  const exists = (file: string) => existsSync(join(folder, file));
+  const offered = filesOf(name);
+  const taken = Object.keys(offered).filter(
+    (file) => exists(file) && !SUPPORT_FILES.includes(file),
+  );
   if (taken.length > 0) {
     throw new DarxError(
       'CONFLICT',
@@ -34,26 +47,28 @@ function writeProject(folder: string): string[] {
     );
   }
   const files = {
-    ...PROJECT_FILES,
-    ...Object.fromEntries(Object.entries(SUPPORT_FILES).filter(([name]) => !exists(name))),
-    '.gitignore': gitignore(join(folder, '.gitignore')),
-    'package.json': manifest(folder, exists('package.json') ? readManifest(folder) : undefined),
+    ...Object.fromEntries(Object.entries(offered).filter(([file]) => !exists(file))),
+    '.gitignore': gitignore(join(folder, '.gitignore'), template),
+    'package.json': manifest(folder, template),
   };
-  for (const [name, text] of Object.entries(files)) {
-    mkdirSync(dirname(join(folder, name)), { recursive: true });
-    writeFileSync(join(folder, name), text);
+  for (const [file, text] of Object.entries(files)) {
+    mkdirSync(dirname(join(folder, file)), { recursive: true });
+    writeFileSync(join(folder, file), text);
   }
   return Object.keys(files);
 }
 
-function gitignore(file: string): string {
+function gitignore(file: string, { ignored }: Template): string {
   const text = existsSync(file) ? readFileSync(file, 'utf8') : '';
   const listed = text.split('\n').map((line) => line.trim().replace(/^(\*\*)?\/|\/$/g, ''));
-  const missing = ['node_modules', '.darx'].filter((name) => !listed.includes(name));
-  return text.replace(/[^\n]$/, '$&\n') + missing.map((name) => `${name}/\n`).join('');
+  const missing = ['node_modules/', '.darx/', ...ignored].filter(
+    (name) => !listed.includes(name.replace('/', '')),
+  );
+  return text.replace(/[^\n]$/, '$&\n') + missing.map((name) => `${name}\n`).join('');
 }
 
-function manifest(folder: string, existing: Manifest | undefined): string {
+function manifest(folder: string, template: Template): string {
+  const existing = existsSync(join(folder, 'package.json')) ? readManifest(folder) : undefined;
   const own = readManifest(PACKAGE_ROOT);
   const name = basename(resolve(folder))
     .toLowerCase()
@@ -62,18 +77,24 @@ function manifest(folder: string, existing: Manifest | undefined): string {
   // What `npm init` leaves there.
   if (scripts.test?.includes('no test specified')) delete scripts.test;
   const present = { ...existing?.dependencies, ...existing?.devDependencies };
-  const lacking = (wanted: Record<string, string | undefined>) =>
-    Object.fromEntries(Object.entries(wanted).filter(([name]) => !(name in present)));
-  const tools = {
-    '@types/node': own.devDependencies?.['@types/node'],
-    jiti: own.dependencies?.jiti,
-    typescript: own.devDependencies?.typescript,
+  const versions: Record<string, string> = {
+    ...own.dependencies,
+    ...own.devDependencies,
+    ...OTHER_VERSIONS,
+    darx: originOfRunningCopy(),
   };
+  const lacking = (wanted: string[]) =>
+    Object.fromEntries(
+      wanted.filter((one) => !(one in present)).map((one) => [one, versions[one]]),
+    );
   const merged = {
     ...(existing ?? { name, private: true, type: 'module' }),
-    scripts: { ...SCRIPTS, ...scripts },
-    dependencies: { ...existing?.dependencies, ...lacking({ darx: originOfRunningCopy() }) },
-    devDependencies: { ...existing?.devDependencies, ...lacking(tools) },
+    scripts: { ...template.scripts, ...scripts },
+    dependencies: { ...existing?.dependencies, ...lacking(['darx', ...template.packages]) },
+    devDependencies: {
+      ...existing?.devDependencies,
+      ...lacking(['@types/node', 'typescript', ...template.tools]),
+    },
   };
   return `${JSON.stringify(merged, undefined, 2)}\n`;
 }

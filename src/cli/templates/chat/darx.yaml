@@ -1,0 +1,2 @@
+agents: ./agents/chat.ts
+servers: 3

@@ -1,0 +1,4 @@
+agents: ./agents
+servers: 3
+tasks:
+  - { name: hits, type: Counter, replicas: 3, strategy: passive }
