@@ -29,6 +29,8 @@ export class Link {
   readonly #page = randomId();
   readonly #url: string;
   readonly #options: ConnectOptions;
+  /** When a gateway last answered, or 0. */
+  heardAt = 0;
   /** Called when the connection closes. */
   readonly onClose = new Set<() => void>();
 
@@ -75,6 +77,7 @@ export class Link {
       for (let chunk; (chunk = (await reader.read()).value) && !signal.aborted;) {
         clearTimeout(timer);
         timer = expire(SILENCE_MS);
+        this.heardAt = Date.now();
         onFrame({});
         feed(decoder.decode(chunk, { stream: true }));
       }
@@ -106,6 +109,8 @@ export class Link {
     if (status >= 500 || status === 408 || status === 429) return { trouble };
     if (error?.code && error.outcome) return { refused: error };
     const code = ({ 401: 'FORBIDDEN', 403: 'FORBIDDEN', 413: 'TOO_LARGE' } as const)[status];
+    // While a gateway restarts, a proxy may know no such path.
+    if (!code && this.heardAt > 0) return { trouble };
     const message = `Something other than a darx gateway answers at ${this.#url}. ${trouble}`;
     return { refused: { code: code ?? 'PROTOCOL', message, outcome: 'not-handled' } };
   }

@@ -102,6 +102,8 @@ export class Messenger {
     let trouble = '';
     for (let failures = 0; ; failures++) {
       for (const message of batch) {
+        // One that has only waited for its turn is in no danger of running twice.
+        if (message.attempts === 0) message.heardAt = Math.max(message.heardAt, this.#link.heardAt);
         if (Date.now() - message.heardAt > message.patienceMs)
           message.reject(this.#link.unavailable(trouble, outcomeOf(message)));
       }

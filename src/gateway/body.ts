@@ -8,6 +8,7 @@ import {
   type WatchItem,
 } from '../browser/protocol.js';
 import { Refusal } from './failure.js';
+import type { GatewayLimits } from './options.js';
 
 type Fields = Record<string, unknown>;
 
@@ -61,29 +62,38 @@ function targetOf(json: unknown): Target {
 /** `count` is told of each piece as it comes, and may throw. */
 export async function readJson(
   request: Request,
-  mostBytes: number,
+  { bodyBytes, stallMs }: GatewayLimits,
   count: (bytes: number) => void,
 ): Promise<unknown> {
   // No form can send this type, and a script of another origin must ask first.
   if (!/^application\/json\s*(;|$)/i.test(request.headers.get('content-type') ?? ''))
     throw new Refusal('INVALID_ARGUMENT', 'The body must be of the type application/json.', 415);
   const checkSize = (bytes: number): void => {
-    const text = `The gateway takes ${mostBytes} bytes in a request. Send less, or raise its limit bodyBytes.`;
-    if (bytes > mostBytes) throw new Refusal('TOO_LARGE', text, 413);
+    const text = `The gateway takes ${bodyBytes} bytes in a request. Send less, or raise its limit bodyBytes.`;
+    if (bytes > bodyBytes) throw new Refusal('TOO_LARGE', text, 413);
   };
   checkSize(Number(request.headers.get('content-length')));
   const decoder = new TextDecoder('utf-8', { fatal: true });
   const reader = request.body?.getReader();
+  let stalled = false;
+  const stall = setTimeout(() => {
+    stalled = true;
+    reader?.cancel().catch(() => {});
+  }, stallMs);
   let body = '';
   try {
     for (let size = 0, piece: Uint8Array | undefined; (piece = (await reader?.read())?.value);) {
       checkSize((size += piece.length));
       count(piece.length);
+      stall.refresh();
       body += decoder.decode(piece, { stream: true });
     }
     return JSON.parse(body + decoder.decode());
   } catch (error) {
     if (error instanceof Refusal) throw error;
+    if (stalled) throw new Refusal('TIMEOUT', 'The rest of the body has not come.', 408);
     throw new Refusal('INVALID_ARGUMENT', 'The body is not whole JSON in UTF-8.');
+  } finally {
+    clearTimeout(stall);
   }
 }

@@ -106,7 +106,7 @@ class Gateway {
     ];
     try {
       if (request.signal.aborted) outlet.cut();
-      const json = await readJson(request, limits.bodyBytes, (more) => {
+      const json = await readJson(request, limits, (more) => {
         if (released) throw new Refusal('CLOSED', 'The request has ended.', 503);
         bytes += more;
         if ((this.heldBytes += more) > limits.openBodiesBytes) throw busy('openBodiesBytes');

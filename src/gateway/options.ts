@@ -38,7 +38,7 @@ export interface GatewayLimits {
   requests: number;
   /** Subscriptions, mirrors and readers of jobs on one event stream. */
   subscriptions: number;
-  /** How long a page may read nothing of what waits for it. */
+  /** How long a page may read nothing of what waits for it, or send nothing more of a body. */
   stallMs: number;
   /** How often `authorize` is asked again about all that an event stream carries. */
   reauthorizeMs: number;

@@ -17,7 +17,7 @@ export class Outlet {
   private finished = false;
   private waiters: (() => void)[] = [];
   private stall: NodeJS.Timeout | undefined;
-  private readonly heartbeat: NodeJS.Timeout;
+  private heartbeat: NodeJS.Timeout | undefined;
 
   /** `onFinish` is called once the outlet holds nothing more. */
   constructor(
@@ -27,19 +27,19 @@ export class Outlet {
   ) {
     this.signal = this.ending.signal;
     setMaxListeners(0, this.signal);
+    const beat = () => this.full || this.put(asEvents ? ':\n\n' : '\n');
     this.body = new ReadableStream<Uint8Array>(
       {
         start: (controller) => void (this.controller = controller),
         pull: () => {
           this.wanted = true;
+          if (!this.signal.aborted) this.heartbeat ??= setInterval(beat, HEARTBEAT_MS).unref();
           this.flush();
         },
         cancel: () => this.finish(),
       },
       { highWaterMark: 0 },
     );
-    const beat = () => this.full || this.put(asEvents ? ':\n\n' : '\n');
-    this.heartbeat = setInterval(beat, HEARTBEAT_MS).unref();
   }
 
   get full(): boolean {

@@ -6,6 +6,7 @@ import { hasCode } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { digestOf } from '../browser/patch.js';
 import type { Frame, WatchItem } from '../browser/protocol.js';
+import type { Subscription } from '../client/subscription.js';
 import { blameHandler } from '../mapping/failure.js';
 import { eventToJson, partToJson, replyToJson } from '../mapping/results.js';
 import { toTaggedJson } from '../mapping/tagged-json.js';
@@ -108,19 +109,25 @@ async function untilFailure(
 function followEvents(exchange: Exchange, { id, item }: Watched<'subscribe'>): Promise<never> {
   const { outlet } = exchange;
   return untilFailure(outlet.signal, async (onError) => {
-    const forward = (event: unknown, serial: number) =>
-      outlet.send({ id, ...eventToJson(event, serial) });
-    // No event comes before this function has ended, since each takes a request to the leader.
-    const subscription = await exchange
+    const forward = async (event: unknown, serial: number): Promise<void> => {
+      await begun;
+      await outlet.send({ id, ...eventToJson(event, serial) });
+    };
+    const begin = (subscription: Subscription): Subscription => {
+      // A later agent of the same name counts its events from 1 again.
+      const life = createHash('sha256').update(subscription.life).digest('base64url').slice(0, 12);
+      if (life !== (item.life ?? life)) {
+        subscription.close();
+        throw new DarxError('UNKNOWN_AGENT', `Agent "${item.name}" has been terminated.`);
+      }
+      outlet.write({ id, after: subscription.after, life });
+      return subscription;
+    };
+    const begun = exchange
       .task(item)
-      .subscribe(forward, { after: item.after, onError });
-    // A later agent of the same name counts its events from 1 again.
-    const life = createHash('sha256').update(subscription.life).digest('base64url').slice(0, 12);
-    if (life === (item.life ?? life)) outlet.write({ id, after: subscription.after, life });
-    else {
-      subscription.close();
-      onError(new DarxError('UNKNOWN_AGENT', `Agent "${item.name}" has been terminated.`));
-    }
+      .subscribe(forward, { after: item.after, onError })
+      .then(begin);
+    const subscription = await begun;
     return () => subscription.close();
   });
 }

@@ -47,6 +47,16 @@ export class Talker extends Register {
   }
 }
 
+/** Keeps its latest 100 lines. Each has the time of its turn, on the machine's monotonic clock. */
+export class Room extends TaskShell {
+  state = { lines: [] };
+
+  say(text) {
+    const { lines } = this.state;
+    if (lines.push({ at: Number(process.hrtime.bigint()) / 1e6, text }) > 100) lines.shift();
+  }
+}
+
 export class Table extends TaskShell {
   state = { writes: 0, rows: new Map() };
 

@@ -7,6 +7,7 @@ import { parseArgs } from 'node:util';
 import { chart } from './chart.js';
 import { Results } from './results.js';
 import { crowd, etcdPauses, pauses } from './scenarios/faults.js';
+import { gateway } from './scenarios/gateway.js';
 import { emit, readers, streamGap, streams, waiters } from './scenarios/long-work.js';
 import { keyed, keyedOnEtcd, named } from './scenarios/many.js';
 import { rows } from './scenarios/rows.js';
@@ -31,6 +32,7 @@ const SCENARIOS = {
   streamGap,
   readers,
   waiters,
+  gateway,
   ...MANY,
 };
 
