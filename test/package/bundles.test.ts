@@ -11,12 +11,14 @@ class Counter extends TaskShell {
   }
 }
 
-/** It takes darx by `import` and by `require`, and loads each package that a client may need. */
+/** It takes darx by `import` and by `require`, logs, and looks for a trace, so it loads packages late too. */
 const FILES = {
   'required.cjs': `exports.Required = require('darx').DarxError;`,
   'main.mjs': `
     import { connect, TaskShell } from 'darx';
     import { ReplicatedTree } from 'darx/blocks';
+    import { gateway } from 'darx/gateway';
+    import { connect as connectPage } from 'darx/browser';
     import { Required } from './required.cjs';
 
     class Counter extends TaskShell {}
@@ -27,13 +29,17 @@ const FILES = {
       const hits = await darx.startTask(Typed, process.argv[3]);
       const unknown = await hits.call.subtract(1).catch((error) => error);
       const failureOf = (work) => work().then(() => 'none', (error) => error.message);
+      const handle = gateway(darx, { authorize: () => ({ caller: 'you' }) });
+      const page = connectPage('http://127.0.0.1/darx', { fetch: (url, init) => handle(new Request(url, init)) });
       console.log(JSON.stringify({
         sum: await hits.call.add(2),
+        fromPage: await page.findTask(process.argv[3]).call.add(1),
         oneCopy: unknown instanceof Required,
         block: typeof ReplicatedTree,
         named: await failureOf(async () => darx.startTask(Counter, 'named')),
         keyed: await failureOf(async () => darx.task(Counter, 'key').call.add(1)),
       }));
+      page.close();
       await darx.close();
     });`,
 };
@@ -57,7 +63,7 @@ describe('a client that esbuild has bundled', () => {
     });
     const args = [name, cluster.addresses[0]!, name];
     const result = JSON.parse(await bench.succeed(process.execPath, args, { cwd }));
-    expect(result).to.include({ sum: 2, oneCopy: true, block: 'function' });
+    expect(result).to.include({ sum: 2, fromPage: 3, oneCopy: true, block: 'function' });
     return result;
   }
 

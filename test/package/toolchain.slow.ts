@@ -2,7 +2,8 @@
 import { expect } from 'chai';
 import { cpSync } from 'node:fs';
 import { join } from 'node:path';
-import { ROOT, workbench } from '../cli/support.js';
+import { ROOT, workbench, type Running } from '../cli/support.js';
+import { browserPages } from '../dashboard/support.js';
 
 const TOOLS = ['jest@30', 'next@16', 'react@19', 'react-dom@19'];
 
@@ -30,24 +31,43 @@ describe('the installed package, in other tools', function () {
     expect(stderr).not.to.include('did not exit');
   });
 
-  it('calls agents from a production build of Next.js, with no setting', async () => {
-    const cwd = join(root, 'next');
-    const built = await bench.run(tool('next'), ['build'], { cwd, env });
-    expect(built.code, built.stdout + built.stderr).to.equal(0);
-    expect(built.stdout + built.stderr).not.to.match(/warning/i);
+  describe('in a production build of Next.js, with no setting', () => {
+    let url: string;
+    let next: Running;
 
-    const flags = ['agents', '--servers', '1', '--dashboard', 'off'];
-    const { addresses } = await bench.launch(flags, { cwd }, tool('darx'));
-    const next = bench.start(tool('next'), ['start', '-H', '127.0.0.1', '-p', '0'], {
-      cwd,
-      env: { ...env, DARX_CONNECT: addresses.join() },
+    before(async () => {
+      const cwd = join(root, 'next');
+      const built = await bench.run(tool('next'), ['build'], { cwd, env });
+      expect(built.code, built.stdout + built.stderr).to.equal(0);
+      expect(built.stdout + built.stderr).not.to.match(/warning/i);
+
+      const flags = ['agents', '--servers', '1', '--dashboard', 'off'];
+      const { addresses } = await bench.launch(flags, { cwd }, tool('darx'));
+      next = bench.start(tool('next'), ['start', '-H', '127.0.0.1', '-p', '0'], {
+        cwd,
+        env: { ...env, DARX_CONNECT: addresses.join() },
+      });
+      [url] = await next.printed(/http:\/\/127\.0\.0\.1:\d+/);
+      await next.printed(/Ready/);
     });
-    const [url] = await next.printed(/http:\/\/127\.0\.0\.1:\d+/);
-    await next.printed(/Ready/);
-    const reply = await fetch(`${url}/count`, { method: 'POST' });
-    expect(reply.status, next.stderr).to.equal(200);
-    const { count, untyped } = await reply.json();
-    expect(count).to.equal(1);
-    expect(untyped).to.match(/give it a `static type`/i);
+
+    it('calls an agent from a route, and points a renamed class to static type', async () => {
+      const reply = await fetch(`${url}/count`, { method: 'POST' });
+      expect(reply.status, next.stderr).to.equal(200);
+      const { count, untyped } = await reply.json();
+      expect(count).to.equal(1);
+      expect(untyped).to.match(/give it a `static type`/i);
+    });
+
+    describe('a page', () => {
+      const open = browserPages();
+
+      it('calls and mirrors an agent through the gateway', async () => {
+        const page = await open(url);
+        await page.getByText('Count 0').click();
+        await page.getByText('Count 1').waitFor();
+        expect(next.stderr).to.equal('');
+      });
+    });
   });
 });

@@ -1,6 +1,8 @@
 /* global expect, jest, test, describe */
 const { DarxError } = require('darx');
 const { DistributedQueue } = require('darx/blocks');
+const { connect } = require('darx/browser');
+const { gateway } = require('darx/gateway');
 const { simulate, TestCluster } = require('darx/testing');
 const { Shop, SoldOut } = require('./shop.js');
 
@@ -50,6 +52,16 @@ test('a block', () =>
     await queue.add({ id: 1 });
     expect(await queue.remove()).toStrictEqual({ id: 1 });
     await queue.close();
+  }));
+
+test('a page and its gateway', () =>
+  onRealCluster({ agents: [Shop], servers: 1 }, async ({ client }) => {
+    const handle = gateway(client, { authorize: () => ({ caller: 'you' }) });
+    const fetch = (url, init) => handle(new Request(url, init));
+    const page = connect('http://127.0.0.1/darx', { fetch });
+    const { stock } = await page.task('Shop', 'one').call.order('socks');
+    expect(stock).toStrictEqual(new Map([['socks', 2]]));
+    page.close();
   }));
 
 test('a failing seed', async () => {
