@@ -4,11 +4,14 @@ import { lostClassOf } from '../base/codec.js';
 import { setField } from '../base/codec/replicable.js';
 import type { Env } from '../base/env.js';
 import { DarxError } from '../base/errors.js';
+import { Share } from '../base/heap-room.js';
 import { AgentContext } from './turn/agent-context.js';
 import { CONTROL, Msg, Op, changesOf, type Entry } from './ledger/entry.js';
 import { Ledger } from './ledger/ledger.js';
+import { admitChanges, copyAdmission } from './room.js';
 import type { AwakeSet } from './shard/awake-set.js';
 import { conform } from './state/conform.js';
+import type { Demand } from './state/heap.js';
 import { hasFields, InitialState, objectsIn } from './state/initial-state.js';
 import { TrackedState, type StateOwner } from './state/tracked-state.js';
 import { CONTEXT, type ReplicantRole, type TaskShell } from './api/task-shell.js';
@@ -139,6 +142,21 @@ export class Agent implements StateOwner {
     throw new DarxError('UNSUPPORTED', text);
   }
 
+  admitChanges(demand: Demand): void {
+    admitChanges(this, demand);
+  }
+
+  admitWork(bytes: number): void {
+    const { heap } = this.services.env;
+    // A migration that fails is not tried again.
+    if (!heap || this.rewriting || heap.take(bytes, Share.work)) return;
+    throw heap.refusal(`all that agent "${this.name}" reads and writes at once`);
+  }
+
+  noteFreed(bytes: number): void {
+    this.services.env.heap?.release(bytes);
+  }
+
   noteLostWrite(): void {
     this.warnOnce(
       'bytes',
@@ -164,7 +182,7 @@ export class Agent implements StateOwner {
     const changes = this.ledger.record?.stage?.changes;
     if (!changes) return this.state;
     const known = this.staged?.changes === changes ? this.staged.state.deref() : undefined;
-    const state = known ?? this.state.fork(this, changes);
+    const state = known ?? this.state.fork(this, changes, copyAdmission(this));
     this.staged = { changes, state: new WeakRef(state) };
     return state;
   }
@@ -175,7 +193,7 @@ export class Agent implements StateOwner {
     if (committedState !== this.state) return committedState;
     const { revision } = this.state;
     const known = this.frozen?.revision === revision ? this.frozen.state.deref() : undefined;
-    const state = known ?? this.state.fork(this, null);
+    const state = known ?? this.state.fork(this, null, copyAdmission(this));
     this.frozen = { revision, state: new WeakRef(state) };
     return state;
   }

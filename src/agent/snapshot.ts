@@ -6,7 +6,7 @@ import { pack, unpack } from '../base/pack.js';
 import { Agent, type AgentServices } from './agent.js';
 import { BLANK_IMAGE, sparse, type LedgerImage } from './ledger/ledger-image.js';
 import { Ledger } from './ledger/ledger.js';
-import { TrackedState } from './state/tracked-state.js';
+import { TrackedState, type Admission } from './state/tracked-state.js';
 
 const LEDGER = Uint8Array.of(0);
 const STATE = Uint8Array.of(1);
@@ -55,9 +55,9 @@ export class SnapshotBuilder {
   private readonly pieces: Uint8Array[] = [];
   private readonly state: ReturnType<typeof TrackedState.restore>;
 
-  constructor(services: AgentServices, name: string, type: string) {
+  constructor(services: AgentServices, name: string, type: string, admit?: Admission) {
     this.agent = new Agent(services, name, type);
-    this.state = TrackedState.restore(this.agent);
+    this.state = TrackedState.restore(this.agent, admit);
   }
 
   add(chunk: Uint8Array): void {

@@ -7,6 +7,7 @@ import {
   type KeyedReplay,
   type ShardEntry,
 } from './shard/shard-entry.js';
+import { hasRoomFor } from './room.js';
 import { ShardReader } from './shard/shard-snapshot.js';
 import { Shard } from './shard/shard.js';
 import { SnapshotReader } from './snapshot.js';
@@ -29,6 +30,11 @@ export interface ChunkSource {
 /** Applies an entry on a backup. */
 export function applyEntry(machine: StateMachine, entry: LogEntry): void {
   (machine as { apply(entry: LogEntry): void }).apply(entry);
+}
+
+/** Whether a backup's heap can take these entries. A shard only stores them. */
+export function canApply(machine: StateMachine, entries: LogEntry[]): boolean {
+  return machine instanceof Shard || hasRoomFor(machine, entries as Entry[]);
 }
 
 /** Applies an entry on the leader, where a turn has already changed the state. */

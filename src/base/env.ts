@@ -1,4 +1,5 @@
 import type { Clock } from './clock.js';
+import type { HeapRoom } from './heap-room.js';
 import type { Limits } from './limits.js';
 import type { Log } from './logger.js';
 import type { Random } from './random.js';
@@ -10,6 +11,8 @@ export interface Env {
   random: Random;
   limits: Limits;
   log: Log;
+  /** Only a server bounds what it builds. */
+  heap?: HeapRoom;
   /** Only a server has one. */
   voucher?: Voucher;
 }

@@ -117,6 +117,8 @@ export interface ServerStatus {
   zone?: string;
   up: boolean;
   draining: boolean;
+  /** Set while its heap is so full that it takes no new agents. */
+  nearlyFull?: boolean;
   /** False under `--ephemeral`. */
   durable: boolean;
   /** The types of agent that it has code for. */
@@ -151,6 +153,8 @@ export interface ServerStats {
   failedTurns: number;
   /** Retried messages that the reply cache recognised. */
   duplicates: number;
+  /** Whether its heap is so full that it takes no new agents. A server of release 1 does not say. */
+  nearlyFull?: boolean;
   /** Time from an entry's making to its commit, sampled once a batch. The last count is unbounded. */
   commitLatency: { boundsMs: number[]; counts: number[]; sumMs: number };
   eventCounts: Partial<Record<ClusterEvent['kind'], number>>;

@@ -70,6 +70,12 @@ function ofStats(stats: ServerStats): object[] {
     metric('gauge', 'uptime_seconds', 'Time since the server started.', stats.uptimeMs / 1000),
     metric('gauge', 'leaders', 'Groups that the server leads, shards included.', stats.leaders),
     metric('gauge', 'replicants', 'Replicants on the server, leaders included.', stats.replicants),
+    metric(
+      'gauge',
+      'heap_nearly_full',
+      'Whether it takes no new agents.',
+      Number(!!stats.nearlyFull),
+    ),
     metric('counter', 'turns_total', 'Turns run as leader.', stats.turns),
     metric('counter', 'failed_turns_total', 'Turns whose handler threw.', stats.failedTurns),
     metric('counter', 'duplicates_total', 'Retries that were not run again.', stats.duplicates),

@@ -40,6 +40,9 @@ export interface Placement {
   isDraining(server: string): boolean;
   isStopping(server: string): boolean;
   hasHungDisk(server: string): boolean;
+  isNearlyFull(server: string): boolean;
+  /** Another member whose server has said that its heap cannot take so much more. */
+  memberWithoutRoom(view: View, bytes: number): string | undefined;
   zoneOf(server: string): string | undefined;
   /** Those of the users' strategies that it does not have. */
   lacks(server: string, subclasses: readonly string[]): string[];

@@ -29,6 +29,7 @@ import type { Feed } from './feed/feed.js';
 import { hasDueWork } from './takeover/due-work.js';
 import { Eligibility } from './replicant/eligibility.js';
 import { Follower } from './feed/follower.js';
+import { Starvation } from './feed/starvation.js';
 import { Leader, type TakeoverResult } from './leader/leader.js';
 import { tell, type ReplicantReport, type PeerNotice, type PeerRequests } from './peer-protocol.js';
 import type { Replicant } from './replicant/replicant.js';
@@ -50,6 +51,7 @@ const BACKUP: Role = { kind: 'backup' };
 export class Group {
   role: Role = BACKUP;
   private follower: Follower | undefined;
+  private starvation: Starvation | undefined;
   private catchUpFeed: CatchUpFeed | undefined;
   private readonly candidacy: Candidacy;
   private readonly eligibility: Eligibility;
@@ -178,9 +180,12 @@ export class Group {
     ) {
       this.unfollow();
     } else this.yieldTo(epoch);
-    this.follower = new Follower(this.services, this.replicant, link, feed, () => {
+    const advanced = (): void => {
       if (this.role.kind === 'recovering') this.role.takeover.review();
-    });
+    };
+    const starved = (): void => this.starve(link, feed, epoch);
+    this.follower = new Follower(this.services, this.replicant, link, feed, advanced, starved);
+    if (this.starvation) await this.starvation.rest(epoch);
     return this.syncedReport();
   }
 
@@ -227,6 +232,10 @@ export class Group {
       case 'unfed': {
         const [, , feed] = notice;
         return this.feedOf(from, feed)?.onRejected();
+      }
+      case 'no-room': {
+        const [, , feed] = notice;
+        return this.feedOf(from, feed)?.onNoRoom();
       }
       case 'farewell': {
         const [, , feed] = notice;
@@ -324,6 +333,16 @@ export class Group {
       role.takeover.abort();
       for (const wake of role.waiters) wake();
     }
+  }
+
+  private starve(link: Link, feed: number, epoch: number): void {
+    const { gid, name } = this.replicant;
+    (this.starvation ??= new Starvation(this.services, name)).note(epoch);
+    this.unfollow();
+    tell(link, ['no-room', gid, feed]);
+    // A leader of release 1 knows only this.
+    tell(link, ['unfed', gid, feed]);
+    if (this.role.kind === 'recovering') this.role.takeover.abort();
   }
 
   private unfollow(): void {

@@ -56,6 +56,8 @@ export type PeerNotice =
   | [op: 'ack', gid: string, feed: number, index: number]
   /** I could not replay the entry after `index`: send it as changes. */
   | [op: 'repair', gid: string, feed: number, index: number, method: string, diverged: boolean]
+  /** My heap cannot take what this feed has sent, so do not wait for me. */
+  | [op: 'no-room', gid: string, feed: number]
   /** I no longer take entries from this feed. */
   | [op: 'unfed', gid: string, feed: number]
   /** This feed ends. */

@@ -114,7 +114,12 @@ export class GroupTable {
   /** The replicant of a new group, which holds its first snapshot. */
   create({ gid, name, type, chunks }: InitialSnapshot, built?: Agent): Group {
     const group = this.ensure(gid, name, type);
-    group.replicant.install(chunks, built);
+    try {
+      group.replicant.install(chunks, built);
+    } catch (error) {
+      if (!group.replicant.machine) this.discard(group);
+      throw error;
+    }
     return group;
   }
 

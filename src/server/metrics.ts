@@ -26,6 +26,7 @@ export class Metrics implements Counters {
   turns = 0;
   failedTurns = 0;
   duplicates = 0;
+  nearlyFull = false;
   private readonly startedAt: number;
   private readonly latency = { counts: [...LATENCY_BOUNDS_MS, 0].map(() => 0), sumMs: 0 };
   private readonly eventCounts: ServerStats['eventCounts'] = {};
@@ -84,6 +85,7 @@ export class Metrics implements Counters {
       turns,
       failedTurns,
       duplicates,
+      nearlyFull: this.nearlyFull,
       uptimeMs: this.env.clock.monotonic() - this.startedAt,
       commitLatency: {
         boundsMs: [...LATENCY_BOUNDS_MS],

@@ -9,6 +9,7 @@ import type { ManagerRequests } from './adaptation/protocol.js';
 import type { GroupTable } from './group-table.js';
 import { install, type InitialSnapshot } from './lifecycle/initial-snapshot.js';
 import type { ViewCache } from './names/view-cache.js';
+import type { HeapReport } from './placement/heap-monitor.js';
 import type { Placer } from './placement/placement.js';
 import { forceTakeover } from './recovery/forced-recovery.js';
 
@@ -19,6 +20,7 @@ export interface PeerServiceParts extends AgentServices {
   readonly placement: Pick<Placer, 'noteStopping'>;
   readonly adaptation: Pick<Adaptation, 'answer'>;
   diskChanged(server: string, hung: boolean): void;
+  heapChanged(server: string, report: HeapReport): void;
 }
 
 type Requests = PeerRequests & ManagerRequests;
@@ -78,6 +80,7 @@ export function hearPeer(parts: PeerServiceParts, from: string, notice: Notice, 
   if (group && op === 'wanted') return parts.groups.reviews.want(group);
   if (group) return group.receive(from, notice as PeerNotice, link);
   if (op === 'append') tell(link, ['unfed', gid, feed]);
+  if (op === 'heap') parts.heapChanged(from, notice[1] as HeapReport);
   if (op === 'stopping') parts.placement.noteStopping(from);
   if (op === 'disk-hangs' || op === 'disk-works') parts.diskChanged(from, op === 'disk-hangs');
 }

@@ -28,6 +28,7 @@ import { ClientSession } from './clients/client-session.js';
 import { DeadlockDetector } from './messaging/deadlock-detector.js';
 import { ViewCache } from './names/view-cache.js';
 import { DiskMonitor } from './placement/disk-monitor.js';
+import { HeapMonitor, type HeapReport } from './placement/heap-monitor.js';
 import { Diagnostics } from './recovery/diagnostics.js';
 import { Evacuation } from './placement/evacuation.js';
 import { AgentStarter } from './lifecycle/agent-starter.js';
@@ -91,6 +92,7 @@ export class ServerRuntime implements GroupServices {
   readonly router: Router;
   readonly deadlocks: DeadlockDetector;
   readonly disk: DiskMonitor;
+  private readonly heap: HeapMonitor;
   readonly groups: GroupTable;
   readonly starter: AgentStarter;
   readonly shardStarter: ShardStarter;
@@ -154,6 +156,9 @@ export class ServerRuntime implements GroupServices {
       for (const link of this.peers.allLinks()) link.send([hung ? 'disk-hangs' : 'disk-works']);
       this.diskChanged(id, hung);
     });
+    this.heap = new HeapMonitor(env, this.awake, this.peers, (report) =>
+      this.heapChanged(id, report),
+    );
 
     const { scope, store, strategies } = parts;
     const { views, peers, placement, metrics, disk, services, shards, router } = this;
@@ -247,6 +252,18 @@ export class ServerRuntime implements GroupServices {
     this.groups.reviewAll();
   }
 
+  heapChanged(id: string, report: HeapReport): void {
+    const was = this.placement.isNearlyFull(id);
+    this.placement.noteHeap(id, report);
+    if (report.nearlyFull === was) return;
+    // Groups that are short of a replicant can now have one there.
+    if (was) this.groups.reviewAll();
+    if (id !== this.id) return;
+    this.metrics.nearlyFull = report.nearlyFull;
+    if (was) this.env.log.info(`The heap of ${id} has room again.`);
+    else this.env.log.warn(`The heap of ${id} is nearly full, so it takes no new agents.`);
+  }
+
   close(): void {
     this.views.close();
     this.groups.close();
@@ -294,6 +311,7 @@ export class ServerRuntime implements GroupServices {
     }
     if (state === 'up' && this.placement.isStopping(this.id))
       this.peers.link(id)?.send(['stopping']);
+    if (state === 'up') this.heap.tell(this.peers.link(id));
     if (state === 'up' && this.disk.hung) this.peers.link(id)?.send(['disk-hangs']);
     this.adaptation.serversChanged();
     this.groups.reviewAll();

@@ -287,6 +287,11 @@ export class TestCluster {
     return this.faults.failDisk(server, failure);
   }
 
+  /** @internal Has a server's heap seem to be filled to a share from 0 to 1. */
+  fillHeap(server: string, share: number): Promise<void> {
+    return this.faults.fillHeap(server, share);
+  }
+
   /**
    * Draws faults from the seed until `heal()`. It destroys no data that the promises do not let it
    * destroy, but calls may end with UNAVAILABLE or TIMEOUT meanwhile.

@@ -70,6 +70,13 @@ export class FaultInjector {
     await this.processes.publish();
   }
 
+  async fillHeap(server: string, share: number): Promise<void> {
+    const { id } = this.processes.server(server);
+    this.processes.record(`fill ${share} of the heap of ${id}`);
+    this.processes.backend.world.conditions.machine(id).heapShare = share;
+    await this.processes.publish();
+  }
+
   /** The processes learn of it at the next `publish()`. */
   mendAll(): void {
     const { processes } = this;

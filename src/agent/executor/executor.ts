@@ -176,6 +176,10 @@ export class Executor implements Turns, TurnHost, StepHost {
     throw new DarxError('UNSUPPORTED', text, { outcome: 'not-handled' });
   }
 
+  backupWithoutRoom(bytes: number): string | undefined {
+    return this.services.backupWithoutRoom(bytes);
+  }
+
   writeStage(entry: StageEntry, bytes: number): void {
     this.outcomes.stage(entry, bytes);
   }

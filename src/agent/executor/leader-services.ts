@@ -84,6 +84,8 @@ export interface LeaderServices {
   confirmRead(callback: () => void): void;
   /** A server of the cluster that runs release 1, if there is one. */
   outdatedServer(): string | undefined;
+  /** The server of a backup that builds the state, and has said that it cannot take so much more. */
+  backupWithoutRoom(bytes: number): string | undefined;
   /** The agent has ended, and owes nobody anything. */
   ended(): void;
 }

@@ -49,6 +49,16 @@ export class AwakeSet {
     return this.bytes <= this.mostBytes;
   }
 
+  /** Puts to sleep all that have not been used since the last call. Returns about how much that frees. */
+  shed(): number {
+    const { bytes } = this;
+    for (const sleeper of [...this.members.keys()]) {
+      if (sleeper.used) sleeper.used = false;
+      else if (this.members.has(sleeper)) sleeper.trySleep(true);
+    }
+    return bytes - this.bytes;
+  }
+
   /** Whether so many agents have work in hand that no other may wake. */
   get full(): boolean {
     return (

@@ -6,8 +6,9 @@
 import { pack, unpack } from '../../base/pack.js';
 import type { Agent, AgentServices } from '../agent.js';
 import type { Labels } from '../api/keys.js';
-import type { Entry } from '../ledger/entry.js';
+import { changesOf, type Entry } from '../ledger/entry.js';
 import { SnapshotBuilder } from '../snapshot.js';
+import type { Admission } from '../state/tracked-state.js';
 import type { DueAt, KeyStatus } from './shard-entry.js';
 
 export interface KeyRecord {
@@ -59,19 +60,25 @@ export function buildAgent(
   type: string,
   key: string,
   { items, body }: KeyRecord,
+  admit?: Admission,
 ): { agent: Agent; snapshotBytes: number } {
   // With the head of an array before them, the items are one packed value.
   const packed = Buffer.allocUnsafe(ARRAY_HEAD_BYTES + body.length);
   packed.writeUInt32BE(items, packed.writeUInt8(ARRAY_32, 0));
   packed.set(body, ARRAY_HEAD_BYTES);
-  const builder = new SnapshotBuilder(services, `${type}/${key}`, type);
+  const builder = new SnapshotBuilder(services, `${type}/${key}`, type, admit);
   let agent: Agent | undefined;
   let snapshotBytes = 0;
   for (const item of unpack<(Uint8Array | Entry)[]>(packed)) {
     if (item instanceof Uint8Array) {
       builder.add(item);
       snapshotBytes += item.length;
-    } else (agent ??= builder.finish()).apply(item);
+      continue;
+    }
+    agent ??= builder.finish();
+    const changes = changesOf(item);
+    if (changes) admit?.(agent.state.footprintOf(changes), agent.state.spareBytes);
+    agent.apply(item);
   }
   return { agent: agent ?? builder.finish(), snapshotBytes };
 }

@@ -2,11 +2,12 @@
  * One replicant's copy of a shard. Its agents are rows. A passive backup never builds one, and an
  * active backup builds those whose turns it replays, and keeps them for a while.
  */
-import { invariant } from '../../base/assert.js';
+import { hasCode, invariant } from '../../base/assert.js';
 import type { Table } from '../../storage/store.js';
 import type { Agent, AgentServices } from '../agent.js';
 import type { TaskType } from '../api/task-type.js';
 import { OP, Op } from '../ledger/entry.js';
+import { copyAdmission, hasRoomFor } from '../room.js';
 import { replay, type Replayed } from '../turn/replay.js';
 import type { Sleeper } from './awake-set.js';
 import { buildAgent } from './key-record.js';
@@ -48,19 +49,26 @@ export class Shard {
     return this.ledger.rows;
   }
 
-  /** The agent or tombstone under a key, built anew from its rows. */
+  /** The agent or tombstone under a key, built anew from its rows. It throws if an agent has no room. */
   build(key: string): Agent | undefined {
     const record = this.rows.record(key);
-    return record && buildAgent(this.services, this.typeName, key, record).agent;
+    if (!record) return undefined;
+    const { services, typeName } = this;
+    const lives = record.status === 'live' || record.status === 'leaving';
+    const admit = lives ? copyAdmission({ services, name: `${typeName}/${key}` }) : undefined;
+    return buildAgent(services, typeName, key, record, admit).agent;
   }
 
   apply(entry: ShardEntry): void {
     // The rows come first, since an agent may change what it keeps of an entry.
     this.ledger.apply(entry);
     if (this.built.size === 0) return;
-    if (entry[OP] === ShardOp.Keyed)
-      this.built.get(entry[KeyedEntryField.key])?.agent.apply(entry[KeyedEntryField.entry]);
-    else if (
+    if (entry[OP] === ShardOp.Keyed) {
+      const [, key, own] = entry;
+      const agent = this.built.get(key)?.agent;
+      if (agent && hasRoomFor(agent, [own])) agent.apply(own);
+      else this.forget(key);
+    } else if (
       entry[OP] === ShardOp.Image ||
       entry[OP] === ShardOp.Mark ||
       entry[OP] === ShardOp.Remove
@@ -102,7 +110,7 @@ export class Shard {
     let built = this.built.get(key);
     if (!built) {
       awake.makeRoom();
-      const agent = this.build(key);
+      const agent = this.buildIfRoom(key);
       if (!agent) return undefined;
       const trySleep = (): boolean => {
         if (agent.turn) return false;
@@ -116,6 +124,15 @@ export class Shard {
     built.used = true;
     built.usedAt = env.clock.monotonic();
     return built.agent;
+  }
+
+  private buildIfRoom(key: string): Agent | undefined {
+    try {
+      return this.build(key);
+    } catch (error) {
+      if (hasCode(error, 'LIMIT_EXCEEDED')) return undefined;
+      throw error;
+    }
   }
 
   private forget(key: string): void {

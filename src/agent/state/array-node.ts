@@ -14,7 +14,9 @@ export class ArrayNode extends StateNode implements CommittedArray {
   private proxy: object | undefined;
 
   get view(): object {
-    return (this.proxy ??= arrayView(this));
+    if (this.proxy) return this.proxy;
+    this.heap.noteWork();
+    return (this.proxy = arrayView(this));
   }
 
   override dropView(): () => void {
@@ -74,6 +76,19 @@ export class ArrayNode extends StateNode implements CommittedArray {
     if (!this.draft) return;
     out.select(this.kind, this.id);
     this.draft.write(out);
+  }
+
+  override compareDraft(visit: (slot: Slot, sign: 1 | -1) => void): void {
+    let [start, before, after] = [0, this.committedLength, this.length];
+    const same = (old: number, now: number): boolean => this.committedAt(old) === this.at(now);
+    while (start < before && start < after && same(start, start)) start++;
+    for (; start < before && start < after && same(before - 1, after - 1); before--) after--;
+    for (let index = start; index < after; index++) visit(this.at(index), 1);
+    for (let index = start; index < before; index++) visit(this.committedAt(index), -1);
+  }
+
+  override get width(): number {
+    return this.slots.length;
   }
 
   discardDraft(): void {

@@ -55,6 +55,8 @@ export function applyChanges(heap: Heap, changes: Changes): void {
   heap.collect();
   heap.debt += changes.bytes.length;
   if (sweeps) heap.sweep();
+  heap.owner.noteFreed?.(heap.freedBytes);
+  heap.freedBytes = 0;
 }
 
 class ChangeWriter extends RecordWriter {
@@ -91,6 +93,7 @@ class ChangeWriter extends RecordWriter {
     const arrivals = (this.arrivals ??= new Map<Slot, Arrival>());
     let arrival = arrivals.get(slot);
     if (!arrival) {
+      this.heap.noteWork();
       const returns = slot instanceof StateNode;
       arrival = {
         slot,

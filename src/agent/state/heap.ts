@@ -15,7 +15,9 @@ import { DarxError } from '../../base/errors.js';
 import { ArrayNode } from './array-node.js';
 import { BytesNode } from './bytes-node.js';
 import { DateNode } from './date-node.js';
+import { nodeBytes, slotBytes } from './footprint.js';
 import { nodeOf, StateNode, type Slot } from './node.js';
+import { NodeTable } from './node-table.js';
 import { Survey } from './survey.js';
 import { TableNode } from './table-node.js';
 
@@ -26,6 +28,18 @@ export interface StateOwner extends Audience {
   guard(): void;
   /** A typed array was written outside a turn, where that can be neither refused nor stored. */
   noteLostWrite?(): void;
+  /** These throw if the process has no room for a turn's changes, or for a turn to go on. */
+  admitChanges?(demand: Demand): void;
+  admitWork?(bytes: number): void;
+  /** About so much memory has become garbage. */
+  noteFreed?(bytes: number): void;
+}
+
+/** The memory that changes would take. */
+export interface Demand {
+  readonly bytes: number;
+  /** Whether they add more than they free. It is slow. */
+  grows(): boolean;
 }
 
 /** An open snapshot. */
@@ -36,10 +50,15 @@ export interface Observer {
 
 const MIN_BUDGET_BYTES = 4096;
 const BUDGET_BYTES_PER_SLOT = 8;
+/** A turn asks for room each time that it has made this many views, writes and new objects. */
+const WORK_AT_ONCE = 4096;
+const BYTES_PER_WORK = 128;
+/** V8 grows a list of eight-byte slots by half. */
+const MOVED_SLOT_BYTES = 12;
 
 export class Heap {
   readonly root: ArrayNode = new ArrayNode(this, Tag.array, 0);
-  readonly nodes = new Map<number, StateNode>().set(0, this.root);
+  readonly nodes = new NodeTable();
   nextId = 1;
   debt = 0;
   budget = MIN_BUDGET_BYTES;
@@ -58,10 +77,26 @@ export class Heap {
   /** Whether a reader is looking through views that a turn may hold too. */
   shared = false;
   observers: Set<Observer> | undefined;
+  /** Since the last turn began or ended. */
+  work = 0;
+  /** What changes have freed, until the owner is told. */
+  freedBytes = 0;
+  /** The largest array or table that changes have met. */
+  private widest: StateNode | undefined;
   private dropped: StateNode[] | undefined;
 
   constructor(readonly owner: StateOwner) {
     this.root.references = 1;
+    this.nodes.add(this.root);
+  }
+
+  /** What it takes for a moment to move the largest array or table to a larger one, or to copy it. */
+  get spareBytes(): number {
+    return (this.widest?.width ?? 0) * MOVED_SLOT_BYTES;
+  }
+
+  noteWidth(node: StateNode | undefined): void {
+    if (node && node.width > (this.widest?.width ?? 0)) this.widest = node;
   }
 
   /** The slot that stands for a value of the agent's. A view of another state is just a value. */
@@ -80,7 +115,13 @@ export class Heap {
         `Cannot change the state of agent "${this.owner.name}" outside a turn. Change it in a handler.`,
       );
     }
+    this.noteWork();
     this.markDirty(node);
+  }
+
+  /** Comes before a step that takes a little memory, and throws if many have left none. */
+  noteWork(): void {
+    if (++this.work % WORK_AT_ONCE === 0) this.owner.admitWork?.(WORK_AT_ONCE * BYTES_PER_WORK);
   }
 
   markDirty(node: StateNode): void {
@@ -106,7 +147,7 @@ export class Heap {
   admit(node: StateNode): StateNode {
     node.live = true;
     node.references = 0;
-    this.nodes.set(node.id, node);
+    this.nodes.add(node);
     return node;
   }
 
@@ -122,6 +163,7 @@ export class Heap {
 
   /** Notes a reference that they lose. It counts in `collect`, since the object may be on the move. */
   drop(slot: Slot): void {
+    this.freedBytes += slotBytes(slot);
     if (slot instanceof StateNode) (this.dropped ??= []).push(slot);
   }
 
@@ -154,7 +196,7 @@ export class Heap {
     mark(this.root);
     for (let node; (node = pending.pop());) node.forEachSlot(mark);
 
-    for (const node of this.nodes.values()) {
+    for (const node of this.nodes.all()) {
       if (node.marked) {
         node.marked = false;
         continue;
@@ -172,6 +214,8 @@ export class Heap {
   /** The node keeps its contents: a snapshot, or the agent, may still read them. */
   private free(node: StateNode): void {
     node.live = false;
+    this.freedBytes += nodeBytes(node.kind);
     this.nodes.delete(node.id);
+    if (node === this.widest) this.widest = undefined;
   }
 }

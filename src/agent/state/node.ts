@@ -55,7 +55,7 @@ export abstract class StateNode extends Tracked {
     this.setFlag(Flag.dirty, on);
   }
 
-  /** Only used during a sweep. */
+  /** Only used during a sweep, or a walk like it. */
   get marked(): boolean {
     return (this.flags & Flag.marked) !== 0;
   }
@@ -86,6 +86,14 @@ export abstract class StateNode extends Tracked {
 
   /** Writes the edits that turn the committed contents into the drafted ones. */
   abstract writeDraft(out: RecordWriter): void;
+
+  /** Visits each slot that the draft adds (1) or takes away (-1). */
+  compareDraft(_visit: (slot: Slot, sign: 1 | -1) => void): void {}
+
+  /** How many slots V8 may have to copy to make room for one more. */
+  get width(): number {
+    return 0;
+  }
 
   abstract discardDraft(): void;
 

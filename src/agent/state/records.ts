@@ -56,9 +56,11 @@ export abstract class RecordReader extends Reader {
       const tag = this.byte();
       const kind = tag - Op.select + Tag.object;
       if (isKind(kind)) {
+        this.heap.noteWidth(selected);
         selected = this.node(kind);
         this.heap.preserve(selected);
       } else if (tag === Op.sweep && this.done) {
+        this.heap.noteWidth(selected);
         return true;
       } else if (selected) {
         selected.apply(tag, this);
@@ -66,6 +68,7 @@ export abstract class RecordReader extends Reader {
         throw malformed('a change to state selects no object');
       }
     }
+    this.heap.noteWidth(selected);
     return false;
   }
 

@@ -9,6 +9,7 @@ import type { Kind } from '../../base/codec/format.js';
 import { malformed, Reader } from '../../base/codec/reader.js';
 import { Writer } from '../../base/codec/writer.js';
 import { invariant } from '../../base/assert.js';
+import { ALL_NEW, footprint } from './footprint.js';
 import { Ending, SNAPSHOT_VERSION } from './format.js';
 import type { Heap, Observer } from './heap.js';
 import { sizeOf, type Contents, type Slot, type StateNode } from './node.js';
@@ -59,7 +60,7 @@ export class SnapshotSource implements Snapshot, Observer {
   constructor(private readonly heap: Heap) {
     this.nextId = heap.nextId;
     this.header = [SNAPSHOT_VERSION, heap.nextId, heap.debt, heap.budget, Number(heap.suspect)];
-    this.nodes = [...heap.nodes.values()];
+    this.nodes = heap.nodes.all();
     (heap.observers ??= new Set()).add(this);
   }
 
@@ -124,13 +125,19 @@ class BatchReader extends RecordReader {
   }
 }
 
+/** Throws if there is no room for the next part of a state that is being built. */
+export type Admission = (bytes: number, spareBytes: number) => void;
+
 /** Fills an empty heap from the chunks of a snapshot. */
 export class SnapshotSink {
   private serial = 0;
   private pieces: Uint8Array[] = [];
   private stage: 'header' | 'records' | 'complete' = 'header';
 
-  constructor(private readonly heap: Heap) {}
+  constructor(
+    private readonly heap: Heap,
+    private readonly admit: Admission | undefined,
+  ) {}
 
   add(chunk: Uint8Array): void {
     const input = new Reader(chunk);
@@ -149,6 +156,7 @@ export class SnapshotSink {
     this.pieces = [];
     const batch = new BatchReader(this.heap, whole);
     if (this.stage === 'header') this.readHeader(batch);
+    this.admit?.(footprint(batch.rest, ALL_NEW), this.heap.spareBytes);
     batch.applyAll();
     this.stage = ending === Ending.snapshot ? 'complete' : 'records';
   }

@@ -35,6 +35,7 @@ export class TableNode extends StateNode {
   private proxy: object | undefined;
 
   get view(): object {
+    if (!this.proxy) this.heap.noteWork();
     if (!this.isCollection) return (this.proxy ??= objectView(this));
     return ((this.proxy ??= new CollectionViews(this)) as CollectionViews).current;
   }
@@ -143,6 +144,25 @@ export class TableNode extends StateNode {
     const { cells } = draft.changed;
     for (let at = 0; at < cells.length; at += 2) this.writeEntry(out, cells[at], cells[at + 1]);
     if (draft.added) for (const [key, value] of draft.added) this.writeEntry(out, key, value);
+  }
+
+  override compareDraft(visit: (slot: Slot, sign: 1 | -1) => void): void {
+    const { draft, stored } = this;
+    if (!draft) return;
+    if (draft.cleared) this.forEachSlot((slot) => visit(slot, -1));
+    const { cells } = draft.changed;
+    for (let at = 0; at < cells.length; at += 2) {
+      const [key, value] = [cells[at], cells[at + 1]];
+      visit(stored instanceof OrderedEntries ? stored.get(key) : fieldAt(stored, key), -1);
+      if (value === DELETED) visit(key, -1);
+      else visit(value, 1);
+    }
+    for (const entry of draft.added ?? []) for (const slot of entry) visit(slot, 1);
+  }
+
+  override get width(): number {
+    // Its table of positions takes more than twice as much as its cells.
+    return this.stored instanceof OrderedEntries ? 3 * this.stored.cells.length : 0;
   }
 
   discardDraft(): void {

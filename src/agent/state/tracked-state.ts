@@ -22,13 +22,15 @@ import type { TypedArray } from '../../base/codec/typed-arrays.js';
 import type { BytesNode } from './bytes-node.js';
 import { applyChanges, prepareChanges, type Changes } from './changes.js';
 import { plainCopy } from './contents.js';
+import { footprint } from './footprint.js';
+import { grows } from './growth.js';
 import { Heap, type StateOwner } from './heap.js';
 import { toValue } from './node.js';
-import { SnapshotSink, SnapshotSource, type Snapshot } from './snapshot.js';
+import { SnapshotSink, SnapshotSource, type Admission, type Snapshot } from './snapshot.js';
 
-export type { Snapshot, StateOwner };
+export type { Admission, Snapshot, StateOwner };
 
-const FORK_CHUNK_BYTES = 1024 * 1024;
+const FORK_CHUNK_BYTES = 256 * 1024;
 
 /** Builds a state from the chunks of a snapshot. Both methods throw PROTOCOL on bad input. */
 export interface Restoration {
@@ -53,9 +55,9 @@ export class TrackedState {
     this.heap = new Heap(owner);
   }
 
-  static restore(owner: StateOwner): Restoration {
+  static restore(owner: StateOwner, admit?: Admission): Restoration {
     const state = new TrackedState(owner);
-    const sink = new SnapshotSink(state.heap);
+    const sink = new SnapshotSink(state.heap, admit);
     return {
       add: (chunk) => sink.add(chunk),
       finish() {
@@ -74,6 +76,16 @@ export class TrackedState {
     this.heap.root.assign(0, this.heap.toSlot(value));
   }
 
+  /** The memory that any change to it may take for a moment. */
+  get spareBytes(): number {
+    return this.heap.spareBytes;
+  }
+
+  /** The memory that these changes would add, before they free any. */
+  footprintOf(changes: Uint8Array): number {
+    return footprint(changes, this.heap.nextId);
+  }
+
   /** Opens a turn. */
   begin(): void {
     invariant(this.stage === 'idle', 'one turn at a time changes state');
@@ -87,7 +99,8 @@ export class TrackedState {
    * Ends the turn's writes and returns its changes, or undefined if it made none. The same turn on
    * the same state gives the same bytes on every replicant. `rollback` is still possible.
    *
-   * @throws DarxError NOT_REPLICABLE, TOO_DEEP or TOO_LARGE, with the path to the culprit.
+   * @throws DarxError NOT_REPLICABLE, TOO_DEEP or TOO_LARGE, with the path to the culprit, and
+   *   LIMIT_EXCEEDED if the owner has no room.
    */
   prepare(): Uint8Array | undefined {
     this.heap.writable = false;
@@ -133,12 +146,18 @@ export class TrackedState {
   }
 
   /** A state of its own: this one as last committed, with these changes. It costs the whole size. */
-  fork(owner: StateOwner, changes: Uint8Array | null): TrackedState {
+  fork(owner: StateOwner, changes: Uint8Array | null, admit?: Admission): TrackedState {
     const source = this.snapshot();
-    const restoration = TrackedState.restore(owner);
-    for (let chunk; (chunk = source.next(FORK_CHUNK_BYTES));) restoration.add(chunk);
+    const restoration = TrackedState.restore(owner, admit);
+    try {
+      for (let chunk; (chunk = source.next(FORK_CHUNK_BYTES));) restoration.add(chunk);
+    } finally {
+      source.close();
+    }
     const state = restoration.finish();
-    if (changes) state.apply(changes);
+    if (!changes) return state;
+    admit?.(state.footprintOf(changes), state.spareBytes);
+    state.apply(changes);
     return state;
   }
 
@@ -201,7 +220,13 @@ export class TrackedState {
       const changed = [...heap.loans.values()].filter((node) => node.changed);
       for (const node of changed.sort((a, b) => a.id - b.id)) heap.markDirty(node);
     }
-    return heap.dirty && prepareChanges(heap, heap.dirty);
+    const changes = heap.dirty && prepareChanges(heap, heap.dirty);
+    if (!changes) return undefined;
+    heap.owner.admitChanges?.({
+      bytes: this.footprintOf(changes.bytes),
+      grows: () => grows(heap, changes),
+    });
+    return changes;
   }
 
   private findLostWrites(): void {
@@ -225,6 +250,7 @@ export class TrackedState {
     if (heap.loans) for (const node of heap.loans.values()) node.discardDraft();
     if (heap.frozen) for (const node of heap.frozen) node.dropView();
     heap.era++;
+    heap.work = 0;
     heap.dirty = heap.loans = heap.frozen = undefined;
   }
 }

@@ -17,6 +17,7 @@ import {
 } from '../ledger/entry.js';
 import type { KeyMatch } from '../ledger/key-digests.js';
 import { KeyedField } from '../ledger/ledger-image.js';
+import { admitArguments } from '../room.js';
 import type { TurnOutcome } from './turn.js';
 import { validated } from './validation.js';
 
@@ -72,6 +73,7 @@ export function screen(agent: Agent, message: Message): void {
   if (args.length > messageBytes) {
     checkSize(`the arguments of ${agent.name}.${handler}`, args.length, messageBytes);
   }
+  admitArguments(agent, args);
   if (!verb) {
     if (kind === CONTROL ? !CONTROLS.includes(handler as never) : !type.handlers.has(handler)) {
       throw type.unknownHandler(handler, `Agent "${agent.name}"`);

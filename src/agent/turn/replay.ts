@@ -1,8 +1,12 @@
+import { hasCode } from '../../base/assert.js';
+import { decodeError } from '../../base/codec.js';
 import { digest } from '../../base/digest.js';
+import { Share } from '../../base/heap-room.js';
 import type { Agent } from '../agent.js';
 import {
   OutcomeField,
   SEND,
+  errorOf,
   isFailure,
   type Entry,
   type Message,
@@ -28,6 +32,8 @@ export function replay(
 ): Replayed | undefined {
   const { type, ledger } = agent;
   if (type?.version !== ledger.version || !type.has(method)) return 'unable';
+  // Nothing bounds what a handler allocates for itself, whereas its changes can be weighed.
+  if (agent.services.env.heap?.take(0, Share.newAgents) === false) return 'unable';
   const extras = caller === undefined ? null : { caller };
   const message: Message = args
     ? [0, 0, SEND, method, args, extras]
@@ -37,7 +43,8 @@ export function replay(
   turn.seed = seed;
 
   const judge = ({ reply, changes }: TurnOutcome): Replayed => {
-    if (isFailure(reply)) return 'diverged';
+    if (isFailure(reply))
+      return hasCode(decodeError(errorOf(reply)), 'LIMIT_EXCEEDED') ? 'unable' : 'diverged';
     if ((changes ? digest(changes) : 0) !== expected) {
       agent.state.rollback();
       return 'diverged';

@@ -216,8 +216,11 @@ export class StepRunner implements StepDriver {
     };
   }
 
-  /** The result, or an error if the turn's record has no room for it. */
-  private bounded({ label }: Step, result: Reply): Reply {
+  /** The result, or an error if the heap or the turn's record has no room for it. */
+  private bounded(step: Step, result: Reply): Reply {
+    const refusal = this.turn.refusalOf(step, result);
+    if (refusal) return [encodeError(refusal)];
+    const { label } = step;
     const { name, services } = this.agent;
     const { turnBytes } = services.env.limits;
     const bytes = sizeOfReply(result);

@@ -54,6 +54,8 @@ export interface StepOwner {
   /** The stage that an earlier run ended last, until this run has come as far. */
   readonly behind: Stage | undefined;
   fail(error: DarxError): void;
+  /** The error, if there is no room to decode a step's result. */
+  refusalOf(step: Step, result: Reply): DarxError | undefined;
   endStage(round: number, steps: number): void;
   /** The handler has come to the end of the stage that it was behind. */
   catchUp(): void;
@@ -246,6 +248,9 @@ export class Steps {
     const [number = -1, then = 0, reply = null] = this.recorded.at(0) ?? [];
     const recorded = this.all[number];
     if (recorded && this.delivered !== owner.behind?.round) {
+      // The first run had this result, so the handler must not see an error in its place.
+      const refusal = owner.refusalOf(recorded, reply);
+      if (refusal) return owner.fail(refusal);
       this.recorded.shift();
       return this.deliver(recorded, then, reply);
     }

@@ -12,14 +12,17 @@ import {
   Msg,
   Op,
   SEND,
+  errorOf,
+  isFailure,
   type Message,
   type Outputs,
   type Reply,
   type StageEntry,
 } from '../ledger/entry.js';
 import type { Stage, TurnRecord } from '../ledger/ledger-image.js';
+import { copyAdmission, refusalToDecode } from '../room.js';
 import { conform } from '../state/conform.js';
-import { Steps, divergence, type StepDriver, type StepOwner } from './steps.js';
+import { Steps, divergence, type Step, type StepDriver, type StepOwner } from './steps.js';
 import type { Handler } from '../api/task-type.js';
 import { errorTypeOf, TurnSpan } from './tracing.js';
 
@@ -34,6 +37,8 @@ export interface TurnHost {
   driverFor(turn: Turn): StepDriver;
   /** Throws UNSUPPORTED while a server of the cluster could not apply the entries of a feature. */
   requireUpgrade(feature: string): void;
+  /** The server of a backup whose heap cannot take so much more, if there is one. */
+  backupWithoutRoom(bytes: number): string | undefined;
   writeStage(entry: StageEntry, bytes: number): void;
   /** Adds to the running job's output. jobs.ts says what a null means. */
   emit(turn: Turn, step: number | null, value: Uint8Array | null): void;
@@ -184,13 +189,21 @@ export class Turn implements StepOwner {
     this.inline = true;
     try {
       if (Buffer.compare(agent.state.preview() ?? NO_CHANGES, staged) === 0) return;
-      agent.state.root = conform(agent.state.root, agent.state.fork(agent, staged).copy());
+      const committed = agent.state.fork(agent, staged, copyAdmission(agent));
+      agent.state.root = conform(agent.state.root, committed.copy());
     } catch (error) {
       this.inline = false;
       this.fail(error);
     } finally {
       this.inline = false;
     }
+  }
+
+  refusalOf({ label, work }: Step, result: Reply): DarxError | undefined {
+    if (!result) return undefined;
+    const nested = isFailure(result) || (work.kind === 'call' && work.extras.verb === 'read');
+    const bytes = isFailure(result) ? errorOf(result) : result;
+    return refusalToDecode(this.agent, `the result of the ${label}`, bytes, nested);
   }
 
   /** Throws unless the outbox has room for so many more sends. */
@@ -213,6 +226,8 @@ export class Turn implements StepOwner {
     agent.state.begin();
     let result: unknown;
     try {
+      const refusal = refusalToDecode(agent, 'the arguments of a turn', this.message[Msg.args]);
+      if (refusal) throw refusal;
       const args = decodeValue(this.message[Msg.args]) as unknown[];
       const { instance } = agent;
       this.inline = true;

@@ -23,6 +23,11 @@ export class Reader {
     return this.position === this.input.length;
   }
 
+  /** What has not been read. */
+  get rest(): Uint8Array {
+    return this.input.subarray(this.position);
+  }
+
   byte(): number {
     return this.input[this.skip(1)]!;
   }

@@ -69,7 +69,9 @@ function printServers(all: ServerStatus[]): void {
       one.id,
       one.address,
       one.zone,
-      (one.up ? 'up' : 'down') + (one.draining ? ', draining' : ''),
+      (one.up ? 'up' : 'down') +
+        (one.draining ? ', draining' : '') +
+        (one.nearlyFull ? ', nearly full' : ''),
       one.durable ? 'disk' : 'memory',
       one.leaders,
       one.replicants,

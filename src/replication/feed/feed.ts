@@ -60,6 +60,8 @@ export class Feed {
   private inFlightBytes = 0;
   /** Since when an answer is owed. */
   private owedSince = 0;
+  /** How often in a row the other's heap had no room for what was sent. */
+  private refusals = 0;
   private retry: Timer | undefined;
   /** From a snapshot's start until it has caught up: the bytes written, less half of those sent. */
   private debt: number | undefined;
@@ -82,12 +84,16 @@ export class Feed {
     return this.state === 'streaming' && this.sent >= this.limit && !this.lagging;
   }
 
-  /** Whether it lives, yet has answered nothing for too long, or says that its disk hangs. */
+  /** Whether it lives, yet has answered nothing for too long, or says that its disk hangs or its heap is full. */
   get lagging(): boolean {
     const { clock, limits } = this.services.env;
-    if (this.services.placement.hasHungDisk(this.server)) return true;
+    if (this.starved || this.services.placement.hasHungDisk(this.server)) return true;
     const owes = this.state === 'streaming' ? this.inFlight.length > 0 : this.state !== 'idle';
     return owes && clock.monotonic() - this.owedSince >= limits.lagMs;
+  }
+
+  get starved(): boolean {
+    return this.refusals > 0;
   }
 
   /** Whether it sends a snapshot or what followed it, and gets ahead. */
@@ -129,6 +135,7 @@ export class Feed {
     if (this.state !== 'streaming' || index <= this.acked) return;
     invariant(index <= this.replicant.whole.ledger.index, 'only what was sent is acknowledged');
     this.acked = index;
+    this.refusals = 0;
     const { inFlight } = this;
     for (let batch = inFlight.at(0); batch && batch.lastIndex <= index; batch = inFlight.at(0)) {
       inFlight.shift();
@@ -144,6 +151,11 @@ export class Feed {
     this.owner.notReplayed(this, method, diverged);
     this.repairUntil = this.replicant.whole.ledger.index;
     this.streamFrom(index);
+  }
+
+  onNoRoom(): void {
+    this.refusals++;
+    this.onRejected();
   }
 
   onRejected(): void {
@@ -183,9 +195,11 @@ export class Feed {
       this.owner.seal();
       const { position } = holding;
       const [, held = 0] = position ?? [];
-      const near = position && this.replicant.tail.continues(position);
+      // The state may have shrunk since the entry that did not fit, so every other try skips that.
+      const near = position && this.refusals % 2 === 0 && this.replicant.tail.continues(position);
       const index = near ? held : await this.transfer(link, id, position !== null);
       if (this.id !== id) return;
+      if (!near) this.refusals = 0;
       this.acked = index;
       this.state = 'streaming';
       this.streamFrom(index);

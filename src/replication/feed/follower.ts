@@ -1,6 +1,7 @@
 import { OP, Op } from '../../agent/ledger/entry.js';
 import {
   applyEntry,
+  canApply,
   handlerOf,
   isReplay,
   notifyBackup,
@@ -10,6 +11,7 @@ import {
   type LogReplay,
 } from '../../agent/state-machine.js';
 import type { Replayed } from '../../agent/turn/replay.js';
+import { hasCode } from '../../base/assert.js';
 import { DarxError } from '../../base/errors.js';
 import { unpack } from '../../base/pack.js';
 import { Queue } from '../../base/queue.js';
@@ -35,6 +37,8 @@ export class Follower {
     readonly link: Link,
     readonly feed: number,
     private readonly advanced: () => void,
+    /** The heap cannot take what has come. The follower must then be closed. */
+    private readonly starved: () => void,
   ) {
     this.expected = (replicant.machine?.ledger.index ?? NaN) + 1;
   }
@@ -49,6 +53,7 @@ export class Follower {
       if (!this.waiting) this.drain();
     } else {
       const machine = this.replicant.whole;
+      if (!canApply(machine, entries as LogEntry[])) return this.starved();
       for (const entry of entries) applyEntry(machine, entry as LogEntry);
       this.acknowledge(this.replicant.record(entries.length, bytes).lastIndex);
     }
@@ -67,7 +72,7 @@ export class Follower {
       this.sink = replicant.storage.receive(replicant.machine);
     }
     if (!this.sink) throw new DarxError('PROTOCOL', 'A chunk came outside a snapshot.');
-    if (chunk) this.sink.add(chunk);
+    if (chunk) this.addChunk(this.sink, chunk);
     else {
       const machine = this.sink.finish();
       this.sink = undefined;
@@ -86,6 +91,16 @@ export class Follower {
     this.sink?.abandon();
   }
 
+  private addChunk(sink: ChunkSink, chunk: Uint8Array): void {
+    try {
+      sink.add(chunk);
+    } catch (error) {
+      if (!hasCode(error, 'LIMIT_EXCEEDED')) throw error;
+      this.starved();
+      throw new DarxError('UNAVAILABLE', 'The replicant has no room for the snapshot.');
+    }
+  }
+
   private drain(): void {
     const { replicant, services } = this;
     const { clock } = services.env;
@@ -99,6 +114,7 @@ export class Follower {
       }
       const entry = this.backlog.shift()!;
       if (!isReplay(entry)) {
+        if (!canApply(machine, [entry])) return this.starved();
         // A batch has one epoch.
         if (entry[OP] === Op.Epoch) this.flush();
         applyEntry(machine, entry);

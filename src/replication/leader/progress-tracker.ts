@@ -186,7 +186,9 @@ export class ProgressTracker {
     );
     if (missing.length === 0 && voters.length >= goal.minInSync) return undefined;
     const left = voters.filter((one) => this.isConnected(one) && !missing.includes(one)).length;
-    const whom = missing.map(({ server }) => server).join(', ') || 'another replicant';
+    const named = ({ server }: Member): string =>
+      this.feeds.get(server)?.starved ? `${server} (whose heap is full)` : server;
+    const whom = missing.map(named).join(', ') || 'another replicant';
     const why =
       left < goal.minInSync
         ? `it has ${left} in sync, and minInSync is ${goal.minInSync}`

@@ -33,6 +33,7 @@ export class Plan {
     private readonly tracker: ProgressTracker,
     private readonly goal: Goal,
     private readonly move: Relocation | undefined,
+    private readonly orphans: Iterable<string> = [],
   ) {
     this.members = tracker.view.members;
     for (const member of this.members) {
@@ -90,7 +91,9 @@ export class Plan {
           staying.concat(joiners),
           stuck.concat(goal.banned),
         ) ??
-        stuck.find(free);
+        stuck.find(free) ??
+        // A server that is nearly full is not chosen, but may take up the copy that it still has.
+        [...this.orphans].find(free);
       if (server === undefined) return;
       joiners.push(server);
     }

@@ -128,7 +128,7 @@ export class Reconfiguration {
       void this.swap(null);
       return;
     }
-    const next = new Plan(services, tracker, goal, this.move);
+    const next = new Plan(services, tracker, goal, this.move, this.orphans);
     this.awaited = next.joiners;
     let joiners = next.joiners.filter((server) => !memberAt(view, server));
     if (joiners.length === 0) services.transfers.leave(this.wake);

@@ -8,6 +8,7 @@
  */
 import type { Agent } from '../../agent/agent.js';
 import type { Entry } from '../../agent/ledger/entry.js';
+import { copyAdmission } from '../../agent/room.js';
 import { SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
 import { invariant } from '../../base/assert.js';
 import { unpack } from '../../base/pack.js';
@@ -82,10 +83,11 @@ export class AgentStore extends ReplicantStore {
   }
 
   receive(_old: unknown, built?: Agent): ChunkSink {
+    const { services } = this;
     const { name, type } = this.meta;
     const builder = built
       ? { add() {}, finish: () => built }
-      : new SnapshotBuilder(this.services, name, type);
+      : new SnapshotBuilder(services, name, type, copyAdmission({ services, name }));
     this.beginSnapshot();
     return {
       add: (chunk) => {

@@ -76,6 +76,11 @@ export function leaderServicesFor(
     deadLetter: (text) => services.note('dead-letter', name, text),
     confirmRead: (callback) => confirmRead(services, leader, callback),
     outdatedServer: () => services.views.continuity.outdatedServer,
+    // A shard's backups need not build its agents.
+    backupWithoutRoom: (bytes) =>
+      leader.tracker.view.range
+        ? undefined
+        : services.placement.memberWithoutRoom(leader.tracker.view, bytes),
     ended,
   };
 }

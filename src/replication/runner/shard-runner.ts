@@ -5,14 +5,16 @@ import type { ReplicantRole } from '../../agent/api/task-shell.js';
 import type { TaskType } from '../../agent/api/task-type.js';
 import type { Hold } from '../../agent/executor/executor.js';
 import { Msg, Op, changesOf, type Message } from '../../agent/ledger/entry.js';
+import { copyAdmission } from '../../agent/room.js';
 import { buildAgent } from '../../agent/shard/key-record.js';
 import { ShardOp, type DueAt } from '../../agent/shard/shard-entry.js';
 import type { Shard } from '../../agent/shard/shard.js';
 import { latestSentAt, noSenders, tombstone, type Senders } from '../../agent/shard/tombstone.js';
 import { repeatedOutcome } from '../../agent/turn/dispatch.js';
-import { invariant, messageOf } from '../../base/assert.js';
+import { hasCode, invariant, messageOf } from '../../base/assert.js';
 import { encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
+import { nearlyFull } from '../../base/heap-room.js';
 import { randomId } from '../../base/random.js';
 import { Semaphore } from '../../base/semaphore.js';
 import type { GroupServices } from '../group-services.js';
@@ -36,6 +38,9 @@ export type Miss =
 const ABSENT: Miss = { kind: 'absent' };
 const ELSEWHERE: Miss = { kind: 'elsewhere' };
 const WORK_LOOKED_AT = 64;
+const NO_ROOM_RETRY_MS = 5000;
+/** A smaller agent wakes on a full server too, where others go to sleep for it. */
+const ALWAYS_WOKEN_BYTES = 4096;
 const NO_INPUT = encodeValue([undefined], 'no input');
 
 export class ShardRunner implements Runner, ActivationHome {
@@ -224,7 +229,21 @@ export class ShardRunner implements Runner, ActivationHome {
     if (status === 'moved') this.promotions.checkMoved(key);
     else if (status === 'leaving' || status === 'moving') this.promotions.begin(key);
     if (status !== 'live' && status !== 'ended') return ELSEWHERE;
-    const { agent, snapshotBytes } = buildAgent(services, this.type.name, key, record);
+    const name = `${this.type.name}/${key}`;
+    const admit =
+      status === 'live' && bytes >= ALWAYS_WOKEN_BYTES
+        ? copyAdmission({ services, name })
+        : undefined;
+    let built: ReturnType<typeof buildAgent>;
+    try {
+      built = buildAgent(services, this.type.name, key, record, admit);
+    } catch (error) {
+      if (!hasCode(error, 'LIMIT_EXCEEDED')) throw error;
+      // The message may be a retry of one that was handled.
+      const refusal = new DarxError('LIMIT_EXCEEDED', messageOf(error), { outcome: 'unknown' });
+      return { kind: 'failed', error: refusal };
+    }
+    const { agent, snapshotBytes } = built;
     const stored = { bytes, snapshotBytes, dueAt };
     const activation = new KeyedActivation(this, key, agent, stored, status === 'ended');
     if (activation.gone) return this.run(activation, true);
@@ -259,6 +278,12 @@ export class ShardRunner implements Runner, ActivationHome {
     const name = `${type.name}/${key}`;
     if (this.promotions.mayBeNamed(name)) return ELSEWHERE;
     if (!start) return ABSENT;
+    // Without a disk, the rows of a backup are in its heap too.
+    const holders = services.store.durable
+      ? [{ server: services.id }]
+      : this.leader.tracker.view.members;
+    const full = holders.find(({ server }) => services.placement.isNearlyFull(server));
+    if (full) return { kind: 'failed', error: nearlyFull([full.server], `agent "${name}"`) };
     let agent: Agent;
     try {
       agent = Agent.create(services, name, type, NO_INPUT);
@@ -326,8 +351,11 @@ export class ShardRunner implements Runner, ActivationHome {
     }
     const found = head && !this.awake.has(key) ? this.find(key) : undefined;
     if (!found || found instanceof KeyedActivation) return;
-    if (found.kind === 'failed') services.env.log.error(found.error.message);
-    else if (found.kind === 'blocked') this.scanner.note(key, head?.dueAt ?? null);
+    const again = (): void => this.scanner.note(key, shard.rows.head(key)?.dueAt ?? null);
+    if (found.kind === 'blocked') again();
+    if (found.kind !== 'failed') return;
+    services.env.log.error(found.error.message);
+    if (found.error.code === 'LIMIT_EXCEEDED') leader.scope.after(NO_ROOM_RETRY_MS, again);
   }
 
   /** The key's due time has come by a clock that is ahead of this server's. */

@@ -17,7 +17,7 @@ const LISTED = 100;
 export interface StatusParts {
   readonly views: ViewCache;
   readonly peers: Pick<Peers, 'state'>;
-  readonly placement: Pick<Placer, 'loadOf'>;
+  readonly placement: Pick<Placer, 'loadOf' | 'isNearlyFull'>;
 }
 
 function summaryOf(view: View, inSync: (member: Member) => boolean): TaskSummary {
@@ -60,6 +60,7 @@ export function listServers({ views, peers, placement }: StatusParts): ServerSta
       ...(zone !== null && { zone }),
       up: peers.state(id) === 'up',
       draining,
+      ...(placement.isNearlyFull(id) && { nearlyFull: true }),
       durable,
       types: types.map(([type]) => type),
       ...placement.loadOf(id),

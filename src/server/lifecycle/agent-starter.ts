@@ -11,6 +11,7 @@ import { checkStartRequest, type StartRequest } from '../../agent/api/start-opti
 import { messageOf } from '../../base/assert.js';
 import { invalid } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
+import { nearlyFull } from '../../base/heap-room.js';
 import { randomId } from '../../base/random.js';
 import { sleep, type Scope } from '../../base/scope.js';
 import { suggest } from '../../base/suggest.js';
@@ -92,7 +93,9 @@ export class AgentStarter {
     const hosts = placement.hosts(type);
     // Old code must not lead state that newer code has made.
     const newest = Math.max(...hosts.map(({ id }) => placement.versionAt(id, type)));
-    const fit = hosts.map(({ id }) => id).filter((id) => placement.versionAt(id, type) === newest);
+    const able = hosts.map(({ id }) => id).filter((id) => placement.versionAt(id, type) === newest);
+    const fit = able.filter((id) => !placement.isNearlyFull(id));
+    if (fit.length === 0 && able.length > 0) throw nearlyFull(able, `"${name}"`);
     const triedAt = (id: string): number => avoid.indexOf(views.servers.get(id)!.address);
     const earliest = Math.min(...fit.map(triedAt));
     const server = placement.chooseLeader(
@@ -210,10 +213,15 @@ export class AgentStarter {
 
   /** Throws unless enough servers can hold a replicant. */
   async checkRoom(name: string, type: string, minInSync: number): Promise<void> {
-    const { placement, views } = this.parts;
+    const { id, placement, views } = this.parts;
     await this.peersKnown();
-    const hosts = placement.hosts(type).length;
-    if (hosts >= minInSync) return;
+    const all = placement.hosts(type).map(({ id }) => id);
+    const full = all.filter((id) => placement.isNearlyFull(id));
+    // The start is placed again, and refused there if no server has room.
+    if (full.includes(id)) throw new DarxError('UNAVAILABLE', `The heap of ${id} is nearly full.`);
+    const hosts = all.length;
+    if (hosts - full.length >= minInSync) return;
+    if (hosts >= minInSync) throw nearlyFull(full, `"${name}"`);
     const text = `Agent "${name}" needs ${minInSync} replicants in sync, and ${hosts} servers can hold one. Start more, or lower minInSync.`;
     throw new DarxError(views.servers.size < minInSync ? 'INVALID_ARGUMENT' : 'UNAVAILABLE', text);
   }

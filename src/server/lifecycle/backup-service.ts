@@ -4,10 +4,11 @@
  * The group is dormant until the client activates it, or it would send to agents that are yet to come.
  */
 import type { Agent, AgentServices } from '../../agent/agent.js';
+import { copyAdmission } from '../../agent/room.js';
 import { chunksOf, SnapshotBuilder, SnapshotReader } from '../../agent/snapshot.js';
 import { checkStartRequest } from '../../agent/api/start-options.js';
 import { specOf } from '../../agent/api/strategy-spec.js';
-import { messageOf } from '../../base/assert.js';
+import { hasCode, messageOf } from '../../base/assert.js';
 import { checkCount, checkName, checkNumber } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import { randomId } from '../../base/random.js';
@@ -72,7 +73,13 @@ export class BackupService {
   async restore({ transfer, id, page }: ServerRequests['restore'][0]): Promise<boolean> {
     if (page.head) {
       const { name, type } = page.head;
-      const builder = new SnapshotBuilder(this.parts, checkName("An agent's name", name), type);
+      const admit = copyAdmission({ services: this.parts, name });
+      const builder = new SnapshotBuilder(
+        this.parts,
+        checkName("An agent's name", name),
+        type,
+        admit,
+      );
       this.makeRoom(transfer);
       this.incoming.set(transfer, { head: page.head, builder });
     }
@@ -88,6 +95,8 @@ export class BackupService {
       checkCount('Its epoch', agent.ledger.epoch, 0);
       checkCount('Its index', agent.ledger.index, 0);
     } catch (error) {
+      this.abandon(transfer);
+      if (hasCode(error, 'LIMIT_EXCEEDED')) throw error;
       throw new DarxError('INVALID_ARGUMENT', `That is no agent's snapshot: ${messageOf(error)}`);
     }
     this.abandon(transfer);

@@ -10,10 +10,11 @@ import {
   encodeRecord,
   type KeyRecord,
 } from '../../agent/shard/key-record.js';
+import { copyAdmission } from '../../agent/room.js';
 import { keyAfter } from '../../agent/shard/key-search.js';
 import { ShardOp, type DueAt } from '../../agent/shard/shard-entry.js';
 import { chunksOf } from '../../agent/snapshot.js';
-import { messageOf } from '../../base/assert.js';
+import { hasCode, messageOf } from '../../base/assert.js';
 import { checkCount, checkName } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
 import { randomId } from '../../base/random.js';
@@ -129,12 +130,14 @@ function descend(
   let dueAt: DueAt;
   try {
     const record = decodeRecord(bytes);
-    ({ agent } = buildAgent(services, shard.typeName, key, record));
+    const admit = copyAdmission({ services, name: `${shard.typeName}/${key}` });
+    ({ agent } = buildAgent(services, shard.typeName, key, record, admit));
     const { ledger } = agent;
     ledger.descendFrom(checkName("An incarnation's id", ledger.life ?? ''));
     ledger.labels &&= checkLabels(ledger.labels);
     dueAt = record.dueAt === null ? null : checkCount('Its due time', record.dueAt, 0);
   } catch (error) {
+    if (hasCode(error, 'LIMIT_EXCEEDED')) throw error;
     throw new DarxError('INVALID_ARGUMENT', `That is no agent's record: ${messageOf(error)}`);
   }
   if (agent.ledger.version > shard.ledger.version) {

@@ -168,6 +168,8 @@ export class Balancer {
 
   private up(): ServerRecord[] {
     const { views, placement } = this.parts;
-    return [...views.servers.values()].filter(({ id }) => placement.isOpen(id));
+    return [...views.servers.values()].filter(
+      ({ id }) => placement.isOpen(id) && !placement.isNearlyFull(id),
+    );
   }
 }

@@ -11,6 +11,7 @@ import { subclassesIn, type Goal, type View } from '../../replication/view/view.
 import type { FailureCounts } from '../adaptation/protocol.js';
 import type { ViewCache } from '../names/view-cache.js';
 import type { ServerRecord } from '../names/name-keys.js';
+import type { HeapReport } from './heap-monitor.js';
 
 export interface Load {
   leaders: number;
@@ -38,6 +39,9 @@ export class Placer implements Placement {
   private readonly stopping = new Set<string>();
   /** Servers that have said that their disk hangs. */
   private readonly hungDisks = new Set<string>();
+  /** What servers have said of their heaps, and the least room that any of them has had. */
+  private readonly heaps = new Map<string, HeapReport>();
+  private leastRoomBytes = Infinity;
   /** How often each server has failed of late, as the replication manager last said. */
   private failures = new Map<string, number>();
   private readonly total: Load = { leaders: 0, replicants: 0 };
@@ -59,10 +63,16 @@ export class Placer implements Placement {
     else this.hungDisks.delete(server);
   }
 
+  noteHeap(server: string, report: HeapReport): void {
+    this.heaps.set(server, report);
+    this.leastRoomBytes = Math.min(...[...this.heaps.values()].map(({ roomBytes }) => roomBytes));
+  }
+
   /** Drops what a server has said of itself. It says it again on its next link. */
   forgetNotices(server: string): void {
     this.stopping.delete(server);
     this.hungDisks.delete(server);
+    this.heaps.delete(server);
   }
 
   get failureCounts(): FailureCounts {
@@ -97,6 +107,17 @@ export class Placer implements Placement {
 
   hasHungDisk(server: string): boolean {
     return this.hungDisks.has(server);
+  }
+
+  isNearlyFull(server: string): boolean {
+    return this.heaps.get(server)?.nearlyFull ?? false;
+  }
+
+  memberWithoutRoom({ members, leader }: View, bytes: number): string | undefined {
+    if (bytes <= this.leastRoomBytes) return undefined;
+    return members.find(
+      ({ server }) => server !== leader && bytes > (this.heaps.get(server)?.roomBytes ?? Infinity),
+    )?.server;
   }
 
   failuresOf(server: string): number {
@@ -161,6 +182,7 @@ export class Placer implements Placement {
     for (const id of this.views.servers.keys()) {
       if (!having.includes(id) && !not.includes(id) && this.welcomes(id, type)) free.push(id);
     }
+    free = free.filter((id) => !this.isNearlyFull(id));
     if (free.length <= 1) return free[0];
     free = least(free, (id) => this.neighbours(id, having));
     if (isCritical(view) && this.failures.size > 0) {

@@ -11,6 +11,8 @@ export interface Machine {
   skewMs: number;
   diskDelayMs: number;
   diskFailure: 'full' | 'error' | undefined;
+  /** The share of its heap that seems to be in use, at least. */
+  heapShare: number;
 }
 
 export interface ArmedTrap {
@@ -27,7 +29,12 @@ export type ConditionsData = Pick<
 >;
 
 const soundRoute = (): Route => ({ cut: false, delayMs: 0 });
-const soundMachine = (): Machine => ({ skewMs: 0, diskDelayMs: 0, diskFailure: undefined });
+const soundMachine = (): Machine => ({
+  skewMs: 0,
+  diskDelayMs: 0,
+  diskFailure: undefined,
+  heapShare: 0,
+});
 
 /**
  * Every lasting fault of a cluster. Pipes, clocks and stores keep the record that concerns them,

@@ -5,6 +5,7 @@
  */
 import type { Clock, Timer } from '../../base/clock.js';
 import type { DarxError } from '../../base/errors.js';
+import type { HeapGauge } from '../../base/heap-room.js';
 import type { Store } from '../../storage/store.js';
 import type { Listener, Network, Pipe, PipeEvents } from '../../transport/network.js';
 import type { Machine } from './conditions.js';
@@ -140,6 +141,11 @@ export class Sandbox {
         };
       },
     };
+  }
+
+  heap(inner: HeapGauge): HeapGauge {
+    const filled = (): number => this.machine.heapShare * inner.limitBytes;
+    return { ...inner, usedBytes: () => Math.max(inner.usedBytes(), filled()) };
   }
 
   store(inner: Store): Store {

@@ -2,6 +2,7 @@ import type { Logger } from 'winston';
 import type { Env } from '../../base/env.js';
 import { withDefaults } from '../../base/limits.js';
 import { seededRandom, type Random } from '../../base/random.js';
+import { HeapRoom, type HeapGauge } from '../../base/heap-room.js';
 import { blockAgents } from '../../blocks/agents.js';
 import { NameClient } from '../../naming/name-client.js';
 import { NameHost } from '../../naming/name-host.js';
@@ -36,6 +37,9 @@ export interface Witness {
   /** A server gives its disk a row, or without a value removes one. */
   writing?(server: string, space: string, key: string, value: Uint8Array | undefined): void;
 }
+
+/** The true heap is shared by all simulated servers, and differs from run to run. */
+const EMPTY_HEAP: HeapGauge = { limitBytes: 2 ** 32, usedBytes: () => 0, collect() {} };
 
 /** Runs the shipping server and name server on virtual time, a simulated network and disks. */
 export class SimulatedBackend implements Backend {
@@ -146,7 +150,11 @@ export class SimulatedBackend implements Backend {
         put(space, key, value);
       };
       return Server.start({
-        env: { ...env, voucher: new ModelVoucher(sandbox, env, this.network) },
+        env: {
+          ...env,
+          heap: new HeapRoom(sandbox.heap(EMPTY_HEAP), env.clock),
+          voucher: new ModelVoucher(sandbox, env, this.network),
+        },
         network,
         store,
         id,
