@@ -64,10 +64,9 @@ export class Writer extends TaskShell {
     let failure: unknown;
     const result =
       mode === 'stream' ? streamText({ ...call, onError: fail }) : await generateText(call);
-    const text = await Promise.resolve(result.text).catch((error: unknown) => {
-      throw failure ?? error;
-    });
+    if ('consumeStream' in result) await result.consumeStream();
     if (failure) throw failure;
+    const text = await result.text;
     const { id, timestamp, messages } = await result.response;
     this.state.responses.push({ id, timestamp, messages });
     return text;

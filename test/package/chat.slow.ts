@@ -71,16 +71,15 @@ describe('the chat template', function () {
 
   it('ends an answer whole and once, after SIGKILL of its leader and a reload', async () => {
     const page = await open(url);
-    await ask(page, 'Hello');
-    await shows(page, '.running', 'I am a script');
-
+    await shows(page, '#welcome', 'What can I do');
     const task = darx.findTask(nameOf(page));
     const { leader } = await task.status();
     const pid = Number((await app.printed(new RegExp(`^ *${leader} .* pid (\\d+)`, 'm')))[1]);
+    await ask(page, 'Hello');
+    await shows(page, '.running', 'I am a script');
     process.kill(pid, 'SIGKILL');
     await until(() => !isAlive(pid));
     await page.reload();
-    await shows(page, '.running', 'I am a script');
     await ended(page);
     expect(await page.locator('.question').allInnerTexts()).to.deep.equal(['Hello']);
     expect(await page.locator('.answer').innerText()).to.match(WHOLE);
@@ -133,8 +132,8 @@ describe('the chat template', function () {
 
   it('shows a second user nothing of a conversation, even at its address', async () => {
     const alice = await open(url);
-    await ask(alice, 'A secret');
-    await shows(alice, '.running', 'I am a script');
+    await ask(alice, 'A secret email');
+    await shows(alice, '.running .tool', 'Approve');
     const bob = await open(alice.url());
     await shows(bob, '#problem', 'not yours');
     expect(await bob.locator('#log').innerHTML()).to.equal('');

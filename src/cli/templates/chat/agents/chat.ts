@@ -56,13 +56,17 @@ export class Chat extends TaskShell {
       inputSchema: z.object({ to: z.string(), subject: z.string(), body: z.string() }),
       execute: async (email, { toolCallId }) => {
         // The wait may last for days, and outlives restarts.
-        const approved = await this.ctx.waitFor(approvalSignal(index, toolCallId));
-        if (approved !== true) return 'Declined';
-        await this.ctx.effect('email', ({ idempotencyKey }) => {
-          // Call your mail service here, and give it the key, so that a repeat sends nothing.
-          console.log(`Pretending to send ${idempotencyKey} to ${JSON.stringify(email.to)}.`);
-        });
-        return 'Sent';
+        const approved = (await this.ctx.waitFor(approvalSignal(index, toolCallId))) === true;
+        if (approved) {
+          await this.ctx.effect('email', ({ idempotencyKey }) => {
+            // Call your mail service here, and give it the key, so that a repeat sends nothing.
+            console.log(`Pretending to send ${idempotencyKey} to ${JSON.stringify(email.to)}.`);
+          });
+        }
+        const output = approved ? 'Sent' : 'Declined';
+        // The page would otherwise learn it only once all calls of this step have ended.
+        this.ctx.emit({ type: 'tool-output-available', toolCallId, output });
+        return output;
       },
     });
   }
