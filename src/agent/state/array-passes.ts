@@ -61,7 +61,11 @@ export const PASSES: Record<string, (node: ArrayNode, args: unknown[]) => unknow
   },
 };
 
-export const ITERATOR_PROTOTYPE: object = Object.getPrototypeOf(Object.getPrototypeOf([].values()));
+/** It has the helpers of iterators, where Node has them. */
+export function iteratorPrototype(of: 'Array' | 'Map' | 'Set'): object {
+  const base: object = Object.getPrototypeOf(Object.getPrototypeOf([].values()));
+  return Object.create(base, { [Symbol.toStringTag]: { value: `${of} Iterator` } });
+}
 
 export class ArrayIterator {
   #node: ArrayNode | undefined;
@@ -80,4 +84,4 @@ export class ArrayIterator {
     return { value: undefined, done: true };
   }
 }
-Object.setPrototypeOf(ArrayIterator.prototype, ITERATOR_PROTOTYPE);
+Object.setPrototypeOf(ArrayIterator.prototype, iteratorPrototype('Array'));

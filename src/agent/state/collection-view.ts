@@ -3,9 +3,11 @@
  * copy any other object as an empty one. But they hold no data: each method is written anew.
  */
 import { Tag } from '../../base/codec/format.js';
-import { ITERATOR_PROTOTYPE } from './array-passes.js';
+import { Refusal } from '../../base/codec/replicable.js';
+import { iteratorPrototype } from './array-passes.js';
 import { MISSING, NODE, nodeOf, toValue, type Slot } from './node.js';
 import type { TableNode } from './table-node.js';
+import { Survey } from './survey.js';
 import { makeInspectable, unsupported, type Key } from './view.js';
 
 type Method = (node: TableNode, first: unknown, second: unknown) => unknown;
@@ -88,8 +90,19 @@ export class CollectionViews {
     const { node, view } = this;
     if (view && this.era === node.heap.era) return view;
     this.era = node.heap.era;
+    if (node.heap.writable && !node.heap.shared) (node.heap.collections ??= []).push(this);
     if (view && Object.isExtensible(view)) return view;
     return (this.view = node.kind === Tag.map ? new MapView(node) : new SetView(node));
+  }
+
+  /** Throws if a method of Map or Set itself has written to the view, which would be lost. */
+  refuseBypass(): void {
+    const { node, view } = this;
+    const native = node.kind === Tag.map ? Map : Set;
+    if (!view || Reflect.get(native.prototype, 'size', view) === 1) return;
+    this.view = undefined;
+    const reason = `a method of ${native.name}.prototype was called on it, past its own. Call its own, or work on a snapshot().`;
+    throw new Survey(node.heap, node).errorAt(node, new Refusal('NOT_REPLICABLE', reason));
   }
 }
 
@@ -145,10 +158,13 @@ function valueAt(node: TableNode, key: Slot): unknown {
   return toValue(node.kind === Tag.set ? key : node.get(key));
 }
 
+const MAP_ITERATOR = iteratorPrototype('Map');
+const SET_ITERATOR = iteratorPrototype('Set');
+
 /** Unlike a generator, and like a Map's own iterator, it goes on after a loop breaks. */
 function iterate(node: TableNode, select: (key: Slot) => unknown): IterableIterator<unknown> {
   const source = node.keys();
-  const iterator = Object.create(ITERATOR_PROTOTYPE);
+  const iterator = Object.create(node.kind === Tag.map ? MAP_ITERATOR : SET_ITERATOR);
   iterator.next = () => {
     const step = source.next();
     return step.done ? step : { value: select(step.value), done: false };

@@ -14,6 +14,7 @@ import { Tag, type Kind } from '../../base/codec/format.js';
 import { DarxError } from '../../base/errors.js';
 import { ArrayNode } from './array-node.js';
 import { BytesNode } from './bytes-node.js';
+import type { CollectionViews } from './collection-view.js';
 import { DateNode } from './date-node.js';
 import { nodeBytes, slotBytes } from './footprint.js';
 import { nodeOf, StateNode, type Slot } from './node.js';
@@ -72,10 +73,14 @@ export class Heap {
   loans: Map<object, BytesNode> | undefined;
   /** The nodes whose views have been frozen in that time. */
   frozen: StateNode[] | undefined;
-  /** Grows whenever a turn begins or ends. */
+  /** Grows whenever a turn begins or ends, and after a reader. */
   era = 0;
-  /** Whether a reader is looking through views that a turn may hold too. */
+  /** Whether a reader is looking through views that an open turn may hold too. */
   shared = false;
+  /** Whether that reader has tried to freeze one. */
+  refusedFreeze = false;
+  /** The views of Maps and Sets that the open turn has read. */
+  collections: CollectionViews[] | undefined;
   observers: Set<Observer> | undefined;
   /** Since the last turn began or ended. */
   work = 0;

@@ -8,7 +8,8 @@
  *
  * Where state differs from plain objects:
  * - Objects and arrays are proxies, and Maps and Sets are of subclasses that hold no data themselves.
- *   `structuredClone` and `postMessage` throw, `Map.prototype.get.call(view)` finds nothing, and
+ *   `structuredClone` and `postMessage` throw, `Map.prototype.get.call(view)` finds nothing,
+ *   `Map.prototype.set.call(view)` fails the turn, and
  *   `node:assert` does not take such a Map, Set or Date for a plain one. `snapshot` gives a copy.
  * - What is frozen is so until the turn ends.
  * - A variable that outlives the turn in which its object was put in no longer leads to the state.
@@ -29,6 +30,8 @@ import { toValue } from './node.js';
 import { SnapshotSink, SnapshotSource, type Admission, type Snapshot } from './snapshot.js';
 
 export type { Admission, Snapshot, StateOwner };
+
+export const FREEZES = Symbol('freezes');
 
 const FORK_CHUNK_BYTES = 256 * 1024;
 
@@ -114,19 +117,25 @@ export class TrackedState {
     return this.encodeDrafts()?.bytes;
   }
 
-  /** While `look` runs, the views show the state as last committed. The owner's guard must refuse writes. */
-  withoutDrafts<T>(look: () => T): T {
+  /**
+   * While `look` runs, the views show the state as last committed. The owner's guard must refuse writes.
+   * The result is FREEZES if it has tried to freeze a view while a turn is open.
+   */
+  withoutDrafts<T>(look: () => T): T | typeof FREEZES {
     const { heap } = this;
-    const { dirty, loans } = heap;
+    const { dirty, loans, frozen } = heap;
     const drafted = dirty || loans ? new Set([...(dirty ?? []), ...(loans?.values() ?? [])]) : [];
     const restorers = Array.from(drafted, (node) => node.hideDraft());
-    for (const node of heap.frozen ?? []) restorers.unshift(node.dropView());
-    heap.loans = undefined;
-    heap.shared = true;
+    for (const node of frozen ?? []) restorers.unshift(node.dropView());
+    heap.loans = heap.frozen = undefined;
+    heap.shared = this.stage !== 'idle';
     try {
-      return look();
+      const result = look();
+      return heap.refusedFreeze ? FREEZES : result;
     } finally {
-      heap.shared = false;
+      heap.shared = heap.refusedFreeze = false;
+      this.thaw();
+      heap.frozen = frozen;
       this.recallLoans();
       heap.loans = loans;
       for (const restore of restorers) restore();
@@ -215,6 +224,7 @@ export class TrackedState {
   private encodeDrafts(): Changes | undefined {
     invariant(this.stage === 'open', 'only an open turn is prepared');
     const { heap } = this;
+    if (heap.collections) for (const views of heap.collections) views.refuseBypass();
     if (heap.loans) {
       // By id, so that the order of mere reads, a log line's for one, has no say in the bytes.
       const changed = [...heap.loans.values()].filter((node) => node.changed);
@@ -248,9 +258,15 @@ export class TrackedState {
       }
     }
     if (heap.loans) for (const node of heap.loans.values()) node.discardDraft();
+    this.thaw();
+    heap.work = 0;
+    heap.dirty = heap.loans = heap.frozen = heap.collections = undefined;
+  }
+
+  /** Has the next read of whatever was frozen make a new view. */
+  private thaw(): void {
+    const { heap } = this;
     if (heap.frozen) for (const node of heap.frozen) node.dropView();
     heap.era++;
-    heap.work = 0;
-    heap.dirty = heap.loans = heap.frozen = undefined;
   }
 }

@@ -98,7 +98,8 @@ export function trapsFor<N extends StateNode>(behaviour: Behaviour<N>): ProxyHan
       if (!isOpen(target)) return true;
       const node = nodeAt(target);
       if (node.heap.shared) {
-        const text = `A reader of agent "${node.heap.owner.name}" cannot freeze the state, which a turn may be changing. Use snapshot() first.`;
+        node.heap.refusedFreeze = true;
+        const text = `A reader of agent "${node.heap.owner.name}" cannot freeze what an open turn may be changing. Reach it through this.state.`;
         throw new DarxError('OUTSIDE_TURN', text);
       }
       for (const key of keys(node)) Object.defineProperty(target, key, describe(node, key)!);

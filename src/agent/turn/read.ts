@@ -5,7 +5,7 @@ import { decodeValue, encodeFor } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import type { Agent } from '../agent.js';
 import { Msg, type Message, type Reply } from '../ledger/entry.js';
-import type { TrackedState } from '../state/tracked-state.js';
+import { FREEZES, type TrackedState } from '../state/tracked-state.js';
 import { screen } from './dispatch.js';
 import { inHandler } from './in-handler.js';
 import { boundedError, isThenable, outsideTurns } from './turn.js';
@@ -51,9 +51,12 @@ export function runReader(agent: Agent, message: Message): Reply | Promise<Reply
       handler.run.apply(agent.instance, decodeValue(message[Msg.args]) as unknown[]),
     );
   if (!handler.async) {
-    const read = { agent, message, state: agent.committedState };
-    const reply = read.state.withoutDrafts(() => runAtOnce(read, call));
-    if (reply) return reply;
+    const runOn = (state: TrackedState): Reply | undefined | typeof FREEZES =>
+      state.withoutDrafts(() => runAtOnce({ agent, message, state }, call));
+    let reply = runOn(agent.committedState);
+    // It freezes what an open turn may hold, as immer does, so it begins again on a copy.
+    if (reply === FREEZES) reply = runOn(agent.frozenState);
+    if (reply && reply !== FREEZES) return reply;
     // A plain method has returned a promise. It has changed nothing, so it can begin again.
     handler.async = true;
   }

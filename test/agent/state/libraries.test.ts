@@ -29,6 +29,9 @@ const schema = z.object({
   embedding: z.instanceof(Float32Array),
 });
 
+const iteratorsOf = ({ rows, sparse, stock, tags }) =>
+  [rows, sparse, stock, tags].flatMap((one) => [one.keys(), one.values(), one.entries()]);
+
 const uses = {
   lodash: [
     (s) => _.cloneDeep(s),
@@ -81,9 +84,39 @@ const uses = {
       },
     ),
     // From Node 22 on.
-    ...['union', 'intersection', 'difference', 'symmetricDifference', 'isSubsetOf'].map(
-      (method) => (s) => [s.tags[method]?.(new Set('yz')), new Set('yz')[method]?.(s.tags)],
+    ...[
+      'union',
+      'intersection',
+      'difference',
+      'symmetricDifference',
+      'isSubsetOf',
+      'isSupersetOf',
+      'isDisjointFrom',
+    ].flatMap((method) => [
+      (s) =>
+        [new Set('y'), new Set('zyx'), s.tags, s.stock].map((other) => s.tags[method]?.(other)),
+      (s) => ['y', 'zyx'].map((members) => new Set(members)[method]?.(s.tags)),
+      (s) => (s.tags.delete('x'), (s.result = s.tags.add('z')[method]?.(new Set('xz')))),
+      (s) => s.tags.add(s.rows[0])[method]?.(new Set([...s.rows, 'x'])),
+    ]),
+    ...['map', 'filter', 'flatMap', 'some', 'every', 'find', 'forEach', 'reduce'].map(
+      (method) => (s) =>
+        iteratorsOf(s).map((iterator) => {
+          const result = iterator[method]?.((...args) => args);
+          return [result?.toArray?.() ?? result, iterator.next()];
+        }),
     ),
+    (s) => iteratorsOf(s).map((one) => [one.take?.(1).toArray(), [...one], String(one)]),
+    (s) => iteratorsOf(s).map((one) => globalThis.Iterator?.from(one) === one),
+    (s) => s.tags.values().forEach?.((tag) => tag.length < 3 && s.tags.add(`${tag}!`)),
+    (s) => s.stock.values().forEach?.((item) => item.count++),
+    (s) => [Object, Map].map((kind) => kind.groupBy?.(s.rows, (row) => row.tags[0])),
+    (s) => [
+      s.rows.toReversed(),
+      s.sparse.with(0, 2),
+      s.sparse.toSorted(),
+      s.rows.findLast(Boolean),
+    ],
     (s) => [s.rows, s.stock, s.tags].map((one) => one.values().drop?.(1).toArray()),
   ],
   darx: [(s) => snapshot({ s, again: s.rows }), (s) => encodeValue([s, s.bytes, s.at, s.rows[0]])],
@@ -123,6 +156,15 @@ describe('tracked state, in the hands of libraries', () => {
       expect(() => Object.assign(state.stock, { nut: 1 })).to.throw('Use set() or add()');
       expect(structuredClone(snapshot([state]))).to.deep.equal([sample()]);
     });
+  });
+
+  it('fails a turn that writes to a Map or a Set past its methods', () => {
+    const pair = new Pair(sample());
+    const put = (state) => Map.prototype.set.call(state.stock, 'nut', { count: 1 });
+    expect(() => pair.turn(put)).to.throw(/state.stock .* a method of Map.prototype/);
+    expect(() => pair.turn(({ tags }) => Set.prototype.clear.call(tags))).to.throw('state.tags');
+    pair.turn((state) => state.stock.set('nut', { count: 2 }) && state.tags.add('z'));
+    expect(pair.replicated.stock.get('nut')).to.deep.equal({ count: 2 });
   });
 
   it('replicates a write to a typed array as the bytes that changed', () => {

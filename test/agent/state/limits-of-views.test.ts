@@ -20,7 +20,7 @@ describe('tracked state, beside others', () => {
       Object.freeze(state);
       pair.leader.withoutDrafts(() => {
         expect(pair.state.count).to.equal(0);
-        expect(() => Object.freeze(pair.state)).to.throw('Use snapshot()');
+        expect(() => Object.freeze(pair.state)).to.throw('cannot freeze');
       });
       expect(pair.state).to.equal(state);
     });
