@@ -105,7 +105,6 @@ async function writeCode() {
     platform: 'browser',
     bundle: true,
     minify: true,
-    keepNames: true,
   });
   await writeCommonJs(metafile.outputs);
 }
@@ -186,10 +185,7 @@ function writeNotices() {
 etcd3 package. They derive from etcd, copyright The etcd Authors, under the Apache License 2.0
 (https://www.apache.org/licenses/LICENSE-2.0). The licence of etcd3 follows.`;
   const licence = (file) => fs.readFileSync(join(root, 'node_modules', file), 'utf8');
-  const inBrowser = ['eventsource-parser/LICENSE', 'fastest-levenshtein/LICENSE.md'].map(
-    (file) =>
-      `browser/index.js holds ${posix.dirname(file)}. Its licence follows.\n\n${licence(file)}`,
-  );
-  const notices = [notice, licence('etcd3/LICENSE'), ...inBrowser];
+  const parser = 'browser/index.js holds the eventsource-parser package. Its licence follows.';
+  const notices = [notice, licence('etcd3/LICENSE'), parser, licence('eventsource-parser/LICENSE')];
   fs.writeFileSync(join(dist, 'NOTICE'), notices.join('\n\n'));
 }

@@ -7,3 +7,8 @@ export { connect, type BrowserClient } from './connect.js';
 export type { ConnectOptions } from './link.js';
 export type { Mirror } from './mirror.js';
 export type { RemoteTask } from './remote-task.js';
+
+import { DarxError } from '../base/errors.js';
+import { keepNames } from '../class-names.js';
+
+keepNames({ DarxError });

@@ -12,6 +12,7 @@ import {
   type Step,
   type Table,
 } from '../browser/patch.js';
+import { toTaggedJson } from '../mapping/tagged-json.js';
 
 /** Only a value that contains itself, or that shares objects over and over, gets past these. */
 const MOST_DEPTH = 500;
@@ -23,6 +24,8 @@ const SHORTEST_APPENDED_TO = 16;
 
 /** By the old value and the new. Both are weak, or one state would keep all others alive. */
 const known = new WeakMap<object, WeakMap<object, Patch | undefined>>();
+/** The patches in `known`, with their JSON once it has been written. */
+const texts = new WeakMap<Patch, string | undefined>();
 let visits = 0;
 
 /** `undefined` if the two are alike. */
@@ -35,6 +38,19 @@ export function diff(old: unknown, next: unknown): Patch | undefined {
     // Even an empty change would tell a page that something hidden has changed.
     return isDeepStrictEqual(old, next) ? undefined : ['set', next];
   }
+}
+
+/** The patch in tagged JSON. A part that many pages share is written once. */
+export function patchToJson(patch: Patch): string {
+  let text = texts.get(patch);
+  if (text !== undefined) return text;
+  const list = (steps: Step[]): string =>
+    `[${steps.map(([at, how]) => `[${at},${typeof how === 'number' ? how : patchToJson(how)}]`)}]`;
+  if (patch[0] === 'list') text = `["list",${list(patch[1])}]`;
+  else if (patch[0] === 'table') text = `["table",${patch[1] && list(patch[1])},${list(patch[2])}]`;
+  else text = JSON.stringify(toTaggedJson(patch));
+  if (texts.has(patch)) texts.set(patch, text);
+  return text;
 }
 
 function kindOf(value: unknown) {
@@ -89,8 +105,10 @@ function change(old: unknown, next: unknown, depth: number): Patch | undefined {
     const steps = stepsBetween(listOf(old), listOf(next), depth);
     patch = steps && ['list', steps];
   } else patch = tableChange(old as Table, next as Table, depth);
-  if (Object.isFrozen(old) && Object.isFrozen(next))
+  if (Object.isFrozen(old) && Object.isFrozen(next)) {
     known.set(old as object, (memo ?? new WeakMap()).set(next as object, patch));
+    if (patch) texts.set(patch, undefined);
+  }
   return patch;
 }
 
@@ -110,16 +128,20 @@ function stepsBetween(old: unknown[], next: unknown[], depth: number): Step[] | 
   const steps: Step[] = [];
   let effort = SEARCH_EFFORT * (old.length + next.length);
   let expected = 0;
+  // An object that is copied twice would be one element of a Set, or one key of a Map.
+  const taken: boolean[] = [];
+  const fits = (place: number, element: unknown): boolean =>
+    !taken[place] && same(old[place], element, depth + 1);
   const search = (element: unknown): number => {
     for (let ahead = 1; ahead <= old.length && effort-- > 0; ahead++) {
       const place = (expected + ahead) % old.length;
-      if (same(old[place], element, depth + 1)) return place;
+      if (fits(place, element)) return place;
     }
     return -1;
   };
   for (let i = 0; i < next.length; i++) {
     const element = next[i];
-    const inPlace = expected < old.length && same(old[expected], element, depth + 1);
+    const inPlace = expected < old.length && fits(expected, element);
     // What is added at the end is the commonest change, and is not worth a search.
     const added = expected >= old.length && i === next.length - 1;
     const from = inPlace ? expected : added ? -1 : search(element);
@@ -131,6 +153,7 @@ function stepsBetween(old: unknown[], next: unknown[], depth: number): Step[] | 
     }
     if (typeof last?.[1] === 'number' && last[0] + last[1] === from) last[1]++;
     else steps.push([from, 1]);
+    taken[from] = true;
     expected = from + 1;
   }
   const whole = steps.length === 0 || (steps[0]![0] === 0 && steps[0]![1] === next.length);

@@ -52,18 +52,19 @@ function bodyOf(incoming: Incoming): RequestInit['body'] {
     const { body } = incoming;
     return typeof body === 'string' || body instanceof Uint8Array ? body : JSON.stringify(body);
   }
+  let cancelled = false;
   return new ReadableStream<Uint8Array>({
     start(controller) {
       incoming.on('data', (chunk: Buffer) => {
+        if (cancelled) return;
         controller.enqueue(chunk);
         incoming.pause();
       });
-      incoming.once('end', () => controller.close());
+      incoming.once('end', () => cancelled || controller.close());
       incoming.on('error', (error) => controller.error(error));
     },
     pull: () => void incoming.resume(),
-    // What is still to come has no reader.
-    cancel: () => void incoming.removeAllListeners('data').removeAllListeners('end').resume(),
+    cancel: () => void (cancelled = true),
   });
 }
 

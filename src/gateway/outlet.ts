@@ -48,7 +48,10 @@ export class Outlet {
 
   /** Takes the frame even if it is full. */
   write(frame: Frame): void {
-    const json = JSON.stringify(frame);
+    this.writeJson(JSON.stringify(frame));
+  }
+
+  writeJson(json: string): void {
     this.put(this.asEvents ? `data: ${json}\n\n` : `${json}\n`);
   }
 

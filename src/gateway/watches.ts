@@ -4,13 +4,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { onAbort } from '../base/abort.js';
 import { hasCode } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
-import { digestOf } from '../browser/patch.js';
+import { digestOf, type Patch } from '../browser/patch.js';
 import type { Frame, WatchItem } from '../browser/protocol.js';
 import type { Subscription } from '../client/subscription.js';
 import { blameHandler } from '../mapping/failure.js';
 import { eventToJson, partToJson, replyToJson } from '../mapping/results.js';
-import { toTaggedJson } from '../mapping/tagged-json.js';
-import { diff } from './diff.js';
+import { diff, patchToJson } from './diff.js';
 import type { Admitted, Exchange } from './exchange.js';
 import type { SharedMirrors } from './shared-mirrors.js';
 
@@ -159,8 +158,9 @@ function followState(
       try {
         const next = look(mirror.state());
         if (!begun && item.has !== undefined) shown = recall(mirror.recent(), look, item.has);
-        const patch = shown ? diff(shown[0], next) : ['set', next];
-        if (patch || !begun) outlet.write({ id, patch: patch && toTaggedJson(patch) });
+        const patch: Patch | undefined = shown ? diff(shown[0], next) : ['set', next];
+        if (patch) outlet.writeJson(`{"id":${id},"patch":${patchToJson(patch)}}`);
+        else if (!begun) outlet.write({ id });
         shown = [next];
         begun = true;
       } catch (cause) {

@@ -7,7 +7,6 @@
  */
 import { typedArrayOf, type TypedArray } from '../base/codec/typed-arrays.js';
 import { DarxError } from '../base/errors.js';
-import { suggest } from '../base/suggest.js';
 
 const JSON_LIMITS = {
   /** How deep a value may nest in JSON. */
@@ -131,8 +130,7 @@ export function fromTaggedJson(root: unknown, where: string): unknown {
     const refuse = (reason: string) =>
       new DarxError('INVALID_ARGUMENT', `Cannot read ${path}: ${reason}`);
     if (typeof tag !== 'string' || !Object.hasOwn(TAGS, tag)) {
-      const hint = typeof tag === 'string' ? suggest(tag.slice(0, 20), Object.keys(TAGS)) : '';
-      throw refuse(`"${TAG}" must be one of ${Object.keys(TAGS).join(', ')}.${hint}`);
+      throw refuse(`"${TAG}" must be one of ${Object.keys(TAGS).join(', ')}.`);
     }
     if (Object.keys(rest).length > 0) throw refuse(`only "value" may stand beside "${TAG}".`);
     if (tag === 'Undefined' && value === undefined) return undefined;

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { applyPatch, digestOf, type Patch } from '../../src/browser/patch.js';
-import { diff } from '../../src/gateway/diff.js';
+import { diff, patchToJson } from '../../src/gateway/diff.js';
 import { fromTaggedJson, toTaggedJson } from '../../src/mapping/tagged-json.js';
 
 const textOf = (value: unknown) => JSON.stringify(toTaggedJson(value));
@@ -11,12 +11,14 @@ const sent = (value: unknown) => fromTaggedJson(JSON.parse(textOf(value)), 'a va
 function move(old: unknown, next: unknown): string {
   const patch = diff(old, next);
   const held = applyPatch(undefined, sent(['set', old]) as Patch);
-  const moved = patch ? applyPatch(held, sent(patch) as Patch) : held;
+  const moved = patch
+    ? applyPatch(held, fromTaggedJson(JSON.parse(patchToJson(patch)), 'a patch') as Patch)
+    : held;
   // The text also shows the order of keys.
   expect(textOf(moved)).to.equal(textOf(next));
   expect(textOf(held)).to.equal(textOf(old));
   expect(digestOf(moved)).to.equal(digestOf(next));
-  return patch ? textOf(patch) : '';
+  return patch ? patchToJson(patch) : '';
 }
 
 describe('the changes of a mirror', () => {
@@ -54,6 +56,10 @@ describe('the changes of a mirror', () => {
       }),
       { numRuns: 300 },
     );
+  });
+
+  it('keep apart objects that are alike in a Set', () => {
+    move(new Set([{}]), new Set([{}, {}, 1]));
   });
 
   it('are small for the usual edits of a large value', () => {

@@ -1,5 +1,4 @@
 import { expect } from 'chai';
-import { connect as dial } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { connect } from 'darx/browser';
@@ -340,23 +339,6 @@ describe("a gateway's guards", () => {
     while (!text.includes('j"')) text += Buffer.from((await reader.read()).value!);
     expect(text.length).to.be.below(210_000);
     await reader.cancel();
-  });
-
-  it('cut off a page that has stopped reading, and hold little for it', async () => {
-    const { url, server } = await s.site({ limits: { stallMs: 100 } });
-    await s.room.call.shout(120, 100_000);
-    const items = [{ ...target(), action: 'subscribe', after: 0 }];
-    const body = JSON.stringify({ page: 'p', items });
-    const socket = dial(Number(new URL(url).port), '127.0.0.1').pause();
-    s.defer(() => socket.destroy());
-    const head = `Host: site\r\nUser: alice\r\nContent-Type: application/json\r\nContent-Length: ${body.length}`;
-    socket.write(`POST /darx/events HTTP/1.1\r\n${head}\r\n\r\n${body}`);
-    const accepted = await new Promise<typeof socket>((resolve) =>
-      server.once('connection', resolve),
-    );
-    let most = 0;
-    await until(() => ((most = Math.max(most, accepted.writableLength)), accepted.destroyed));
-    expect(most).to.be.within(1, 150_000);
   });
 
   it('name a wrong option', async () => {

@@ -1,3 +1,5 @@
+// Browsers load this file too, so it imports nothing.
+
 /** @internal An object on which every name is a method. It is no thenable, so it can be awaited. */
 export function handlerProxy<Shape>(invoke: (handler: string, args: unknown[]) => unknown): Shape {
   let last: string | undefined;

@@ -67,15 +67,22 @@ export async function gateway(results, runs, keep) {
     return delays.sort((a, b) => a - b);
   };
 
+  // One at a time, since a gateway that is behind joins changes, and so would seem cheaper.
+  const costOfChange = async (count = 20) => {
+    const before = await cpuMs();
+    for (let i = 0; i < count; i++) {
+      delays = [];
+      await room.call.say(payload());
+      await until(() => delays.length === PAGES);
+    }
+    return ((await cpuMs()) - before) / count;
+  };
+
   const named = (measure: string) => `${measure}, 1,000 pages`;
   await talk();
   for (let run = 0; run < Math.min(runs, MOST_RUNS); run++) {
-    const [began, cpuBefore] = [now(), await cpuMs()];
+    results.add(named('gateway CPU ms a change'), await costOfChange());
     const sorted = await talk();
-    results.add(
-      named('gateway % of a core'),
-      (100 * ((await cpuMs()) - cpuBefore)) / (now() - began),
-    );
     results.add(named('p50 ms'), sorted[sorted.length >> 1]);
     results.add(named('p99 ms'), sorted[Math.floor(0.99 * sorted.length)]);
   }
