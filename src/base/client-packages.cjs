@@ -6,13 +6,11 @@
 const loaders = {
   '@grpc/grpc-js': () => require('@grpc/grpc-js'),
   '@opentelemetry/api': () => require('@opentelemetry/api'),
-  croner: () => require('croner'),
   'fastest-levenshtein': () => require('fastest-levenshtein'),
   msgpackr: () => require('msgpackr'),
   protobufjs: () => require('protobufjs'),
   'sorted-btree': () => require('sorted-btree'),
   winston: () => require('winston'),
-  zod: () => require('zod'),
 };
 
 /** False in an ES module that esbuild has bundled, unless a global `require` stands in. */

@@ -1,7 +1,7 @@
-import { Cron } from 'croner';
 import { messageOf } from '../../base/assert.js';
 import { checkKeys, checkName } from '../../base/check.js';
 import { DarxError } from '../../base/errors.js';
+import { loadPackage } from '../../base/package-files.js';
 import type { TaskContext } from './task-context.js';
 
 export type CronSchedule = Parameters<TaskContext['cron']>[0];
@@ -10,6 +10,8 @@ export type StoredCron = [expression: string, timeZone: string];
 
 /** The first tick after a time, unless there is none. */
 export function nextTick([expression, timeZone]: StoredCron, after: number): number | undefined {
+  // Loaded on first use, which no client comes to.
+  const { Cron } = loadPackage<typeof import('croner')>('croner');
   const zone = timeZone === 'UTC' ? { utcOffset: 0 } : { timezone: timeZone };
   return new Cron(expression, zone).nextRun(new Date(after))?.getTime();
 }
