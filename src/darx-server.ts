@@ -3,10 +3,12 @@ import type { StrategyClass } from './agent/api/strategy-spec.js';
 import type { TaskClass } from './agent/api/task-shell.js';
 import { checkKeys, checkName, invalid, limitsWith } from './base/check.js';
 import { systemClock, type Clock } from './base/clock.js';
+import type { Env } from './base/env.js';
 import { DarxError } from './base/errors.js';
 import type { Limits } from './base/limits.js';
 import { createLogger, type LogOptions } from './base/logger.js';
 import { systemRandom } from './base/random.js';
+import type { Voucher } from './base/voucher.js';
 import type { ServerStats } from './client/status.js';
 import { agentsService } from './grpc/index.js';
 import type { EtcdOptions } from './naming/etcd-options.js';
@@ -48,11 +50,14 @@ export interface DarxServerOptions extends SecurityOptions {
   adaptive?: AdaptiveOptions;
   /** Ends the wait for the name service, with ABORTED. */
   signal?: AbortSignal;
+  /** @internal The process is darx's own, and is to be ended if a handler is stuck. */
+  endsProcess?: boolean;
   /** @internal Lets tests come between the server and its surroundings. */
   wrap?: {
     network?(network: Network): Network;
     store?(store: Store): Store;
     clock?(clock: Clock): Clock;
+    voucher?(env: Env, network: Network): Voucher | undefined;
     testHooks?: TestHooks;
   };
 }
@@ -60,6 +65,7 @@ export interface DarxServerOptions extends SecurityOptions {
 const OPTIONS = [
   ...['id', 'agents', 'listen', 'advertise', 'zone', 'names', 'etcd', 'data', 'ephemeral', 'log'],
   ...['limits', 'adaptive', 'signal', 'token', 'serverToken', 'tls', 'insecure', 'wrap'],
+  'endsProcess',
 ];
 
 /**
@@ -105,17 +111,23 @@ export class DarxServer {
     check(options);
     const { id, listen, advertise, zone, adaptive, signal, etcd, wrap } = options;
     // Loaded here, so that a program which is only a client does not pay for them.
-    const [{ Server }, { openNameService }, { blockAgents }] = await Promise.all([
-      import('./server/server.js'),
-      import('./naming/open.js'),
-      import('./blocks/agents.js'),
-    ]);
+    const [{ Server }, { openNameService }, { blockAgents }, { ThreadVoucher }] = await Promise.all(
+      [
+        import('./server/server.js'),
+        import('./naming/open.js'),
+        import('./blocks/agents.js'),
+        import('./membership/thread/thread-voucher.js'),
+      ],
+    );
     const log = createLogger(id, options.log);
     const clock = wrap?.clock?.(systemClock) ?? systemClock;
     const env = { clock, random: systemRandom(), limits: limitsWith(options.limits), log };
     let host: Server | undefined = undefined;
     const plainNetwork = grpcNetwork(options, log, [agentsService(() => host?.router)]);
     const network = wrap?.network?.(plainNetwork) ?? plainNetwork;
+    const voucher = wrap?.voucher
+      ? wrap.voucher(env, plainNetwork)
+      : new ThreadVoucher(env, options);
     const store = await openStore(options);
     const names = await openNameService(options.names, { env, network, etcd }).catch(
       async (error: unknown) => {
@@ -124,7 +136,8 @@ export class DarxServer {
       },
     );
     host = await Server.start({
-      ...{ env, network, names, id, listen, advertise, zone, adaptive, signal },
+      ...{ network, names, id, listen, advertise, zone, adaptive, signal },
+      env: { ...env, voucher },
       store: wrap?.store?.(store) ?? store,
       agents: [...options.agents, ...blockAgents],
       testHooks: wrap?.testHooks,

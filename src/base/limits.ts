@@ -82,7 +82,7 @@ export interface Limits {
   stuckMs: number;
   /** Silence after which a server hangs up on a client. */
   clientSilenceMs: number;
-  /** How long a server that starts waits to hear from the others before it suspects them. */
+  /** How long a server that starts waits to hear from the others, and they for its voucher. */
   startGraceMs: number;
   /** How long a replicant that lives but acknowledges nothing may hold up its group. */
   lagMs: number;

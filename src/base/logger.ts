@@ -1,4 +1,4 @@
-import type { Logger } from 'winston';
+import type { Logform, Logger } from 'winston';
 import { loadPackage } from './package-files.js';
 
 /** The part of a winston logger that darx itself writes to. */
@@ -21,31 +21,46 @@ export function printable(text: string): string {
   );
 }
 
-/** @internal `source` is the server's id, or what else tells this process's lines from others. */
-export function createLogger(
+function textOf({
+  timestamp,
+  level,
+  message,
+  source,
+  agent,
+  ...rest
+}: Logform.TransformableInfo): string {
+  const fields = JSON.stringify(rest, (_, value: unknown) =>
+    typeof value === 'bigint' ? String(value) : value,
+  );
+  const who = agent === undefined ? source : `${source} ${agent}`;
+  const time = String(timestamp).slice(11, 23);
+  return printable(
+    `${time} ${level.padEnd(5)} [${who}] ${message}${fields === '{}' ? '' : ` ${fields}`}`,
+  );
+}
+
+/** @internal A line as a logger would write it, for a thread that has no time to load winston. */
+export function logLine(
   source: string,
-  options: LogOptions = {},
-  stream: NodeJS.WritableStream = process.stderr,
-): Logger {
+  level: string,
+  message: string,
+  format: LogOptions['format'],
+): string {
+  const entry = { level, message, source, timestamp: new Date().toISOString() };
+  return `${format === 'json' ? JSON.stringify(entry) : textOf(entry)}\n`;
+}
+
+/** @internal `source` is the server's id, or what else tells this process's lines from others. */
+export function createLogger(source: string, options: LogOptions = {}): Logger {
   // Loaded on first use, since a client that does not log should not pay for winston.
   const winston = loadPackage<typeof import('winston')>('winston');
   const { combine, timestamp, json, printf } = winston.format;
-  const text = printf(({ timestamp, level, message, source, agent, ...rest }) => {
-    const fields = JSON.stringify(rest, (_, value: unknown) =>
-      typeof value === 'bigint' ? String(value) : value,
-    );
-    const who = agent === undefined ? source : `${source} ${agent}`;
-    const time = String(timestamp).slice(11, 23);
-    return printable(
-      `${time} ${level.padEnd(5)} [${who}] ${message}${fields === '{}' ? '' : ` ${fields}`}`,
-    );
-  });
   const level = options.level ?? 'info';
   return winston.createLogger({
     level: level === 'silent' ? 'error' : level,
     silent: level === 'silent',
     defaultMeta: { source },
-    format: combine(timestamp(), options.format === 'json' ? json() : text),
-    transports: [new winston.transports.Stream({ stream })],
+    format: combine(timestamp(), options.format === 'json' ? json() : printf(textOf)),
+    transports: [new winston.transports.Stream({ stream: process.stderr })],
   });
 }

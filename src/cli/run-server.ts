@@ -14,7 +14,13 @@ export async function prepareServer(agentsPath: string, policyPath: string | und
   const agents = await loadAgents(agentsPath);
   const policy = policyPath === undefined ? undefined : await loadPolicy(policyPath);
   return (spec: ServerSpec, signal: AbortSignal): Promise<DarxServer> =>
-    DarxServer.start({ ...spec, agents, adaptive: { ...spec.adaptive, policy }, signal });
+    DarxServer.start({
+      ...spec,
+      agents,
+      adaptive: { ...spec.adaptive, policy },
+      signal,
+      endsProcess: true,
+    });
 }
 
 async function loadPolicy(file: string): Promise<AdaptiveOptions['policy']> {

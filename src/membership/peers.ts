@@ -42,6 +42,8 @@ interface Peer {
 
 const FIRST_REDIAL_MS = 25;
 const LONGEST_REDIAL_MS = 1000;
+/** A voucher that has not come by then is not expected any more. */
+const VOUCHER_START_MS = 10_000;
 
 export class Peers {
   private readonly peers = new Map<string, Peer>();
@@ -49,9 +51,7 @@ export class Peers {
   private readonly scope: Scope;
   private readonly id: string;
   private tickedAt: number;
-  /** When this server last came back from a stall for which others may hang up, and from a long one. */
   private stalledAt = -Infinity;
-  private longStalledAt = -Infinity;
 
   constructor(
     private readonly env: Env,
@@ -175,12 +175,13 @@ export class Peers {
   private adopt(peer: Peer, link: Link, run: string | undefined): void {
     const old = peer.link;
     peer.link = link;
+    if (run && run !== peer.run) this.awaitVoucher(link);
     peer.run = run;
     peer.dialing = undefined;
     peer.failures = 0;
     old?.close();
     link.events = this.eventsOf(peer);
-    if (run && this.env.voucher) link.quicken();
+    link.punctual = Boolean(run && this.env.voucher);
     this.introduce(peer);
     this.setDeadline(peer);
     this.set(peer, 'up', '');
@@ -202,11 +203,21 @@ export class Peers {
         this.setDeadline(peer);
       },
     };
+    // The server may be busy already, and the first word for it is still to come.
+    if (peer.run === run) peer.link?.excuse(this.env.limits.startGraceMs);
     this.setDeadline(peer);
   }
 
+  /** A server that has just started may be busy before its voucher's thread is up. */
+  private awaitVoucher(link: Link): void {
+    link.patienceMs = this.env.limits.startGraceMs;
+    this.scope.after(VOUCHER_START_MS, () => (link.patienceMs = 0));
+  }
+
   private setDeadline({ link, run, voucher }: Peer): void {
-    link?.setVouched(run !== undefined && voucher?.run === run);
+    if (!link) return;
+    link.vouched = run !== undefined && voucher?.run === run;
+    if (link.vouched) link.patienceMs = 0;
   }
 
   private eventsOf(peer: Peer): LinkEvents {
@@ -219,10 +230,11 @@ export class Peers {
         peer.link = undefined;
         // If this server was away, the others hung up on it, and it has no cause to accuse them.
         const stalled = this.wasStalled();
-        this.set(peer, stalled ? 'unknown' : 'down', error.message);
+        const away = stalled || link.lapsed;
+        this.set(peer, away ? 'unknown' : 'down', error.message);
         // Only after a long stall may the other wait long before it dials again.
-        const redialMs = this.isRecent(this.longStalledAt) ? LONGEST_REDIAL_MS : 0;
-        if (stalled) this.giveGrace(peer, redialMs + this.env.limits.suspectMinMs);
+        const redialMs = stalled ? LONGEST_REDIAL_MS : 0;
+        if (away) this.giveGrace(peer, redialMs + this.env.limits.suspectMinMs);
         this.retry(peer, error);
       },
     };
@@ -246,21 +258,15 @@ export class Peers {
   }
 
   private wasStalled(): boolean {
-    const { heartbeatMs, suspectMinMs, frozenMs } = this.env.limits;
+    const { heartbeatMs, suspectMinMs } = this.env.limits;
     const now = this.scope.monotonic();
-    const gapMs = now - this.tickedAt;
-    if (gapMs > suspectMinMs - heartbeatMs) this.stalledAt = this.longStalledAt = now;
-    else if (this.env.voucher && gapMs > frozenMs - heartbeatMs / 2) this.stalledAt = now;
-    return this.isRecent(this.stalledAt);
-  }
-
-  private isRecent(time: number): boolean {
-    return this.scope.monotonic() - time < this.env.limits.suspectMinMs;
+    if (now - this.tickedAt > suspectMinMs - heartbeatMs) this.stalledAt = now;
+    return now - this.stalledAt < suspectMinMs;
   }
 
   private readonly tick = (): void => {
     this.wasStalled();
     this.tickedAt = this.scope.monotonic();
-    this.scope.after(this.env.limits.heartbeatMs / 2, this.tick);
+    this.scope.after(this.env.limits.heartbeatMs, this.tick);
   };
 }

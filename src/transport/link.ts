@@ -46,6 +46,11 @@ const HEARTBEAT = new Uint8Array(0);
 /** A frame is sent early once it holds this much, so that frames stay bounded. */
 const FULL_FRAME_BYTES = 1024 * 1024;
 const MOST_BUSY_MS = 60_000;
+/**
+ * Heartbeats are twice as frequent for this long after a notice, and expected so for a third of it.
+ * So a link in use has a shorter deadline, and an idle one costs no more for that.
+ */
+const IN_USE_MS = 1500;
 /** The first wait between two calls of `quiet`. */
 const QUIET_AGAIN_MS = 15;
 /** A client that gets nothing but heartbeats for this long after it wrote asks whether it is heard. */
@@ -68,8 +73,11 @@ export class Link {
   /** Whether the other end has been heard from. */
   opened = false;
   closed = false;
-  /** Silence that the other end has asked this one to bear, for as long as the link lasts. */
+  /** Silence to bear whatever the deadline says. */
   patienceMs = 0;
+  /** Whether the other end may hold this one to `frozenMs`, and whether this one holds it to that. */
+  punctual = false;
+  vouched = false;
   private batch: Notice[] = [];
   private batchBytes = 0;
   private flushDue = false;
@@ -81,7 +89,10 @@ export class Link {
   /** The time between two checks, and the idle time after which a check sends a heartbeat. */
   private checkMs!: number;
   private beatMs!: number;
-  private quick = false;
+  /** When a frame of notices last left, and last came. */
+  private sentAt = -Infinity;
+  private receivedAt = -Infinity;
+  private lapsedAt = -Infinity;
   /** How much of the present silence has been excused. */
   private excusedMs = 0;
   private timer: Timer;
@@ -144,27 +155,17 @@ export class Link {
         : new AdaptiveDeadline(heartbeatMs, suspectMinMs, suspectMaxMs);
   }
 
-  /** Sends heartbeats twice as often, for a peer that may hold this end to `frozenMs`. */
-  quicken(): void {
-    this.quick = true;
-    this.checkMs = this.env.limits.heartbeatMs / 2;
-    this.beatMs = this.checkMs - 1;
-  }
-
-  /** While somebody would speak for the other end if it were only busy, less silence is borne. */
-  setVouched(vouched: boolean): void {
-    const { heartbeatMs, frozenMs, suspectMinMs } = this.env.limits;
-    if (vouched) this.deadline.expect(heartbeatMs / 2, frozenMs);
-    else this.deadline.expect(heartbeatMs, suspectMinMs);
+  /** Whether this end has just been silent for so long that the other may have hung up for it. */
+  get lapsed(): boolean {
+    const now = this.env.clock.monotonic();
+    this.noteLapse(now);
+    return now - this.lapsedAt < this.env.limits.suspectMinMs;
   }
 
   /** Somebody says that the other end lives. That stands in for up to `mostMs` of its silence. */
   excuse(mostMs: number): void {
-    const now = this.env.clock.monotonic();
     if (this.excusedMs > mostMs) return;
-    if (now > this.graceUntil) this.deadline.observe(now - this.heardAt);
-    this.excusedMs += now - this.heardAt;
-    this.heardAt = now;
+    this.excusedMs += this.endSilence();
     this.unheardTicks = 0;
   }
 
@@ -201,7 +202,13 @@ export class Link {
     const frame = pack(this.batch);
     this.batch = [];
     this.batchBytes = 0;
-    this.wroteAt = this.env.clock.monotonic();
+    const now = this.env.clock.monotonic();
+    this.noteLapse(now);
+    this.wroteAt = this.sentAt = now;
+    if (this.punctual && this.checkDueAt > now + this.checkMs / 2) {
+      this.timer.cancel();
+      this.checkIn(this.checkMs / 2, now);
+    }
     this.writtenBytes += frame.length;
     while (this.lastWritten < this.lastRequest) {
       const asked = this.asked.get(++this.lastWritten);
@@ -231,6 +238,8 @@ export class Link {
   private readonly check = (): void => {
     const { clock, limits } = this.env;
     const now = clock.monotonic();
+    this.noteLapse(now);
+    if (this.kind === 'peer') this.setDeadline();
     // Time that this process spent stalled is not held against the other end.
     this.heardAt = Math.min(now, this.heardAt + Math.max(0, now - this.checkDueAt));
     const silentMs = now - this.heardAt;
@@ -247,20 +256,42 @@ export class Link {
     if (this.kind === 'to-server' && (speaks || !this.opened) && this.isUnheard()) {
       return this.close(new DarxError('TIMEOUT', 'The server does not hear this client.'));
     }
-    if (now - this.wroteAt >= this.beatMs) {
+    if (now - this.wroteAt >= (this.punctual ? this.gapMs() - 1 : this.beatMs)) {
       this.wroteAt = now;
       this.pipe.write(HEARTBEAT);
     }
     // A deadline that falls between two checks gets one of its own.
     const leftMs = silentMs > bearableMs ? Infinity : bearableMs - silentMs + 1;
-    let ms = Math.min(this.quick ? this.wroteAt + this.checkMs - now : this.checkMs, leftMs);
+    let ms = Math.min(this.punctual ? this.wroteAt + this.gapMs() - now : this.checkMs, leftMs);
     if (this.events.quiet) {
       ms = Math.min(ms, Math.max(QUIET_AGAIN_MS, Math.abs(limits.frozenMs - silentMs)));
     }
-    this.checkDueAt = now + ms;
-    this.timer = clock.after(ms, this.check);
+    this.checkIn(ms, now);
     if (this.events.quiet && this.isQuiet) this.events.quiet(this);
   };
+
+  private checkIn(ms: number, now: number): void {
+    this.checkDueAt = now + ms;
+    this.timer = this.env.clock.after(ms, this.check);
+  }
+
+  /** The longest that a punctual end leaves between its last write and the next. */
+  private gapMs(): number {
+    return this.wroteAt - this.sentAt < IN_USE_MS ? this.checkMs / 2 : this.checkMs;
+  }
+
+  private setDeadline(): void {
+    const { heartbeatMs, frozenMs, suspectMinMs } = this.env.limits;
+    const inUse = this.heardAt - this.receivedAt < IN_USE_MS / 3;
+    if (!this.vouched) this.deadline.expect(heartbeatMs, suspectMinMs);
+    else if (inUse) this.deadline.expect(heartbeatMs / 2, frozenMs);
+    else this.deadline.expect(heartbeatMs, frozenMs + heartbeatMs / 2);
+  }
+
+  private noteLapse(now: number): void {
+    const lateMs = now - this.wroteAt - this.gapMs();
+    if (this.punctual && lateMs > this.env.limits.frozenMs / 2) this.lapsedAt = now;
+  }
 
   /**
    * A server bears a client's silence for long, and its heartbeats go on meanwhile. So if only the way
@@ -284,10 +315,17 @@ export class Link {
     return waitedMs > PING_AFTER_MS + suspectMaxMs + travelMs;
   }
 
-  private hear(): void {
+  /** Gives its length. One that was to be borne says nothing of the network's jitter. */
+  private endSilence(): number {
     const now = this.env.clock.monotonic();
-    if (this.opened && now > this.graceUntil) this.deadline.observe(now - this.heardAt);
+    const silentMs = now - this.heardAt;
+    if (this.opened && now > this.graceUntil && !this.patienceMs) this.deadline.observe(silentMs);
     this.heardAt = now;
+    return silentMs;
+  }
+
+  private hear(): void {
+    this.endSilence();
     this.excusedMs = 0;
     if (this.opened || this.closed) return;
     this.opened = true;
@@ -297,6 +335,7 @@ export class Link {
   private receive(frame: Uint8Array): void {
     this.hear();
     if (frame.length === 0) return;
+    this.receivedAt = this.heardAt;
     this.unheardTicks = 0;
     try {
       const notices = unpack<unknown>(frame);

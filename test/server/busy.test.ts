@@ -133,7 +133,8 @@ describe('a frozen server', () => {
     expect(await timed(clerk.call.add())).to.be.within(frozenMs, frozenMs + 50);
   });
 
-  story('blames nobody when it wakes just after they hung up', async ({ leader }) => {
+  story('blames nobody when it wakes just after they hung up', async ({ clerk, leader }) => {
+    await clerk.call.add();
     await cluster.pause(leader);
     await cluster.sleep(frozenMs + 20);
     await cluster.resume(leader);

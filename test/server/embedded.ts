@@ -41,7 +41,9 @@ export function embedded(agents: TaskClass[]) {
       return names;
     },
     async server(id: string, options: Partial<DarxServerOptions> = {}) {
-      const own = { id, agents, names: site.url, data: join(site.folder, id), wrap: { network } };
+      // A voucher's thread would dial past that network.
+      const wrap = { network, voucher: () => undefined };
+      const own = { id, agents, names: site.url, data: join(site.folder, id), wrap };
       const server = await DarxServer.start({ ...COMMON, ...own, ...options });
       stops.push(() => server.stop({ handover: false }));
       return server;

@@ -7,9 +7,9 @@ import type { SecurityOptions } from '../../transport/security.js';
 export interface Settings {
   security: SecurityOptions;
   limits: Limits;
-  log: LogOptions | undefined;
+  log?: LogOptions;
   /** Whether the process is darx's own, and so may be ended. */
-  endsProcess: boolean;
+  endsProcess?: boolean;
 }
 
 export interface WorkerData extends Settings {

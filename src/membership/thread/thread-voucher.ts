@@ -2,9 +2,10 @@
 import { fileURLToPath } from 'node:url';
 import { Worker } from 'node:worker_threads';
 import { messageOf } from '../../base/assert.js';
-import type { Log } from '../../base/logger.js';
+import type { Env } from '../../base/env.js';
 import { entryModule, runsFromSource } from '../../base/package-files.js';
 import type { Identity, Voucher } from '../../base/voucher.js';
+import type { SecurityOptions } from '../../transport/security.js';
 import { pulseMs } from '../vouching.js';
 import { Shared, Slot, sharedNow, type Order, type Settings, type WorkerData } from './shared.js';
 
@@ -18,6 +19,7 @@ requireHere('tsx/cjs');
 requireHere(file);`;
 
 export class ThreadVoucher implements Voucher {
+  private readonly settings: Settings;
   private readonly shared = new Shared();
   private readonly numbers = this.shared.numbers;
   /** Set from `start` until the thread is made. */
@@ -26,9 +28,18 @@ export class ThreadVoucher implements Voucher {
   private pulse: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly settings: Settings,
-    private readonly log: Log,
-  ) {}
+    private readonly env: Env,
+    {
+      token,
+      serverToken,
+      tls,
+      log,
+      endsProcess,
+    }: SecurityOptions & Pick<Settings, 'log' | 'endsProcess'>,
+  ) {
+    // Only what the thread needs, since the rest cannot be copied to it.
+    this.settings = { security: { token, serverToken, tls }, limits: env.limits, log, endsProcess };
+  }
 
   get blockedMs(): number {
     return this.numbers[Slot.blockedMs]!;
@@ -101,7 +112,7 @@ export class ThreadVoucher implements Voucher {
   private fail(error: unknown): void {
     const { suspectMinMs } = this.settings.limits;
     this.close();
-    this.log.warn(
+    this.env.log.warn(
       `The thread that vouches for this server cannot run, so a handler that blocks for ${suspectMinMs} ms will cost it its agents: ${messageOf(error)}`,
     );
   }

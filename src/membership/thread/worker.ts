@@ -1,9 +1,8 @@
 /** The main module of a voucher's thread. It watches the pulse of the main thread. */
-import { writeSync } from 'node:fs';
-import { Writable } from 'node:stream';
+import { write } from 'node:fs';
 import { parentPort, workerData } from 'node:worker_threads';
 import { systemClock } from '../../base/clock.js';
-import { createLogger, silentLog, type Log } from '../../base/logger.js';
+import { logLine, silentLog } from '../../base/logger.js';
 import { Credentials } from '../../transport/credentials.js';
 import { dial } from '../../transport/dial.js';
 import type { Access } from '../../transport/network.js';
@@ -30,7 +29,6 @@ const everyMs = pulseMs(limits);
 /** One stretch in which the main thread has neither pulsed nor begun a handler. */
 let spell = { pulsedAt: 0, handlers: 0, ms: 0 };
 let lookedAt = sharedNow();
-let logger: Log | undefined;
 
 function look(): void {
   const now = sharedNow();
@@ -66,22 +64,13 @@ function look(): void {
 }
 
 async function tell(level: 'warn' | 'error', ms: number, consequence: string): Promise<void> {
-  if (log?.level === 'silent') return;
+  if (log?.level === 'silent' || (log?.level === 'error' && level === 'warn')) return;
   const culprit = numbers[Slot.inHandler]
     ? ` by the handler ${shared.handler.read()} of agent "${shared.agent.read()}"`
     : await mainStack().then((stack) => stack && ` ${stack}`);
-  logger ??= createLogger(identity.id, log, new Writable({ write: writeToStandardError }));
-  logger[level](`Server ${identity.id} has been blocked for ${ms} ms${culprit}. ${consequence}`);
-}
-
-/** A worker's `process.stderr` goes through the main thread. */
-function writeToStandardError(line: Buffer, _: unknown, done: () => void): void {
-  try {
-    writeSync(2, line);
-  } catch {
-    // A log that is closed or full must not end the vouching.
-  }
-  done();
+  const text = `Server ${identity.id} has been blocked for ${ms} ms${culprit}. ${consequence}`;
+  // A worker's `process.stderr` goes through the main thread. A log that is full must not block this one.
+  write(2, logLine(identity.id, level, text, log?.format), () => {});
 }
 
 parentPort!.on('message', (order: Order) =>

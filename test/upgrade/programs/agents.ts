@@ -97,6 +97,11 @@ export class Tally extends TaskShell {
     return ++this.state.count;
   }
 
+  crunch(ms: number): number {
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+    return this.add();
+  }
+
   async hang(): Promise<void> {
     this.state.count = -1;
     await this.ctx.effect('hang', () => new Promise<never>(() => {}));
