@@ -219,6 +219,16 @@ describe('a leader that does not hear the answer to its swap', () => {
     expect(await counter.call.add()).to.equal(1);
     expect(await cluster.leaderOf(counter)).not.to.be.oneOf([leader, backup]);
   });
+
+  story('waits for the name service if the swap has dropped its only backup', async (client) => {
+    const counter = await client.startTask(Counter, 'c', { replicas: 2 });
+    const [leader, backup] = await lineUp(counter);
+    await cluster.partition('names', leader, { oneWay: true });
+    await cluster.crash(backup);
+    await refused(counter.call.add(), 'UNAVAILABLE', /name service/);
+    await cluster.heal();
+    expect(await counter.call.add()).to.equal(2);
+  });
 });
 
 describe('a leader whose link to a backup is cut one way', () => {

@@ -18,6 +18,8 @@ export class Invariants implements Witness {
   private readonly groups = new Map<string, Map<number, { first: number; last: number }>>();
   /** The latest view that any server has stored, by the group's id. */
   private readonly views = new Map<string, View>();
+  /** The servers that have stored each of those. */
+  private readonly storers = new WeakMap<View, Set<string>>();
   /** The latest view that a server has asked for, which it stores only after the swap. */
   private readonly proposals = new Map<string, View>();
   /** Each server's `meta` row of each group. */
@@ -33,6 +35,10 @@ export class Invariants implements Witness {
 
   viewOf(agent: string): View | undefined {
     return [...this.views.values()].findLast(({ name }) => name === agent);
+  }
+
+  isKnownToLeader(view: View): boolean {
+    return this.storers.get(view)?.has(view.leader) ?? false;
   }
 
   /** Whatever one epoch commits, however late, lies before all that any later epoch commits. */
@@ -67,6 +73,9 @@ export class Invariants implements Witness {
       const [revision, view] = unpack<[number, Uint8Array]>(value);
       if (revision > (this.views.get(gid)?.revision ?? 0))
         this.views.set(gid, decodeView(view, revision));
+      const latest = this.views.get(gid);
+      if (latest?.revision === revision)
+        this.storers.set(latest, new Set(this.storers.get(latest)).add(server));
     } else if (key === 'meta' && value) this.metas.set(`${server} ${gid}`, value);
     else if (key === 'meta' && !this.lossy) void this.checkErasure(server, gid);
   }

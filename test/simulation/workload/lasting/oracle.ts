@@ -15,6 +15,7 @@ export class Oracle {
   constructor(
     private readonly cluster: TestCluster,
     readonly viewOf: (agent: string) => View | undefined,
+    private readonly isKnownToLeader: (view: View) => boolean,
   ) {}
 
   /** A stream needs both directions, so a one-way cut counts as a whole one. */
@@ -43,7 +44,8 @@ export class Oracle {
     return able.length > 0 && able.every((id) => this.reaches('client', id));
   }
 
-  private canLead({ members, leader, goal }: View, server: string): boolean {
+  private canLead(view: View, server: string): boolean {
+    const { members, leader, goal } = view;
     const voters = members.filter(({ strategy }) => !isPeriodic(strategy));
     const present = voters.filter(
       (member) => this.isWell(member.server) && this.reaches(server, member.server),
@@ -53,7 +55,8 @@ export class Oracle {
     const quorum = voters.some(({ strategy }) => strategy.type === 'quorum');
     if (quorum && present.length <= voters.length / 2) return false;
     const sameView = server === leader && (quorum || present.length === voters.length);
-    return sameView || this.hasNames(server);
+    // A leader that missed the answer to its swap needs the name service to learn which view holds.
+    return (sameView && this.isKnownToLeader(view)) || this.hasNames(server);
   }
 
   private hasNames(server: string): boolean {
