@@ -123,7 +123,7 @@ export class DarxServer {
     const clock = wrap?.clock?.(systemClock) ?? systemClock;
     const env = { clock, random: systemRandom(), limits: limitsWith(options.limits), log };
     let host: Server | undefined = undefined;
-    const plainNetwork = grpcNetwork(options, log, [agentsService(() => host?.router)]);
+    const plainNetwork = grpcNetwork(options, log, [agentsService(() => host)]);
     const network = wrap?.network?.(plainNetwork) ?? plainNetwork;
     const voucher = wrap?.voucher
       ? wrap.voucher(env, plainNetwork)

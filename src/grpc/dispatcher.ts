@@ -4,13 +4,13 @@ import { onAbort } from '../base/abort.js';
 import { messageOf } from '../base/assert.js';
 import { DarxError, type ErrorCode } from '../base/errors.js';
 import { DarxClient } from '../client/client.js';
-import type { Router } from '../client/router.js';
 import { traced } from '../mapping/traced.js';
 import { RPC_LIMITS } from '../transport/open-requests.js';
 import { protoPath, type RawCall, type Service } from '../transport/services.js';
 import { statusOf } from './failure.js';
-import type { MethodName } from './index.js';
+import type { Host, MethodName } from './index.js';
 import { METHODS, type Request, type Rpc } from './methods.js';
+import { checkValueCount } from './value-count.js';
 
 type Definition = MethodDefinition<object, object>;
 
@@ -24,7 +24,7 @@ export class Dispatcher {
 
   constructor(
     { name, proto }: Service,
-    private readonly router: () => Router | undefined,
+    private readonly host: () => Host | undefined,
   ) {
     const loaded = loadSync(protoPath(proto), { longs: Number, defaults: true });
     this.definitions = loaded[name] as ServiceDefinition;
@@ -50,6 +50,7 @@ export class Dispatcher {
     const { timeoutMs, latestMs } = timesOf(call);
     const rpc: Rpc = {
       client,
+      knowsType: (type) => this.host()!.knowsType(type),
       request: decode(definition, call.request),
       options: { timeoutMs, signal },
       sendHeaders: (headers = {}) => call.sendMetadata(Metadata.fromHttp2Headers(headers)),
@@ -73,7 +74,7 @@ export class Dispatcher {
   }
 
   private admit(): DarxClient {
-    const router = this.router();
+    const router = this.host()?.router;
     if (!router) throw refusal('UNAVAILABLE', 'This server is starting or stopping. Try another.');
     if (this.open >= RPC_LIMITS.open) {
       const text = `This server has ${RPC_LIMITS.open} open RPCs. Close some streams, or try another.`;
@@ -95,10 +96,12 @@ function timesOf(call: RawCall): { timeoutMs?: number; latestMs?: number } {
   return { timeoutMs: Math.ceil(leftMs - marginMs), latestMs: Math.ceil(leftMs - 0.8 * marginMs) };
 }
 
-function decode({ requestDeserialize }: Definition, bytes: Buffer): Request {
+function decode({ requestDeserialize, requestType }: Definition, bytes: Buffer): Request {
   try {
+    checkValueCount(bytes, requestType.type);
     return requestDeserialize(bytes) as Request;
   } catch (error) {
+    if (error instanceof DarxError) throw error;
     const why = messageOf(error);
     if (why.includes('depth')) throw refusal('TOO_DEEP', 'A value nests too deep. Flatten it.');
     throw refusal('INVALID_ARGUMENT', `The request does not follow agents.proto: ${why}.`);

@@ -9,11 +9,16 @@ const METHODS = [
 
 export type MethodName = (typeof METHODS)[number];
 
-/**
- * `darx.v1.Agents`, for a server's port. Its code and its proto are loaded by the first call.
- * `router` gives the server's way to agents, or nothing while the server starts or stops.
- */
-export function agentsService(router: () => Router | undefined): Service {
+/** What the service needs of its server. */
+export interface Host {
+  /** The way to every agent, or nothing while the server starts or stops. */
+  readonly router: Router | undefined;
+  /** Whether any server of the cluster has this type of agent. */
+  knowsType(type: string): boolean;
+}
+
+/** `darx.v1.Agents`, for a server's port. Its code and its proto are loaded by the first call. */
+export function agentsService(host: () => Host | undefined): Service {
   let dispatcher: Promise<Dispatcher> | undefined;
   const service: Service = {
     name: 'darx.v1.Agents',
@@ -21,7 +26,7 @@ export function agentsService(router: () => Router | undefined): Service {
     methods: METHODS,
     async serve(method, call) {
       dispatcher ??= import('./dispatcher.js').then(
-        ({ Dispatcher }) => new Dispatcher(service, router),
+        ({ Dispatcher }) => new Dispatcher(service, host),
       );
       return (await dispatcher).serve(method as MethodName, call);
     },

@@ -1,5 +1,6 @@
 /** What each RPC of proto/darx/v1/agents.proto asks of the client. An empty field is an absent one. */
 import type { CallOptions } from '../agent/api/calls.js';
+import { splitName } from '../agent/api/keys.js';
 import type { StartOptions } from '../agent/api/start-options.js';
 import { DarxError } from '../base/errors.js';
 import { beginByName, taskByName } from '../client/by-name.js';
@@ -22,7 +23,8 @@ export interface Request {
   handler: string;
   args: Value[];
   idempotencyKey?: string;
-  start?: boolean;
+  /** Absent from the requests that start no agent. */
+  mustExist?: boolean;
   job: string;
   name: string;
   value: Value | null;
@@ -32,6 +34,7 @@ export interface Request {
 
 export interface Rpc {
   client: DarxClient;
+  knowsType(type: string): boolean;
   request: Request;
   /** The signal aborts when the RPC is over, answered or not. */
   options: CallOptions & { signal: AbortSignal };
@@ -120,7 +123,11 @@ export const METHODS: Record<MethodName, (rpc: Rpc) => Promise<object | void>> =
   },
 };
 
-function taskOf({ client, request: { agent, start = false, idempotencyKey }, options }: Rpc) {
+function taskOf({ client, knowsType, request, options }: Rpc) {
+  const { agent, mustExist = true, idempotencyKey } = request;
+  // A named agent can have a slash in its name too.
+  const type = mustExist ? undefined : splitName(agent)?.type;
+  const start = type !== undefined && knowsType(type);
   const key = { idempotencyKey: idempotencyKey || undefined };
   return taskByName(client, agent, start).with({ ...options, ...key });
 }

@@ -119,6 +119,10 @@ export class Server {
     return this.ready ? this.runtime.router : undefined;
   }
 
+  knowsType(type: string): boolean {
+    return this.runtime.views.types().includes(type);
+  }
+
   stats(): ServerStats {
     return this.runtime.metrics.stats(this.runtime.placement.loadOf(this.id));
   }

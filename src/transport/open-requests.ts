@@ -14,7 +14,7 @@ export const RPC_LIMITS = {
   perConnection: 1024,
   /** RPCs of darx.v1.Agents that one server works on. */
   open: 4096,
-  /** In one reply or part. To encode many more would keep a server silent until it is suspected. */
+  /** In one request, reply or part. Many more would hold a server up for seconds. */
   values: 400_000,
 } as const;
 

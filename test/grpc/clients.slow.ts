@@ -100,12 +100,12 @@ describe('real gRPC clients', function () {
         expect(await running.ended, running.stderr).to.equal(0);
         return replies(running)[0];
       };
-      const collect = { handler: 'collect', idempotency_key: 'once', start: true };
+      const collect = { handler: 'collect', idempotency_key: 'once' };
 
       const stranger = open(servers[0]!, 'Call', collect, access.slice(0, 2));
       await stranger.printed(/Unauthenticated/);
       const map = { $darx: 'Map', value: [['a', [null, true, { b: 1.5 }]]] };
-      const echoed = await ask(servers[0]!, 'Call', { handler: 'echo', args: [map], start: true });
+      const echoed = await ask(servers[0]!, 'Call', { handler: 'echo', args: [map] });
       expect(echoed).to.deep.equal({ result: map });
       const failed = open(servers[0]!, 'Call', { handler: 'fail', args: ['No.', {}] }, [
         '-v',

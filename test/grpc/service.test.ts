@@ -19,7 +19,7 @@ describe('the gRPC service darx.v1.Agents', () => {
   let stub: Stub;
   const start = (agent: string, more = {}) => stub.ask('Start', { agent, type: 'Tally', ...more });
   const begin = async (agent: string, more = {}) => {
-    const { job } = await stub.ask('Begin', { agent, handler: 'collect', start: true, ...more });
+    const { job } = await stub.ask('Begin', { agent, handler: 'collect', ...more });
     return { agent, job };
   };
   const waiting = (job: object) =>
@@ -57,6 +57,13 @@ describe('the gRPC service darx.v1.Agents', () => {
       expect(manual).to.match(new RegExp(`^\\| \`${grpc.status[status]}\` +\\|.*\`${code}\``, 'm'));
   });
 
+  it('refuses a request with too many values before it builds them', () =>
+    withLimit('values', 9, async () => {
+      const rows = (count: number) => [Array.from({ length: count }, () => ({ cell: {} }))];
+      expect(await stub.call('t', 'echo', rows(4))).to.deep.equal(rows(4)[0]);
+      expect(await verdictOf(stub.call('t', 'echo', rows(5)))).to.match(/TOO_LARGE not-handled$/);
+    }));
+
   it('starts, reports on and ends a named agent, which every server reaches', async () => {
     await start('named', { input: toValue(10), replicas: 2, strategy: 'active' });
     for (const [i, one] of stubs.entries())
@@ -71,11 +78,15 @@ describe('the gRPC service darx.v1.Agents', () => {
     expect(await verdictOf(stub.ask('Status', { agent: 'named' }))).to.match(/^NOT_FOUND/);
   });
 
-  it('starts a keyed agent only when asked to', async () => {
-    const add = (agent: string, start: boolean) => stub.call(agent, 'add', [1], { start });
-    expect(await verdictOf(add('Tally/a', false))).to.equal('NOT_FOUND UNKNOWN_AGENT not-handled');
-    expect([await add('Tally/a', true), await add('Tally/a', false)]).to.deep.equal([1, 2]);
-    expect(await verdictOf(add('Taly/a', true))).to.equal('NOT_FOUND UNKNOWN_TYPE not-handled');
+  it('starts a keyed agent by its first message, unless it must exist', async () => {
+    const add = (agent: string, mustExist = false) => stub.call(agent, 'add', [1], { mustExist });
+    const missing = 'NOT_FOUND UNKNOWN_AGENT not-handled';
+    expect(await verdictOf(add('Tally/a', true))).to.equal(missing);
+    expect(await verdictOf(stub.ask('Status', { agent: 'Tally/a' }))).to.match(/^NOT_FOUND/);
+    expect([await add('Tally/a'), await add('Tally/a', true)]).to.deep.equal([1, 2]);
+    expect(await verdictOf(add('Taly/a'))).to.equal(missing);
+    await start('rooms/1');
+    expect(await add('rooms/1')).to.equal(1);
     expect(await stub.call('Tally/a', 'label', [{ tier: 'gold' }])).to.equal(undefined);
     const { labels, shard } = await stub.ask('Status', { agent: 'Tally/a' });
     expect(labels).to.deep.equal({ tier: 'gold' });
@@ -83,7 +94,7 @@ describe('the gRPC service darx.v1.Agents', () => {
   });
 
   it('runs a message once under its key, at any server and from the darx client', async () => {
-    const key = { idempotencyKey: 'once', start: true };
+    const key = { idempotencyKey: 'once' };
     const replies = await Promise.all(stubs.map((one) => one.call('Tally/k', 'add', [1], key)));
     const task = cluster.client.task(Tally, 'k').with({ idempotencyKey: 'once' });
     expect([...replies, await task.call.add(1)]).to.deep.equal([1, 1, 1, 1]);
@@ -112,7 +123,6 @@ describe('the gRPC service darx.v1.Agents', () => {
       () => echo({}),
       () => echo(toValue({ $darx: 'BigInt', value: 1 })),
       () => stub.call('', 'read'),
-      () => stub.call('plain', 'read', [], { start: true }),
       () => stub.call('t', 'read', [], { idempotencyKey: 'k'.repeat(256) }),
       () => stub.ask('Call', Buffer.from([0x0a, 0x7f])),
     ])
@@ -190,8 +200,8 @@ describe('the gRPC service darx.v1.Agents', () => {
 
   it("ends within a deadline with darx's code and outcome, and answers a retry", async () => {
     const collect = (options?: grpc.CallOptions) =>
-      stub.call('Tally/d', 'collect', [], { idempotencyKey: 'd', start: true }, options);
-    const events = await stub.events({ agent: 'Tally/d', start: true });
+      stub.call('Tally/d', 'collect', [], { idempotencyKey: 'd' }, options);
+    const events = await stub.events({ agent: 'Tally/d' });
     const options = { deadline: Date.now() + 1000 };
     const verdicts = await Promise.all([
       verdictOf(collect(options)),
@@ -208,7 +218,7 @@ describe('the gRPC service darx.v1.Agents', () => {
   });
 
   it('streams events from now on, or from a serial', async () => {
-    await stub.call('Tally/e', 'add', [1], { start: true });
+    await stub.call('Tally/e', 'add', [1]);
     const live = await stub.events({ agent: 'Tally/e' });
     const all = await stubs[1]!.events({ agent: 'Tally/e', after: 0 });
     await stub.call('Tally/e', 'add', [2]);
@@ -220,7 +230,7 @@ describe('the gRPC service darx.v1.Agents', () => {
   });
 
   it('keeps nothing for a reader that stalls, which then learns that it has lagged', async () => {
-    const events = await stub.events({ agent: 'Tally/slow', start: true });
+    const events = await stub.events({ agent: 'Tally/slow' });
     // A client of grpc-js takes in all that comes, until its first read.
     await Promise.all([events.next(), stub.call('Tally/slow', 'add', [1])]);
     for (let i = 0; i < 20; i++) await stub.call('Tally/slow', 'shout', [10, 32 * KiB]);
@@ -256,8 +266,8 @@ describe('the gRPC service darx.v1.Agents', () => {
       const zipping = new Stub(cluster.addresses[0]!, undefined, gzip);
       stubs.push(zipping);
       const ballast = 'x'.repeat(300 * KiB);
-      const held = stub.call('Tally/b', 'collect', [ballast], { start: true });
-      await until(() => stub.call('Tally/b', 'read', [], { start: true }));
+      const held = stub.call('Tally/b', 'collect', [ballast]);
+      await until(() => stub.call('Tally/b', 'read', []));
       for (const one of [stub, zipping]) {
         const verdict = await verdictOf(one.call('t', 'add', [1, ballast]));
         expect(verdict).to.equal('RESOURCE_EXHAUSTED LIMIT_EXCEEDED not-handled');

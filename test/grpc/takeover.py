@@ -25,7 +25,7 @@ seen = {"failures": []}
 
 def call(handler, *args, key="", agent=agent):
     fields = dict(agent=agent, handler=handler, args=list(args), idempotency_key=key)
-    return ParseDict(dict(fields, start="/" in agent), pb.CallRequest())
+    return ParseDict(fields, pb.CallRequest())
 
 
 def retried(work):

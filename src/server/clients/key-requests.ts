@@ -24,7 +24,7 @@ export async function keyedTypes(
   if (type === null) return shards.keyedTypes().map((one) => [one, shards.namesOf(one)]);
   // Only the name service can say that a type has no shards yet.
   if (!shards.first(keyedTypeOf(type))) await views.fetch(shardName(type, 0));
-  const known = [...views.servers.values()].flatMap(({ types }) => types.map(([one]) => one));
+  const known = views.types();
   if (!known.includes(type) && !shards.keyedTypes().includes(type)) throw unknownType(type, known);
   if (start) await shardStarter.startType(type);
   return [[type, shards.namesOf(type)]];

@@ -103,7 +103,7 @@ export class AgentStarter {
       fit.filter((id) => triedAt(id) === earliest),
     );
     if (server !== undefined) return views.servers.get(server)!.address;
-    const known = [...views.servers.values()].flatMap(({ types }) => types.map(([one]) => one));
+    const known = views.types();
     const hung = [...views.servers.keys()].filter(
       (id) => placement.hasHungDisk(id) && placement.versionAt(id, type) > 0,
     );

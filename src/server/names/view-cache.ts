@@ -90,6 +90,11 @@ export class ViewCache implements Views, NameWatcher {
     return this.views.get(name);
   }
 
+  /** The types of agent that the servers have, each once for every server. */
+  types(): string[] {
+    return [...this.servers.values()].flatMap(({ types }) => types.map(([name]) => name));
+  }
+
   /** Whether the name has a view or a reservation. */
   isTaken(name: string): boolean {
     return this.views.has(name) || this.reserved.has(name);

@@ -62,7 +62,11 @@ export function runLasting(seed: number, dice: Dice): Promise<SimulationResult> 
     },
     (cluster) => {
       const stage = new Stage(cluster, false, fewSenders);
-      const oracle = new Oracle(cluster, (agent) => invariants.viewOf(stage.homeOf(agent)), (view) => invariants.isKnownToLeader(view));
+      const oracle = new Oracle(
+        cluster,
+        (agent) => invariants.viewOf(stage.homeOf(agent)),
+        (view) => invariants.isKnownToLeader(view),
+      );
       return deposed ? deposeSender(stage) : play(stage, oracle, plot, limits.unavailableMs);
     },
   );
