@@ -12,6 +12,11 @@ export class Room extends TaskShell {
     return this.state.lines.push(text);
   }
 
+  async sayAfter(ms: number, text: string): Promise<number> {
+    await this.ctx.sleep(ms);
+    return this.say(text);
+  }
+
   count(): number {
     return this.state.lines.length;
   }

@@ -187,7 +187,7 @@ describe('a page behind a gateway', () => {
   it('gets changes and not whole states, also when it comes back', async () => {
     const site = await s.site();
     await s.room.call.say('long'.repeat(1000));
-    let offline: Promise<unknown> | undefined;
+    let offline: Promise<unknown> = Promise.resolve();
     const { room, wire } = s.page(site.url, 'alice', async (url, init) => {
       await offline;
       return fetch(url, init);
@@ -229,7 +229,7 @@ describe('a page behind a gateway', () => {
 
   it('is told that its agent has ended, and does not take a later one for it', async () => {
     const site = await s.site();
-    let offline: Promise<unknown> | undefined;
+    let offline: Promise<unknown> = Promise.resolve();
     const away = s.page(site.url, 'alice', async (url, init) => {
       await offline;
       return fetch(url, init);

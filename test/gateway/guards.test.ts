@@ -321,6 +321,16 @@ describe("a gateway's guards", () => {
     await until(() => mirror.state.lines.length === 1);
   });
 
+  it('bound the open requests, and have a page try again', async () => {
+    const { url } = await s.site({ limits: { requests: 1 } });
+    const mirror = await s.page(url, 'alice').room.mirror();
+    const { room, wire } = s.page(url, 'bob');
+    const said = room.call.say('x');
+    await until(() => wire.received.includes('limit requests'));
+    mirror.close();
+    expect(await said).to.equal(1);
+  });
+
   it('give a slow reader of a mirror one change for all that it has missed', async () => {
     const handle = gateway(s.cluster.client, { authorize: () => ({ view: ({ kept }) => kept }) });
     const fast = connect('http://site/darx', {
