@@ -1,10 +1,10 @@
 import * as darx from 'darx';
 
-const rowsOf = (count) =>
-  Array.from({ length: count }, (_, id) => ({
-    id,
-    name: `row ${id}`,
-    price: id * 1.5,
+export const rowsOf = (count, from = 0) =>
+  Array.from({ length: count }, (_, n) => ({
+    id: from + n,
+    name: `row ${from + n}`,
+    price: (from + n) * 1.5,
     open: true,
   }));
 
@@ -24,11 +24,21 @@ export class Rows extends darx.TaskShell {
   state = { rows: [] };
 
   fill(count) {
-    this.state.rows = rowsOf(count);
+    const { rows } = this.state;
+    for (const row of rowsOf(count, rows.length)) rows.push(row);
   }
 
-  all() {
+  'a reply'() {
     return this.state.rows;
+  }
+
+  'an event'() {
+    this.ctx.publish(this.state.rows);
+  }
+
+  async 'an effect result'() {
+    const { rows } = this.state;
+    await this.ctx.effect('rows', () => rows);
   }
 
   time(way) {

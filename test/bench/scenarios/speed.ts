@@ -7,7 +7,7 @@ import { launchFloor } from '../subjects/floor.js';
 const WARM_MS = 2000;
 const RUN_MS = 1500;
 
-async function race(results, runs, subjects) {
+export async function race(results, runs, subjects) {
   for (const subject of Object.values(subjects)) {
     await throughput(subject, WARM_MS);
     if (!subject.wide) await latency(subject, WARM_MS / 2);

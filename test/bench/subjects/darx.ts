@@ -3,12 +3,15 @@ import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import {
+  copyFileSync,
   existsSync,
+  mkdirSync,
   mkdtempSync,
   readdirSync,
   readFileSync,
   rmSync,
   statSync,
+  symlinkSync,
   writeFileSync,
 } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -20,8 +23,20 @@ import { each, payload, until } from '../measure.js';
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const { connect } = await import(path('../../../dist/index.js'));
 
-export async function launchDarx({ disk = false, names = undefined } = {}) {
+/** Copies the agents to where their `darx` is that build. */
+function agentsFor(build, folder) {
+  mkdirSync(join(folder, 'node_modules'));
+  symlinkSync(build.root, join(folder, 'node_modules', 'darx'));
+  writeFileSync(join(folder, 'package.json'), '{ "type": "module" }');
+  for (const file of ['agents.js', 'rows-agent.js']) copyFileSync(path(`../${file}`), join(folder, file));
+  return join(folder, 'agents.js');
+}
+
+/** `build` is one of test/upgrade/builds.ts, to run in the place of this one. */
+export async function launchDarx({ disk = false, names = undefined, build = undefined } = {}) {
   const folder = mkdtempSync(join(tmpdir(), 'darx-bench-'));
+  const bin = build?.bin ?? path('../../../dist/cli/bin.js');
+  const agents = build ? agentsFor(build, folder) : path('../agents.js');
   const flags = ['--json', '--port', '0', '--dashboard', 'off', '--log-level', 'error'];
   flags.push(
     ...(disk ? ['--data', folder] : ['--ephemeral']),
@@ -35,7 +50,7 @@ export async function launchDarx({ disk = false, names = undefined } = {}) {
   async function start() {
     launcher = spawn(
       process.execPath,
-      [path('../../../dist/cli/bin.js'), 'launch', path('../agents.js'), ...flags],
+      [bin, 'launch', agents, ...flags],
       {
         cwd: folder,
         stdio: ['ignore', 'pipe', 'inherit'],
@@ -56,7 +71,7 @@ export async function launchDarx({ disk = false, names = undefined } = {}) {
         resolve(event.servers.map(({ address }) => address));
       });
     });
-    client = await connect(addresses);
+    client = await (build?.darx.connect ?? connect)(addresses);
   }
 
   async function halt() {
