@@ -42,7 +42,12 @@ export function realBoot(
       ...(ephemeral ? { ephemeral } : { data }),
       agents: typeof agents === 'string' ? await loadAgents(agents) : [...agents],
       signal,
-      wrap: { ...wrap, testHooks, ...(process === 'shared' && { voucher }) },
+      wrap: {
+        ...wrap,
+        heap: (gauge) => sandbox.heap(gauge),
+        testHooks,
+        ...(process === 'shared' && { voucher }),
+      },
     });
     return {
       address: server.address,

@@ -71,7 +71,8 @@ async function reads(results, runs, builds) {
   for (let run = 0; run < runs; run++) {
     for (const { build, darx, task } of agents) {
       const ways = ['a pass', 'JSON.stringify', ...(build === 'today' ? ['snapshot', PLAIN] : [])];
-      for (const way of ways) results.add(named(`CPU ms, ${way}`, build), await task.call.time(way));
+      for (const way of ways)
+        results.add(named(`CPU ms, ${way}`, build), await task.call.time(way));
       for (const output of OUTPUTS) {
         const before = sum(await darx.gauge('cpuMs'));
         await task.call[output]();

@@ -28,7 +28,8 @@ function agentsFor(build, folder) {
   mkdirSync(join(folder, 'node_modules'));
   symlinkSync(build.root, join(folder, 'node_modules', 'darx'));
   writeFileSync(join(folder, 'package.json'), '{ "type": "module" }');
-  for (const file of ['agents.js', 'rows-agent.js']) copyFileSync(path(`../${file}`), join(folder, file));
+  for (const file of ['agents.js', 'rows-agent.js'])
+    copyFileSync(path(`../${file}`), join(folder, file));
   return join(folder, 'agents.js');
 }
 
@@ -48,15 +49,11 @@ export async function launchDarx({ disk = false, names = undefined, build = unde
   let launcher, client;
 
   async function start() {
-    launcher = spawn(
-      process.execPath,
-      [bin, 'launch', agents, ...flags],
-      {
-        cwd: folder,
-        stdio: ['ignore', 'pipe', 'inherit'],
-        env: { ...process.env, NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ''} --expose-gc` },
-      },
-    );
+    launcher = spawn(process.execPath, [bin, 'launch', agents, ...flags], {
+      cwd: folder,
+      stdio: ['ignore', 'pipe', 'inherit'],
+      env: { ...process.env, NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ''} --expose-gc` },
+    });
     const addresses = await new Promise((resolve, reject) => {
       launcher.on('exit', (code) => reject(new Error(`darx launch ended with ${code}.`)));
       createInterface(launcher.stdout).on('line', (line) => {
