@@ -50,7 +50,7 @@ describe('the entry points', () => {
   it('export classes and functions under their own names', async () => {
     const cwd = bench.project({
       'names.mjs': `
-        const modules = await Promise.all(['darx', 'darx/testing', 'darx/blocks', 'darx/gateway', 'darx/browser'].map((one) => import(one)));
+        const modules = await Promise.all(['darx', 'darx/testing', 'darx/blocks', 'darx/ai', 'darx/gateway', 'darx/browser'].map((one) => import(one)));
         const named = modules.flatMap(Object.entries).filter(([, value]) => typeof value === 'function');
         console.log(JSON.stringify(named.map(([key, value]) => [key, value.name])));`,
     });
