@@ -66,6 +66,7 @@ async function reads(results, runs, builds) {
     await task.call.time('a pass');
     const grown = (await darx.gauge('liveBytes')).map((bytes, i) => bytes - empty[i]);
     results.add(named('MB after a pass', build), Math.max(...grown) / 1e6);
+    for (const output of OUTPUTS) await task.call[output]();
     agents.push({ build, darx, task });
   }
   for (let run = 0; run < runs; run++) {
@@ -90,15 +91,16 @@ async function largestOutputs(results, build, darx) {
   const count = Math.floor(DEFAULT_LIMITS.messageBytes / rowBytes);
   const task = await filled(darx, 'largest', count, 3);
   await darx.whole();
-  const { epoch } = await task.status();
+  const epochOf = async () =>
+    (await darx.client.listTasks()).find(({ name }) => name === 'largest').epoch;
+  const before = await epochOf();
   try {
-    for (const output of OUTPUTS) await task.with({ timeoutMs: 120_000 }).call[output]();
+    for (const output of OUTPUTS) await task.with({ timeoutMs: 60_000 }).call[output]();
   } catch (error) {
-    // Release 1 may lose so many leaders that it sets the message aside.
+    // Release 1 may lose one leader after another.
     if (build === 'today') throw error;
     console.error(`Release 1 gave up: ${error.message}`);
   }
-  await darx.whole();
-  results.add(`takeovers at the message limit, ${build}`, (await task.status()).epoch - epoch);
+  results.add(`takeovers at the message limit, ${build}`, (await epochOf()) - before);
   await darx.stop();
 }
