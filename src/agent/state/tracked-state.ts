@@ -34,6 +34,9 @@ export type { Admission, Snapshot, StateOwner };
 export const FREEZES = Symbol('freezes');
 
 const FORK_CHUNK_BYTES = 256 * 1024;
+/** A guess serves for short changes, since the heap is read again long before they add up. */
+const SHORT_CHANGES_BYTES = 256;
+const SHORT_CHANGES_FACTOR = 16;
 
 /** Builds a state from the chunks of a snapshot. Both methods throw PROTOCOL on bad input. */
 export interface Restoration {
@@ -86,6 +89,7 @@ export class TrackedState {
 
   /** The memory that these changes would add, before they free any. */
   footprintOf(changes: Uint8Array): number {
+    if (changes.length < SHORT_CHANGES_BYTES) return SHORT_CHANGES_FACTOR * changes.length;
     return footprint(changes, this.heap.nextId);
   }
 
