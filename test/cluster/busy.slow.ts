@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import { connect, type ConnectOptions, type DarxClient } from 'darx';
-import { workbench } from '../cli/support.js';
+import { isAlive, workbench } from '../cli/support.js';
 import { describeWithEtcd, EtcdCluster } from '../support/etcd.js';
 import { refused } from '../support/failure.js';
 import { until } from '../support/until.js';
@@ -117,6 +117,24 @@ describe('a handler that blocks its process', function () {
       await client.startTask('Cruncher', 'another');
       await expectCalm(client);
     });
+  });
+
+  it('gets to finish on a later leader, if it takes longer than busyMs', async () => {
+    const { task } = await launch(['--limit', 'busyMs=500']);
+    expect(await task.call.crunch(4000)).to.equal(1);
+    expect(runs()).to.be.within(2, 3);
+  });
+
+  it('is not blamed for a pause of the whole process', async () => {
+    const { task, ready } = await launch(['--limit', 'stuckMs=2s']);
+    const { leader } = await task.status();
+    const pid = ready.servers.find(({ id }) => id === leader)!.pid!;
+    await task.call.crunch(1000);
+    process.kill(pid, 'SIGSTOP');
+    await Promise.all([task.call.add(), sleep(3000)]);
+    process.kill(pid, 'SIGCONT');
+    await until(async () => (await task.status()).replicants.filter((one) => one.inSync)[2]);
+    expect(isAlive(pid)).to.be.true;
   });
 
   it('is set aside if it never ends, and its processes are replaced', async () => {
