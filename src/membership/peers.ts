@@ -46,6 +46,8 @@ const LONGEST_REDIAL_MS = 1000;
 const VOUCHER_START_MS = 10_000;
 
 export class Peers {
+  /** By when a peer that was given up while it was busy should be back, or have been replaced. */
+  stuckUntil = -Infinity;
   private readonly peers = new Map<string, Peer>();
   private readonly links = new Set<Link>();
   private readonly scope: Scope;
@@ -228,6 +230,7 @@ export class Peers {
         this.links.delete(link);
         if (peer.link !== link || this.scope.closed) return;
         peer.link = undefined;
+        if (link.excused) this.stuckUntil = this.scope.monotonic() + this.env.limits.stuckMs;
         // If this server was away, the others hung up on it, and it has no cause to accuse them.
         const stalled = this.wasStalled();
         const away = stalled || link.lapsed;

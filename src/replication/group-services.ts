@@ -76,7 +76,11 @@ export interface OwnGroups {
 
 export interface GroupServices extends AgentServices, PolicyOwner {
   readonly store: Store;
-  readonly peers: { state(id: string): PeerState; link(id: string): Link | undefined };
+  readonly peers: {
+    state(id: string): PeerState;
+    link(id: string): Link | undefined;
+    readonly stuckUntil: number;
+  };
   readonly views: Views;
   readonly placement: Placement;
   readonly ownGroups: OwnGroups;

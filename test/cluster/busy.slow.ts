@@ -138,8 +138,9 @@ describe('a handler that blocks its process', function () {
   });
 
   it('is set aside if it never ends, and its processes are replaced', async () => {
-    const limits = ['--limit', 'busyMs=1500', '--limit', 'stuckMs=3s'];
-    const { client, task, launcher } = await launch(limits);
+    const limits = ['--limit', 'busyMs=1500', '--limit', 'stuckMs=8s'];
+    // In memory, so that all is lost if the loop gets the last server before the first is back.
+    const { client, task, launcher } = await launch(['--ephemeral', ...limits]);
     await refused(task.call.spin(), 'POISON_MESSAGE');
     await launcher.printed(/handler spin of agent "cruncher"\. That is the limit stuckMs/);
     await launcher.printed(/"event":"down".*SIGKILL/);

@@ -78,6 +78,8 @@ export interface LeaderServices {
   readonly suspects: Semaphore | undefined;
   /** Asks peers and clients for a grace period, in which silence is no failure, until the returned function is called. */
   beginGrace(): () => void;
+  /** By when, on the monotonic clock, servers that a handler has blocked should be back. */
+  stuckUntil(): number;
   at(point: 'before-handler' | 'after-handler' | 'before-reply'): void;
   deadLetter(text: string): void;
   /** As the log's `afterCommit`, and proves without an entry that this replicant led after the call. */

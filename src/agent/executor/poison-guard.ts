@@ -68,7 +68,9 @@ export class PoisonGuard {
   /** Commits an attempt at the mailbox's first message, unless a cancel takes it away, then calls back. */
   attempt(item: MailboxItem, wanted: () => boolean, then: () => void): void {
     this.repeated = item.attempts > 0;
-    if (this.repeated && this.log.unreplicated && this.clock.monotonic() < this.healDeadline) {
+    // An endless loop here would end the only copy, and it takes long to free a server from one.
+    const deadline = Math.max(this.healDeadline, this.services.stuckUntil());
+    if (this.repeated && this.log.unreplicated && this.clock.monotonic() < deadline) {
       this.clock.after(HEAL_POLL_MS, () => this.attempt(item, wanted, then));
       return;
     }

@@ -72,6 +72,7 @@ export function leaderServicesFor(
     counters: services.counters,
     suspects,
     beginGrace: () => services.beginGrace(),
+    stuckUntil: () => services.peers.stuckUntil,
     at: (point) => services.testHooks?.at?.(point, name),
     deadLetter: (text) => services.note('dead-letter', name, text),
     confirmRead: (callback) => confirmRead(services, leader, callback),
