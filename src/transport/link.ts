@@ -52,7 +52,7 @@ const MOST_BUSY_MS = 60_000;
  */
 const IN_USE_MS = 1500;
 /** The first wait between two calls of `quiet`. */
-const QUIET_AGAIN_MS = 15;
+const QUIET_AGAIN_MS = 10;
 /** A client that gets nothing but heartbeats for this long after it wrote asks whether it is heard. */
 const PING_AFTER_MS = 2000;
 /** A ping waits behind all that was written before it, which may travel this slowly. */
@@ -264,7 +264,8 @@ export class Link {
     const leftMs = silentMs > bearableMs ? Infinity : bearableMs - silentMs + 1;
     let ms = Math.min(this.punctual ? this.wroteAt + this.gapMs() - now : this.checkMs, leftMs);
     if (this.events.quiet) {
-      ms = Math.min(ms, Math.max(QUIET_AGAIN_MS, Math.abs(limits.frozenMs - silentMs)));
+      const quietMs = silentMs - limits.frozenMs;
+      ms = Math.min(ms, quietMs < 0 ? Math.ceil(-quietMs) : Math.max(QUIET_AGAIN_MS, quietMs / 4));
     }
     this.checkIn(ms, now);
     if (this.events.quiet && this.isQuiet) this.events.quiet(this);

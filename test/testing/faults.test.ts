@@ -38,6 +38,12 @@ const stories = {
     expect(await cluster.leaderOf(hits)).to.not.equal(leader);
     await cluster.resume(leader);
   },
+  async 'keeps a leader busy, which stays the leader'(cluster, hits) {
+    const { leader, epoch } = await hits.status();
+    const [reply] = await Promise.all([hits.call.add(1), cluster.busy(leader, 1000)]);
+    expect(reply).to.equal(2);
+    expect(await hits.status()).to.include({ leader, epoch });
+  },
   async 'partitions a leader from everybody'(cluster, hits) {
     const leader = await cluster.leaderOf(hits);
     await cluster.isolate(leader);
@@ -186,7 +192,7 @@ const onRealTime = {
   grpc: titles.filter((title) => !/a handler|only some|middle/.test(title)),
   // Each new process costs a start of Node, so these are the stories that differ under real signals.
   process: titles.filter((title) =>
-    /pauses|partitions|commit and reply|gracefully|failed write/.test(title),
+    /pauses|busy|partitions|commit and reply|gracefully|failed write/.test(title),
   ),
 };
 
