@@ -10,5 +10,6 @@ export type { RemoteTask } from './remote-task.js';
 
 import { DarxError } from '../base/errors.js';
 import { keepNames } from '../class-names.js';
+import { connect } from './connect.js';
 
-keepNames({ DarxError });
+keepNames({ DarxError, connect });
