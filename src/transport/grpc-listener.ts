@@ -1,4 +1,4 @@
-import type { Http2Session, Http2Stream, Settings } from 'node:http2';
+import type { Http2Server, Http2Session, Http2Stream, Settings } from 'node:http2';
 import type { Socket } from 'node:net';
 import {
   Metadata,
@@ -39,6 +39,7 @@ type Refusal = { code: status; details: string };
 const STREAMS_PER_CONNECTION = 8;
 /** Strangers must not be able to fill the log. */
 const WARN_EVERY_MS = 10_000;
+const LONGEST_DEADLINE_S = 24 * 86_400;
 
 /** Serves gRPC on a port. No call's message is read before its credential is checked. */
 export class GrpcListener implements Listener {
@@ -69,6 +70,7 @@ export class GrpcListener implements Listener {
     addStandardServices(this.server, services);
     // The port does the TLS.
     const injector = this.server.createConnectionInjector(ServerCredentials.createInsecure());
+    capDeadlines(this.server);
     this.socketServer = new SocketServer(credentials.tls?.options, injector.injectConnection, log);
   }
 
@@ -181,6 +183,19 @@ function checkVersion(metadata: Metadata): Refusal | undefined {
 function readPiece(bytes: Buffer): Piece {
   if (bytes.length > PIECE_BYTES) throw new DarxError('PROTOCOL', 'A piece is too large.');
   return PIPE_METHOD.requestDeserialize(bytes);
+}
+
+/** grpc-js keeps a timeout in 32 bits, so a longer one would end its call at once, or at any time. */
+function capDeadlines(server: Server): void {
+  const { http2Servers } = server as unknown as { http2Servers: Map<Http2Server, unknown> };
+  for (const http2Server of http2Servers.keys()) {
+    http2Server.prependListener('stream', (_, headers) => {
+      // In eight digits, the smaller units cannot say that much.
+      const [, count, unit] = /^(\d+)([HMS])$/.exec(String(headers['grpc-timeout'])) ?? [];
+      const seconds = Number(count) * (unit === 'H' ? 3600 : unit === 'M' ? 60 : 1);
+      if (seconds > LONGEST_DEADLINE_S) headers['grpc-timeout'] = `${LONGEST_DEADLINE_S}S`;
+    });
+  }
 }
 
 /** grpc-js gives no way to a connection's settings, nor to a request that is still arriving. */

@@ -217,6 +217,13 @@ describe('the gRPC service darx.v1.Agents', () => {
     expect(await collect()).to.equal(3);
   });
 
+  it('takes a deadline of years', async () => {
+    for (const timeout of ['720H', '43200M', '99999999S']) {
+      const options = { headers: { 'grpc-timeout': timeout } };
+      expect(await stub.call(`Tally/${timeout}`, 'add', [1], {}, options)).to.equal(1);
+    }
+  });
+
   it('streams events from now on, or from a serial', async () => {
     await stub.call('Tally/e', 'add', [1]);
     const live = await stub.events({ agent: 'Tally/e' });
