@@ -35,26 +35,35 @@ export function uiMessageStream(
 ): ReadableStream<UIMessageChunk> {
   if (typeof job?.output !== 'function') throw invalid('The source of a UI stream', 'a job', job);
   checkKeys("A UI stream's options", options, ['resetStep', 'onError']);
-  const chunks = messageOf(job, options);
+  const output = job.output()[Symbol.asyncIterator]();
+  let cancelled = false;
+  const chunks = messageOf(job, output, () => cancelled, options);
   return new ReadableStream({
     async pull(controller) {
       const { done, value } = await chunks.next();
+      if (cancelled) return;
       if (done) controller.close();
       else controller.enqueue(value);
     },
-    // Not awaited: it queues behind a read, which may last for as long as the job waits.
-    cancel: () => void chunks.return(),
+    cancel() {
+      cancelled = true;
+      // This ends a read that waits, which `chunks.return` would only queue behind.
+      void output.return?.();
+    },
   });
 }
 
 async function* messageOf(
   job: Job,
+  output: AsyncIterator<OutputPart>,
+  readerHasLeft: () => boolean,
   { resetStep = false, onError = () => 'An error occurred.' }: UIMessageStreamOptions,
 ): AsyncGenerator<UIMessageChunk, void> {
   yield { type: 'start', messageId: job.id };
   try {
     const steps = new StepWriter(resetStep);
-    for await (const part of partsOf(job)) yield* steps.take(part);
+    for await (const part of partsOf(job, output)) yield* steps.take(part);
+    if (readerHasLeft()) return;
     await job.result();
     yield { type: 'finish' };
   } catch (error) {
@@ -64,10 +73,10 @@ async function* messageOf(
 }
 
 /** Leaves out what was retracted before the reader came. */
-async function* partsOf(job: Job): AsyncGenerator<OutputPart> {
+async function* partsOf(job: Job, output: AsyncIterator<OutputPart>): AsyncGenerator<OutputPart> {
   const { lastSerial } = await job.status();
   const past = new Map<number, OutputPart>();
-  for await (const part of job.output()) {
+  for await (const part of { [Symbol.asyncIterator]: () => output }) {
     if (part.serial > lastSerial) yield part;
     else if ('value' in part) past.set(part.serial, part);
     else for (const serial of part.retracts) past.delete(serial);

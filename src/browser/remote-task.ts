@@ -109,19 +109,29 @@ function jobOf<Result>(
         if (frame.end || frame.serial) return frame;
       }
     });
-  async function* follow<Value>(after: number): AsyncGenerator<OutputPart<Value>> {
-    const feed = new Feed(stream, { ...item, after });
-    try {
-      for (;;) {
-        const { serial, value, retracts } = await next(feed);
-        if (!serial) return;
-        yield retracts
-          ? { serial, retracts }
-          : { serial, value: fromTaggedJson(value, 'a part') as Value };
+  function follow<Value>(after: number): AsyncGenerator<OutputPart<Value>> {
+    let feed: Feed | undefined;
+    const parts = (async function* (): AsyncGenerator<OutputPart<Value>> {
+      feed = new Feed(stream, { ...item, after });
+      try {
+        for (;;) {
+          const { serial, value, retracts } = await next(feed);
+          if (!serial) return;
+          yield retracts
+            ? { serial, retracts }
+            : { serial, value: fromTaggedJson(value, 'a part') as Value };
+        }
+      } finally {
+        feed.close();
       }
-    } finally {
-      feed.close();
-    }
+    })();
+    // A generator's own `return` would queue behind a read, and keep the watch while the job is quiet.
+    const end = parts.return.bind(parts);
+    parts.return = (value) => {
+      feed?.take({ end: {} });
+      return end(value);
+    };
+    return parts;
   }
   return {
     id,

@@ -17,6 +17,7 @@ import { decodeError, decodeValue, encodeValue } from '../base/codec.js';
 import { DarxError } from '../base/errors.js';
 import { randomId } from '../base/random.js';
 import { Bypass } from './bypass.js';
+import { SharedReads } from './job-requests.js';
 import type { TaskOptions } from './operation.js';
 import { closedError, type Router } from './router.js';
 import { Sender } from './sender.js';
@@ -27,6 +28,7 @@ type MessageOptions = TaskOptions & Pick<Extras, 'verb'>;
 
 /** Turns a client's calls into messages, and replies into results. */
 export class Messenger {
+  readonly sharedReads = new SharedReads(this);
   private readonly main: Sender;
   private readonly bypass: Bypass;
   /** These have windows of their own, so that no calls hold up a command, and no reads either. */
@@ -40,6 +42,8 @@ export class Messenger {
     this.bypass = new Bypass(new Sender(router, `${id}+`, false));
     this.commands = new Sender(router, `${id}!`, false);
     this.reads = new Sender(router, `${id}?`, false);
+    // Reads of the result and the output of every queued job may wait, and must hold up no other.
+    this.reads.extraWindow = 2 * router.env.limits.mailboxMessages;
   }
 
   /** A control with `ready` takes its place in the order at once, and leaves when that resolves. */

@@ -14,6 +14,7 @@ const KEYED_IDLE_MS = 1500;
 /** One identity in agents' reply caches, a client's or an agent's, with a stream to each agent. */
 export class Sender implements StreamSource {
   watermark = 0;
+  extraWindow = 0;
   private readonly streams = new Map<string, Stream>();
   private sweeper: Timer | undefined;
 

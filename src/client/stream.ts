@@ -46,6 +46,8 @@ export interface StreamSource {
   readonly hasEnded: () => boolean;
   /** The `sentAt` of later messages must lie beyond this. */
   watermark: number;
+  /** So many messages more than `windowMessages` may be on the wire. */
+  readonly extraWindow: number;
   /** Calls back once the messages may leave under their new `sentAt`. */
   readonly commitRestamp: (restamp: Restamp, then: () => void) => void;
 }
@@ -306,7 +308,8 @@ export class Stream implements ChannelOwner {
     const messages: Message[] = [];
     const { window } = this;
     const before = window.bytes;
-    while (window.size < windowMessages && window.bytes < windowBytes) {
+    const most = windowMessages + this.source.extraWindow;
+    while (window.size < most && window.bytes < windowBytes) {
       const item = this.waiting.at(0);
       if (!item || this.mustWait(item)) break;
       this.waiting.shift();

@@ -263,6 +263,25 @@ describe('darx/ai', () => {
     expect((await chunksOf(job)).map(({ type }) => type)).to.deep.equal(['start', 'finish']);
   });
 
+  it('stops reading a quiet job once its page has gone', async () => {
+    const { writer } = await start(() => ({ stall }));
+    const job = await writer.begin.ask('generate', 'Go');
+    let state = 'unread';
+    const parts = job.output({ after: 1 })[Symbol.asyncIterator]();
+    const next = () => ((state = 'reading'), parts.next().finally(() => (state = 'ended')));
+    const output = () => ({ [Symbol.asyncIterator]: () => ({ next, return: parts.return }) });
+    const result = () => expect.fail('Nobody waits for the result.');
+    const reader = uiMessageStream({ ...job, output, result } as Job, {
+      onError: () => (state = 'failed'),
+    }).getReader();
+    await reader.read();
+    await cluster.until(() => state === 'reading');
+    await reader.cancel();
+    await cluster.until(() => state !== 'reading');
+    await job.cancel();
+    expect(state).to.equal('ended');
+  });
+
   it("refuses a model's name in place of a model", async () => {
     const { writer } = await start(() => 500);
     await refused(writer.call.misuse(), 'INVALID_ARGUMENT', /language model.*not 'openai\/gpt'/);

@@ -61,8 +61,12 @@ export interface JobPage {
   reply: Reply;
 }
 
-/** @internal Sends a command about the job, as a client or as a step of a turn. */
-export type AskJob = (verb: 'read' | 'cancel', args: unknown[]) => Promise<unknown>;
+/** @internal Sends a command about the job, as a client or as a step of a turn. Once `left` aborts it may fail. */
+export type AskJob = (
+  verb: 'read' | 'cancel',
+  args: unknown[],
+  left?: AbortSignal,
+) => Promise<unknown>;
 
 /** @internal */
 export function jobHandle<Result>(id: string, ask: AskJob): Job<Result> {
@@ -73,17 +77,38 @@ export function jobHandle<Result>(id: string, ask: AskJob): Job<Result> {
       if (isFailure(reply)) throw decodeError(errorOf(reply));
       return decodeValue(reply!) as Result;
     });
-  async function* follow<Value>(after: number): AsyncGenerator<OutputPart<Value>> {
+  async function* partsAfter<Value>(
+    after: number,
+    left: AbortSignal,
+  ): AsyncGenerator<OutputPart<Value>> {
     for (let serial = after; ;) {
-      const { status, parts } = await read('output', serial);
+      let page: JobPage;
+      try {
+        page = (await ask('read', ['output', serial], left)) as JobPage;
+      } catch (error) {
+        if (left.aborted) return;
+        throw error;
+      }
+      const { status, parts } = page;
       for (const part of parts) {
         serial++;
         yield Array.isArray(part)
-          ? { serial, retracts: part }
+          ? { serial, retracts: [...part] }
           : { serial, value: decodeValue(part) as Value };
       }
       if (status.endedAt !== undefined && serial >= status.lastSerial) return;
     }
+  }
+  /** A generator's own `return` would queue behind a read, which lasts for as long as the job is quiet. */
+  function follow<Value>(after: number): AsyncGenerator<OutputPart<Value>> {
+    const leaving = new AbortController();
+    const parts = partsAfter<Value>(after, leaving.signal);
+    const end = parts.return.bind(parts);
+    parts.return = (value) => {
+      leaving.abort();
+      return end(value);
+    };
+    return parts;
   }
   return {
     id,

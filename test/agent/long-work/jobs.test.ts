@@ -146,16 +146,27 @@ describe('jobs', () => {
   );
 
   story(
-    'can be asked after while another read waits',
+    'can be asked after while more reads wait than a window holds',
     async ({ agent }) => {
       const writer = await agent('w');
-      const job = await writer.begin.hold();
-      const result = job.result();
-      for (let i = 0; i < 5; i++) await job.status();
-      await writer.signal('go', 7);
-      expect(await result).to.equal(7);
+      const jobs = [
+        await writer.begin.hold(),
+        await writer.begin.hold(),
+        await writer.begin.hold(),
+      ];
+      const leaving = new AbortController();
+      const left = writer.with({ signal: leaving.signal }).job(jobs[0].id).result();
+      const readers = jobs.flatMap((job) => Array.from({ length: 20 }, () => job));
+      const results = Promise.all(readers.map((job) => job.result()));
+      const outputs = Promise.all(readers.map((job) => partsOf(job)));
+      for (let i = 0; i < 5; i++) await jobs[0].status();
+      leaving.abort();
+      await refused(left, 'ABORTED');
+      for (const job of jobs) await writer.signal('go', job.id);
+      expect(await results).to.deep.equal(readers.map(({ id }) => id));
+      await outputs;
     },
-    { limits: { windowMessages: 2 } },
+    { limits: { windowMessages: 2, mailboxMessages: 5 } },
   );
 
   story('can be followed by another agent, through its takeover', async ({ cluster, agent }) => {
@@ -172,6 +183,15 @@ describe('jobs', () => {
 });
 
 describe("a job's output", () => {
+  story('lets its reader leave while the job is quiet', async ({ agent }) => {
+    const job = await (await agent('w')).begin.hold();
+    const parts = job.output()[Symbol.asyncIterator]();
+    const next = parts.next();
+    await job.status();
+    await parts.return();
+    expect(await next).to.include({ done: true });
+  });
+
   story('retracts what a failed or cut-off run has emitted', async ({ cluster, agent }) => {
     const writer = await agent('w');
     const job = await writer.begin.write(10, 1);
