@@ -1,6 +1,7 @@
 /** What a page is told of a failure. darx's own messages can name servers, files and hidden state. */
 import { DarxError, type ErrorCode } from '../base/errors.js';
-import { describeFailure, type Failure } from '../mapping/failure.js';
+import { describeFailure, type Failure, type HandlerError } from '../mapping/failure.js';
+import { toTaggedJson } from '../mapping/tagged-json.js';
 
 /** The gateway's own refusal, whose message is meant for the page. */
 export class Refusal extends DarxError {
@@ -29,15 +30,43 @@ const RETOLD: Partial<Record<ErrorCode, string>> = {
 
 export function failureForPage(thrown: unknown, report: (error: unknown) => void): Failure {
   const failure = describeFailure(thrown);
-  const { code, outcome, fields } = failure;
+  const { code, outcome } = failure;
   const message = (what: string) => `${what} The gateway's log has the cause.`;
   if (code === 'HANDLER_ERROR') {
-    // An error of the operating system names the address or file that the handler has used.
-    if (!(fields && Object.hasOwn(fields, 'syscall'))) return failure;
+    const { cause: error } = thrown as HandlerError;
+    if (!(error instanceof Error)) return failure;
+    if (!tellsOfBackEnd(error)) return { ...failure, fields: fieldsForPage(error) };
     report(thrown);
     return { code, name: 'Error', message: message('The handler has failed.'), fields: {} };
   }
   if (thrown instanceof Refusal || TOLD.includes(code)) return failure;
   if (!RETOLD[code]) report(thrown);
   return { code, message: RETOLD[code] ?? message(`The action has failed with ${code}.`), outcome };
+}
+
+/**
+ * An error of the operating system names an address or a file, and one of the AI SDK has the model's
+ * URL and its endpoint's answer. An error that quotes the message of such a cause says as much.
+ */
+function tellsOfBackEnd(error: Error): boolean {
+  const isPrivate = (one: Error) => Object.hasOwn(one, 'syscall') || one.name.startsWith('AI_');
+  // A decoded error has no cycles.
+  const within = (one: Error): Error[] =>
+    Object.getOwnPropertyNames(one)
+      .flatMap((key) => errorsIn(Reflect.get(one, key)))
+      .flatMap((inner) => [inner, ...within(inner)]);
+  const isQuoted = (one: Error) => one.message !== '' && error.message.includes(one.message);
+  return isPrivate(error) || within(error).some((one) => isPrivate(one) && isQuoted(one));
+}
+
+function fieldsForPage(error: Error): unknown {
+  const shown = Object.entries(error).filter(
+    ([key, value]) =>
+      !['name', 'message', 'stack', 'cause'].includes(key) && errorsIn(value).length === 0,
+  );
+  return toTaggedJson(Object.fromEntries(shown));
+}
+
+function errorsIn(field: unknown): Error[] {
+  return [field].flat().filter((one) => one instanceof Error);
 }

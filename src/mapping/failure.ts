@@ -23,7 +23,7 @@ export class HandlerError extends Error {
   readonly details: HandlerDetails;
 
   constructor(thrown: unknown) {
-    if (thrown instanceof Error) super(thrown.message);
+    if (thrown instanceof Error) super(thrown.message, { cause: thrown });
     else super(typeof thrown === 'string' ? thrown : 'The handler threw what is no Error.');
     this.details = detailsOf(thrown);
   }

@@ -1,5 +1,6 @@
 import { connect } from 'node:net';
 import { once } from 'node:events';
+import { APICallError } from 'ai';
 import { DarxError, TaskShell } from 'darx';
 
 export class Room extends TaskShell {
@@ -19,6 +20,11 @@ export class Room extends TaskShell {
 
   count(): number {
     return this.state.lines.length;
+  }
+
+  leave(): number {
+    this.ctx.terminate();
+    return this.count();
   }
 
   whoAmI(): string | undefined {
@@ -57,6 +63,13 @@ export class Room extends TaskShell {
 
   async dial(path: string): Promise<void> {
     await this.ctx.effect('dial', () => once(connect(path), 'connect').then(() => {}));
+  }
+
+  async dialAndWrap(path: string, how: 'quote' | 'list' | 'model'): Promise<void> {
+    const cause = (await this.dial(path).catch((error: unknown) => error)) as Error;
+    if (how === 'quote') throw new Error(`Cannot dial: ${cause.message}`, { cause });
+    if (how === 'list') throw Object.assign(new Error('Try later'), { errors: [cause], tries: 1 });
+    throw new APICallError({ message: 'Bad key', url: path, requestBodyValues: {} });
   }
 
   _wipe(): void {

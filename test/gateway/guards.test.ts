@@ -168,7 +168,12 @@ describe("a gateway's guards", () => {
     ))
       expect(await action).to.include({ name: 'RangeError', message: 'No funds', missing: 5n });
     await refused(room.call.failInside(), 'UNAVAILABLE');
-    await failureOf(room.call.dial(join(tmpdir(), `darx-no-socket-${process.pid}`)));
+    const path = join(tmpdir(), `darx-no-socket-${process.pid}`);
+    await failureOf(room.call.dial(path));
+    await failureOf(room.call.dialAndWrap(path, 'quote'));
+    await failureOf(room.call.dialAndWrap(path, 'model'));
+    const own = await failureOf(room.call.dialAndWrap(path, 'list'));
+    expect(own).to.include({ message: 'Try later', tries: 1 });
     expect(wire.received).not.to.match(/\.ts|stack|inner detail|10\.1\.2\.3|no-socket/);
     expect(String(errors)).to.match(/10\.1\.2\.3.*no-socket/);
   });
