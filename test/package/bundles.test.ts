@@ -16,6 +16,7 @@ const FILES = {
   'required.cjs': `exports.Required = require('darx').DarxError;`,
   'main.mjs': `
     import { connect, TaskShell } from 'darx';
+    import { uiMessageStream } from 'darx/ai';
     import { ReplicatedTree } from 'darx/blocks';
     import { gateway } from 'darx/gateway';
     import { connect as connectPage } from 'darx/browser';
@@ -31,7 +32,10 @@ const FILES = {
       const failureOf = (work) => work().then(() => 'none', (error) => error.message);
       const handle = gateway(darx, { authorize: () => ({ caller: 'you' }) });
       const page = connectPage('http://127.0.0.1/darx', { fetch: (url, init) => handle(new Request(url, init)) });
+      const chunks = [];
+      for await (const { type } of uiMessageStream(await hits.begin.add(0))) chunks.push(type);
       console.log(JSON.stringify({
+        chunks: chunks.join(),
         sum: await hits.call.add(2),
         fromPage: await page.findTask(process.argv[3]).call.add(1),
         oneCopy: unknown instanceof Required,
@@ -64,6 +68,7 @@ describe('a client that esbuild has bundled', () => {
     const args = [name, cluster.addresses[0]!, name];
     const result = JSON.parse(await bench.succeed(process.execPath, args, { cwd }));
     expect(result).to.include({ sum: 2, fromPage: 3, oneCopy: true, block: 'function' });
+    expect(result.chunks).to.equal('start,finish');
     return result;
   }
 

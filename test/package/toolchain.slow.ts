@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { ROOT, workbench, type Running } from '../cli/support.js';
 import { browserPages } from '../dashboard/support.js';
 
-const TOOLS = ['jest@30', 'next@16', 'react@19', 'react-dom@19'];
+const TOOLS = ['ai@6', 'jest@30', 'next@16', 'react@19', 'react-dom@19'];
 
 describe('the installed package, in other tools', function () {
   this.timeout(600_000);
