@@ -20,6 +20,8 @@ const LONGEST_RETRY_MS = 300_000;
 interface Outgoing {
   readonly json: string;
   readonly patienceMs: number;
+  /** A gateway looks a job up before it cancels it, so a signal in the same request would pass. */
+  readonly endsBatch: boolean;
   attempts: number;
   /** By the wall clock, which also runs while a device sleeps. */
   heardAt: number;
@@ -54,7 +56,15 @@ export class Messenger {
       throw new DarxError('LIMIT_EXCEEDED', text, { outcome: 'not-handled' });
     }
     const patienceMs = options.timeoutMs === undefined ? UNAVAILABLE_MS : LONGEST_RETRY_MS;
-    const message = { json, patienceMs, attempts: 0, heardAt: Date.now(), done: false } as Outgoing;
+    const endsBatch = item.action === 'cancel';
+    const message = {
+      json,
+      patienceMs,
+      endsBatch,
+      attempts: 0,
+      heardAt: Date.now(),
+      done: false,
+    } as Outgoing;
     // As on a Node client, signals, cancels and questions about jobs pass the other messages.
     const lane = `${['call', 'send', 'begin'].includes(item.action)} ${item.name}`;
     const deliver = () =>
@@ -89,9 +99,10 @@ export class Messenger {
     await null;
     while (queue.length > 0) {
       let bytes = 0;
-      const end = queue.findIndex(
-        ({ json }, i) => ((bytes += json.length) > BATCH_BYTES && i > 0) || i === BATCH_MESSAGES,
-      );
+      const end = queue.findIndex(({ json }, i) => {
+        bytes += json.length;
+        return i > 0 && (bytes > BATCH_BYTES || i === BATCH_MESSAGES || queue[i - 1]!.endsBatch);
+      });
       const batch = queue.splice(0, end < 0 ? Infinity : end);
       await new Promise<void>((held) => void this.#deliver(batch, held).then(held));
     }

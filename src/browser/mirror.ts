@@ -48,6 +48,7 @@ export async function openMirror<State>(
   const listeners = new Set<() => void>();
   const waiters = new Set<Waiter>();
   let state: unknown;
+  let life: string | undefined;
   let begun = false;
   let ended: unknown;
 
@@ -59,9 +60,11 @@ export async function openMirror<State>(
   const watch: Watch = {
     item() {
       for (const waiter of waiters) waiter.asked = true;
-      return { ...target, action: 'mirror', has: begun ? digestOf(state) : undefined };
+      return { ...target, action: 'mirror', has: begun ? digestOf(state) : undefined, life };
     },
-    take({ patch }) {
+    take(frame) {
+      const { patch } = frame;
+      life ??= frame.life;
       if (patch) state = applyPatch(state, fromTaggedJson(patch, 'a change') as Patch);
       for (const waiter of waiters) if (waiter.asked) waiter.resolve();
       try {

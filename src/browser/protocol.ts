@@ -34,7 +34,7 @@ export type WatchItem = Target &
   (
     | { action: 'subscribe'; after?: number | undefined; life?: string | undefined }
     // `has` is the digest of the state that the page holds.
-    | { action: 'mirror'; has?: string | undefined }
+    | { action: 'mirror'; has?: string | undefined; life?: string | undefined }
     // Without `after` only the result is wanted.
     | { action: 'job'; job: string; after?: number | undefined }
   );
@@ -53,7 +53,7 @@ export interface Frame {
   error?: Failure;
   /** The agent holds all messages of this request, so the next ones cannot pass them. */
   held?: true;
-  /** Where a subscription begins, and with which incarnation of the agent. */
+  /** Where a subscription begins, and which incarnation of the agent it or a mirror follows. */
   after?: number;
   life?: string;
   /** An event, or a part of a job's output. */

@@ -1,10 +1,11 @@
+import { onAbort } from '../base/abort.js';
 import type { RemoteTask } from './remote-task.js';
 
 export interface Follower {
   after: number | undefined;
   signal: AbortSignal;
   /** Gets the serial that the first event follows. With it, a reader that is cut off misses none. */
-  opened(after: number): unknown;
+  opened(after: number, life: string): unknown;
   /** The next event waits for it. */
   forward(event: unknown, serial: number): Promise<void>;
 }
@@ -14,7 +15,6 @@ export async function followEvents(task: RemoteTask, follower: Follower): Promis
   const { after, signal } = follower;
   let fail!: (reason: unknown) => void;
   const failure = new Promise((resolve) => (fail = resolve));
-  signal.addEventListener('abort', () => fail(signal.reason));
   const forward = async (event: unknown, serial: number) => {
     try {
       await follower.forward(event, serial);
@@ -24,10 +24,13 @@ export async function followEvents(task: RemoteTask, follower: Follower): Promis
     }
   };
   const subscription = await task.subscribe(forward, { after, onError: fail });
+  const unlisten = onAbort(signal, () => fail(signal.reason));
   try {
-    await follower.opened(subscription.after);
+    signal.throwIfAborted();
+    await follower.opened(subscription.after, subscription.life);
     throw await failure;
   } finally {
+    unlisten();
     subscription.close();
   }
 }

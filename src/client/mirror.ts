@@ -24,6 +24,8 @@ export interface MirrorOptions {
 
 /** A live, local, read-only copy of an agent's committed state. */
 export interface Mirror<State> {
+  /** @internal The id of the agent's incarnation. */
+  readonly life: string;
   /** Read it afresh each time, since it can be replaced whole. A write throws OUTSIDE_TURN. */
   readonly state: State;
   /**
@@ -49,12 +51,12 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
   private constructor(
     router: Router,
     readonly name: string,
-    gid: string,
+    readonly life: string,
     limits: CallOptions,
   ) {
     this.#limits = limits;
     this.#router = router;
-    this.#watch = new Watch(router, name, gid);
+    this.#watch = new Watch(router, name, life);
   }
 
   static async open<State>(
@@ -122,12 +124,14 @@ export class StateMirror<State> implements Mirror<State>, StateOwner {
     const what = `sync() of a mirror of agent "${this.name}"`;
     await perform(router, what, this.#limits, async (operation) => {
       const confirm = async (): Promise<Position> => {
-        const { position } = await router.askLeader(
+        const { gid, position } = await router.askLeader(
           this.name,
           'confirm',
           {},
           { ...operation, start: false },
         );
+        if (gid !== this.life)
+          throw new DarxError('UNKNOWN_AGENT', `Agent "${this.name}" has been terminated.`);
         const [epoch] = position;
         this.#watch.learnOf(epoch);
         operation.waitsFor('The changes are on their way.');

@@ -50,7 +50,7 @@ export function watchOf(json: unknown): WatchItem {
   const text = (value: unknown) => (value === undefined ? value : checkName('A position', value));
   if (action === 'job') return { ...target, action, job: checkName("A job's id", job), after };
   if (action === 'subscribe') return { ...target, action, after, life: text(life) };
-  if (action === 'mirror') return { ...target, action, has: text(has) };
+  if (action === 'mirror') return { ...target, action, has: text(has), life: text(life) };
   throw invalid('An action', 'subscribe, mirror or job', action);
 }
 

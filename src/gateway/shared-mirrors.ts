@@ -24,6 +24,8 @@ export interface Follower {
 }
 
 export interface Following {
+  /** The id of the agent's incarnation. */
+  life: string;
   state(): unknown;
   /** The latest first. */
   recent(): readonly unknown[];
@@ -44,11 +46,11 @@ export class SharedMirrors {
       const leave = () => shared.leave(follower);
       let unlisten!: () => void;
       try {
-        await new Promise<void>((resolve, reject) => {
+        const life = await new Promise<string>((resolve, reject) => {
           unlisten = onAbort(signal, () => reject(signal.reason));
           shared.join(follower, known !== undefined).then(resolve, reject);
         });
-        return { state: () => shared.state(), recent: () => shared.recent, leave };
+        return { life, state: () => shared.state(), recent: () => shared.recent, leave };
       } catch (error) {
         leave();
         // Its agent has ended, or whoever asked first could not start one. This page may yet.
@@ -90,7 +92,8 @@ class SharedMirror {
     all.set(name, this);
   }
 
-  async join(follower: Follower, sync: boolean): Promise<void> {
+  /** Resolves with the id of the agent's incarnation. */
+  async join(follower: Follower, sync: boolean): Promise<string> {
     clearTimeout(this.linger);
     this.followers.set(follower, false);
     try {
@@ -101,6 +104,7 @@ class SharedMirror {
     }
     if (this.ended) throw this.ended[0];
     if (this.followers.has(follower)) this.followers.set(follower, true);
+    return this.mirror!.life;
   }
 
   leave(follower: Follower): void {

@@ -6,7 +6,7 @@ import { hasCode } from '../base/assert.js';
 import { DarxError } from '../base/errors.js';
 import { digestOf, type Patch } from '../browser/patch.js';
 import type { Frame, WatchItem } from '../browser/protocol.js';
-import type { Subscription } from '../client/subscription.js';
+import { followEvents } from '../client/follow-events.js';
 import { blameHandler } from '../mapping/failure.js';
 import { eventToJson, partToJson, replyToJson } from '../mapping/results.js';
 import { diff, patchToJson } from './diff.js';
@@ -31,14 +31,14 @@ export async function serveWatches(
     const { item } = watched;
     try {
       if (item.action === 'job') return await readJob(exchange, watched as Watched<'job'>);
-      const resumes = (item.action === 'mirror' ? item.has : item.life) !== undefined;
+      const resumes = item.life !== undefined;
       // A page that comes back must not revive an agent that has ended.
       if (resumes) item.start = false;
       for (;;) {
         try {
           await (item.action === 'mirror'
             ? followState(exchange, mirrors, watched as Watched<'mirror'>)
-            : followEvents(exchange, watched as Watched<'subscribe'>));
+            : passEvents(exchange, watched as Watched<'subscribe'>));
         } catch (error) {
           // What has once begun waits for a leader without end.
           if (!resumes || !hasCode(error, 'UNAVAILABLE', 'TIMEOUT')) throw error;
@@ -80,59 +80,36 @@ function keepAuthorized(exchange: Exchange, open: Set<Watched>): () => void {
 
 async function readJob(exchange: Exchange, { id, item, grant }: Watched<'job'>) {
   const { outlet } = exchange;
-  const [job] = await exchange.job(item.name, item.job, grant);
+  const [job, { lastSerial }] = await exchange.job(item.name, item.job, grant);
   await outlet.send({ id });
   if (item.after === undefined) return replyToJson(await job.result().catch(blameHandler));
-  for await (const part of job.output({ after: item.after })) {
+  // Pages that ask for parts which are yet to come share the one read that waits for the next.
+  for await (const part of job.output({ after: Math.min(item.after, lastSerial) })) {
     outlet.signal.throwIfAborted();
-    await outlet.send({ id, ...partToJson(part) });
+    if (part.serial > item.after) await outlet.send({ id, ...partToJson(part) });
   }
   return {};
 }
 
-/** Runs until the page leaves or `fail` is called. */
-async function untilFailure(
-  signal: AbortSignal,
-  start: (fail: (error: unknown) => void) => Promise<() => void>,
-): Promise<never> {
-  let fail!: (error: unknown) => void;
-  const failure = new Promise((resolve) => (fail = resolve));
-  const stop = await start(fail);
-  const unlisten = onAbort(signal, () => fail(signal.reason));
-  const error = signal.aborted ? signal.reason : await failure;
-  unlisten();
-  stop();
-  throw error;
+/** What the page is told of the agent's incarnation. Throws if it has followed an earlier one. */
+function lifeFor(item: Watched<'subscribe' | 'mirror'>['item'], id: string): string {
+  const life = createHash('sha256').update(id).digest('base64url').slice(0, 12);
+  if (life === (item.life ?? life)) return life;
+  throw new DarxError('UNKNOWN_AGENT', `Agent "${item.name}" has been terminated.`);
 }
 
-function followEvents(exchange: Exchange, { id, item }: Watched<'subscribe'>): Promise<never> {
+function passEvents(exchange: Exchange, { id, item }: Watched<'subscribe'>): Promise<never> {
   const { outlet } = exchange;
-  return untilFailure(outlet.signal, async (onError) => {
-    const forward = async (event: unknown, serial: number): Promise<void> => {
-      await begun;
-      await outlet.send({ id, ...eventToJson(event, serial) });
-    };
-    const begin = (subscription: Subscription): Subscription => {
-      // A later agent of the same name counts its events from 1 again.
-      const life = createHash('sha256').update(subscription.life).digest('base64url').slice(0, 12);
-      if (life !== (item.life ?? life)) {
-        subscription.close();
-        throw new DarxError('UNKNOWN_AGENT', `Agent "${item.name}" has been terminated.`);
-      }
-      outlet.write({ id, after: subscription.after, life });
-      return subscription;
-    };
-    const begun = exchange
-      .task(item)
-      .subscribe(forward, { after: item.after, onError })
-      .then(begin);
-    const subscription = await begun;
-    return () => subscription.close();
+  return followEvents(exchange.task(item), {
+    after: item.after,
+    signal: outlet.signal,
+    opened: (after, life) => outlet.write({ id, after, life: lifeFor(item, life) }),
+    forward: (event, serial) => outlet.send({ id, ...eventToJson(event, serial) }),
   });
 }
 
 /** Only differences between results of `view` leave, so a change that it hides sends nothing. */
-function followState(
+async function followState(
   exchange: Exchange,
   mirrors: SharedMirrors,
   watched: Watched<'mirror'>,
@@ -146,42 +123,50 @@ function followState(
     shown.catch(() => {});
     throw new TypeError('view must be synchronous. Await what it needs in authorize.');
   };
-  return untilFailure(outlet.signal, async (fail) => {
-    let shown: [unknown] | undefined;
-    let begun = false;
-    let paused = true;
-    let left = false;
-    const refresh = (): void => {
-      if (paused || left) return;
-      // A page that is behind gets all that it has missed as one change.
-      if (outlet.full) return void resumeAfter(outlet.room());
-      try {
-        const next = look(mirror.state());
-        if (!begun && item.has !== undefined) shown = recall(mirror.recent(), look, item.has);
-        const patch: Patch | undefined = shown ? diff(shown[0], next) : ['set', next];
-        if (patch) outlet.writeJson(`{"id":${id},"patch":${patchToJson(patch)}}`);
-        else if (!begun) outlet.write({ id });
-        shown = [next];
-        begun = true;
-      } catch (cause) {
-        left = true;
-        fail(new DarxError('INTERNAL', `Cannot show the state of "${item.name}".`, { cause }));
-      }
-    };
-    const resumeAfter = async (wait?: Promise<void>): Promise<void> => {
-      paused = true;
-      await wait;
-      paused = false;
-      refresh();
-    };
-    const mirror = await mirrors.follow(item, { refresh, fail }, outlet.signal);
+  let fail!: (error: unknown) => void;
+  const failure = new Promise((resolve) => (fail = resolve));
+  let shown: [unknown] | undefined;
+  let begun = false;
+  let paused = true;
+  let left = false;
+  const refresh = (): void => {
+    if (paused || left) return;
+    // A page that is behind gets all that it has missed as one change.
+    if (outlet.full) return void resumeAfter(outlet.room());
+    try {
+      const next = look(mirror.state());
+      if (!begun && item.has !== undefined) shown = recall(mirror.recent(), look, item.has);
+      const patch: Patch | undefined = shown ? diff(shown[0], next) : ['set', next];
+      const head = begun ? `"id":${id}` : `"id":${id},"life":"${life}"`;
+      if (patch) outlet.writeJson(`{${head},"patch":${patchToJson(patch)}}`);
+      else if (!begun) outlet.writeJson(`{${head}}`);
+      shown = [next];
+      begun = true;
+    } catch (cause) {
+      left = true;
+      fail(new DarxError('INTERNAL', `Cannot show the state of "${item.name}".`, { cause }));
+    }
+  };
+  const resumeAfter = async (wait?: Promise<void>): Promise<void> => {
+    paused = true;
+    await wait;
+    paused = false;
+    refresh();
+  };
+  const mirror = await mirrors.follow(item, { refresh, fail }, outlet.signal);
+  const unlisten = onAbort(outlet.signal, () => fail(outlet.signal.reason));
+  let life: string;
+  try {
+    outlet.signal.throwIfAborted();
+    life = lifeFor(item, mirror.life);
     watched.onRenewed = refresh;
     void resumeAfter();
-    return () => {
-      left = true;
-      mirror.leave();
-    };
-  });
+    throw await failure;
+  } finally {
+    left = true;
+    unlisten();
+    mirror.leave();
+  }
 }
 
 /** What the page holds, if that is what its view shows of a recent state. */

@@ -184,6 +184,51 @@ describe('a page behind a gateway', () => {
     await refused(room.job('none').result(), 'UNKNOWN_JOB');
   });
 
+  it('drops its watch when it leaves the output of a quiet job', async () => {
+    const { room, wire } = s.page((await s.site()).url, 'alice');
+    const parts = (await room.begin.dictate()).output()[Symbol.asyncIterator]();
+    const next = parts.next();
+    await until(() => wire.streams === 1);
+    await parts.return!();
+    expect(await next).to.include({ done: true });
+    await until(() => wire.streams === 0);
+  });
+
+  it('lets no signal pass the cancel before it', async () => {
+    const { room } = s.page((await s.site()).url, 'alice');
+    const job = await room.begin.dictate();
+    await Promise.all([job.cancel(), room.signal('word')]);
+    await refused(job.result(), 'CANCELLED');
+  });
+
+  it('follows a job beside over a thousand others, and holds up none of them', async () => {
+    const { url } = await s.site({ limits: { subscriptions: 1100 } });
+    const crowd = s.page(url, 'alice');
+    const job = await crowd.room.begin.dictate();
+    const firsts = numbers(1100).map((i) =>
+      job.output({ after: +i })[Symbol.asyncIterator]().next(),
+    );
+    void Promise.allSettled(firsts);
+    await until(() => crowd.wire.received.split('data:').length > 1100);
+    const { room } = s.page(url, 'alice');
+    expect(await room.job(job.id).status()).to.include({ state: 'waiting' });
+    await Promise.all([room.signal('word', 'a'), room.signal('word', 'b')]);
+    expect((await firsts[1]!).value).to.deep.equal({ serial: 2, value: 'b' });
+  });
+
+  it('runs a message once that ends its agent, though its answer is lost', async () => {
+    let requests = 0;
+    const { room } = s.page((await s.site()).url, 'alice', async (url, init) => {
+      const response = await fetch(url, init);
+      if (requests++ > 0) return response;
+      await response.text();
+      await s.room.call.say('another life');
+      throw new TypeError('Failed to fetch');
+    });
+    expect(await room.call.leave()).to.equal(0);
+    expect(await room.call.count()).to.equal(1);
+  });
+
   it('gets changes and not whole states, also when it comes back', async () => {
     const site = await s.site();
     await s.room.call.say('long'.repeat(1000));
@@ -239,10 +284,11 @@ describe('a page behind a gateway', () => {
     const onError = ({ code }) => ends.push(code);
     await s.page((await s.site()).url, 'bob').room.mirror({ onError });
     await away.room.subscribe((event) => events.push(event), { onError });
+    const old = await away.room.mirror({ onError });
     site.server.closeAllConnections();
     offline = s.room.terminate().then(() => s.room.call.say('another life'));
-    await until(() => ends.length === 2);
-    expect([ends, events]).to.deep.equal([['UNKNOWN_AGENT', 'UNKNOWN_AGENT'], []]);
+    await until(() => ends.length === 3 || old.state.lines.length > 0);
+    expect([ends, events]).to.deep.equal([Array(3).fill('UNKNOWN_AGENT'), []]);
     expect((await away.room.mirror()).state.lines).to.deep.equal(['another life']);
     await refused(away.client.findTask('Room/nobody').mirror(), 'UNKNOWN_AGENT');
   });

@@ -186,6 +186,20 @@ describe('a mirror', () => {
     await refused(mirror.sync(), 'UNKNOWN_AGENT');
   });
 
+  story('does not take a later agent of its name for its own', async ({ cluster, start }) => {
+    const feed = await start(Feed, 'feed');
+    await feed.call.post();
+    await feed.call.post();
+    const client = await cluster.connect();
+    const mirror = await client.findTask('feed').mirror({ onError() {} });
+    const heal = await cluster.isolate(client);
+    await feed.terminate();
+    await start(Feed, 'feed');
+    await cluster.sleep(10_000);
+    await heal();
+    await refused(mirror.sync(), 'UNKNOWN_AGENT');
+  });
+
   story(
     'and a subscriber keep up under chaos',
     async ({ cluster, start }) => {
