@@ -4,10 +4,7 @@ import { invalid } from '../base/check.js';
 import { checkContext, eitherSignal } from './durable.js';
 
 /** A tool of the AI SDK whose `execute` is also given an idempotency key. */
-export type DurableToolDefinition<Input, Output> = Omit<
-  Tool<Input, Output>,
-  'inputSchema' | 'execute'
-> & {
+export type DurableToolDefinition<Input, Output> = Omit<Tool, 'inputSchema' | 'execute'> & {
   inputSchema: FlexibleSchema<Input>;
   execute?: (
     input: Input,
@@ -51,7 +48,7 @@ export function durableTool<Input, Output>(
       },
       options,
     );
-  return { ...tool, execute } as Tool<Input, Output>;
+  return { ...tool, execute } as Tool as Tool<Input, Output>;
 }
 
 /** A tool may yield preliminary results before its final one. */

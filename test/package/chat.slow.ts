@@ -2,6 +2,7 @@
 import { expect } from 'chai';
 import { connect, type DarxClient } from 'darx';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { createServer, type AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import type { Page } from 'playwright-core';
@@ -64,7 +65,8 @@ describe('the chat template', function () {
   after(() => model?.close());
   after(() => darx?.close());
 
-  it('compiles, and passes its own tests', async () => {
+  it('compiles, also beside typed tools, and passes its own tests', async () => {
+    writeFiles(cwd, { 'writer.ts': readFileSync(join(ROOT, 'test/ai/writer.ts')) });
     await bench.succeed(join(cwd, 'node_modules/.bin/tsc'), [], { cwd });
     expect(await npm(cwd, 'test')).to.match(/pass 3$/m);
   });
