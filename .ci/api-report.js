@@ -11,6 +11,7 @@ const ENTRY_POINTS = {
   blocks: 'blocks/index',
   gateway: 'gateway/index',
   browser: 'browser/index',
+  ai: 'ai/index',
 };
 const update = process.argv.includes('--update');
 const scratch = mkdtempSync(join(tmpdir(), 'darx-api-'));
