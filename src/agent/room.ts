@@ -2,7 +2,7 @@
 import { DarxError } from '../base/errors.js';
 import { Share, WAY_OUT } from '../base/heap-room.js';
 import type { Agent } from './agent.js';
-import { changesOf, type Entry } from './ledger/entry.js';
+import { Msg, changesOf, type Entry, type Message } from './ledger/entry.js';
 import { footprint } from './state/footprint.js';
 import type { Admission } from './state/tracked-state.js';
 import type { Demand } from './state/heap.js';
@@ -26,19 +26,27 @@ export function refusalToDecode(
 }
 
 /** Throws unless there is room to decode the arguments of a message that has not run before. */
-export function admitArguments(agent: Agent, args: Uint8Array): void {
-  const refusal = refusalToDecode(agent, 'the arguments of a message', args);
-  if (refusal) throw new DarxError(refusal.code, refusal.message, { outcome: 'not-handled' });
+export function admitArguments(agent: Agent, message: Message): void {
+  const refusal = refusalToDecode(agent, 'the arguments of a message', message[Msg.args]);
+  if (!refusal) return;
+  // Whether it repeats one that was handled shows only once its arguments are validated.
+  const outcome = message[Msg.extras]?.key === undefined ? 'not-handled' : 'unknown';
+  throw new DarxError(refusal.code, refusal.message, { outcome });
 }
 
 /** Throws unless this server, and the backups if it leads, have room for the open turn's changes. */
-export function admitChanges({ name, services, state, turn }: Agent, demand: Demand): void {
+export function admitChanges(agent: Agent, demand: Demand): void {
+  const { name, services, state, turn, ledger } = agent;
   const { heap } = services.env;
   if (!heap || !turn) return;
   const { bytes } = demand;
   const backup = turn.host?.backupWithoutRoom(bytes);
   const share = turn.host ? Share.growth : Share.copy;
   if (backup === undefined && heap.take(bytes, share, state.spareBytes)) return;
+  // What a turn committed before a wait stays even if it fails, so only the rest counts.
+  const staged = ledger.record?.stage?.changes;
+  const rest = staged ? bytes - state.footprintOf(staged) : Infinity;
+  if (rest <= 0 || (rest < SMALL_CHANGE_BYTES && heap.take(rest, Share.copy))) return;
   // What replaces as much is built before that is freed.
   if (!demand.grows() && (bytes < SMALL_CHANGE_BYTES || heap.takeCopy(bytes))) return;
   const what = `what a turn adds to the state of agent "${name}"`;

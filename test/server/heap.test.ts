@@ -83,6 +83,13 @@ class Table extends TaskShell {
     await this.ctx.waitFor('go');
   }
 
+  async addAndWait(count: number) {
+    this.add(count);
+    const more = await this.ctx.waitFor<number>('go');
+    this.visit();
+    return this.add(more);
+  }
+
   addLater(ms: number) {
     this.ctx.after(ms, 'add', 1);
   }
@@ -270,6 +277,40 @@ describe('a server whose heap fills', () => {
       await cluster.crashLeaderOf(table);
       await table.signal('go');
       await refusal(job.result(), /the result of the effect/);
+    }),
+  );
+
+  for (const whose of ['leader', 'backup']) {
+    it(
+      `does not hold what a turn has committed before a wait against it, with a full ${whose}`,
+      story(async (cluster) => {
+        const table = await cluster.client.startTask(Table, 't');
+        const waitAmidFullHeap = async (more: number) => {
+          await fill(cluster, 0);
+          const job = await table.begin.addAndWait(100);
+          await until(cluster, async () => (await table.status()).waiting === true);
+          const backup = await backupOf(cluster, 't');
+          if (whose === 'leader') await table.setLeaderAt(backup);
+          await fill(cluster, FULL, [backup]);
+          await cluster.sleep(100);
+          await table.signal('go', more);
+          return job.result();
+        };
+        expect(await waitAmidFullHeap(0)).to.equal(100);
+        await refusal(waitAmidFullHeap(MANY), /what a turn adds/);
+        expect(await table.call.count()).to.equal(200);
+      }),
+    );
+  }
+
+  it(
+    'does not call a repeat unhandled, whose arguments have no room',
+    story(async (cluster) => {
+      const table = await cluster.client.startTask(Table, 't');
+      const measure = () => table.with({ idempotencyKey: 'once' }).call.measure(rowsOf(MANY));
+      await measure();
+      await fill(cluster, 0.86);
+      expect((await refusal(measure(), /the arguments/)).outcome).to.equal('unknown');
     }),
   );
 

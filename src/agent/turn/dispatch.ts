@@ -73,7 +73,7 @@ export function screen(agent: Agent, message: Message): void {
   if (args.length > messageBytes) {
     checkSize(`the arguments of ${agent.name}.${handler}`, args.length, messageBytes);
   }
-  admitArguments(agent, args);
+  admitArguments(agent, message);
   if (!verb) {
     if (kind === CONTROL ? !CONTROLS.includes(handler as never) : !type.handlers.has(handler)) {
       throw type.unknownHandler(handler, `Agent "${agent.name}"`);
