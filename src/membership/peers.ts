@@ -33,6 +33,8 @@ interface Peer {
   /** Which run of the peer was last linked. Only one that has a voucher says. */
   run?: string | undefined;
   voucher?: { link: Link; run: string } | undefined;
+  /** When it was last given up after the short deadline. */
+  frozeAt?: number;
   failures: number;
   /** The last refusal that was logged. */
   refusal?: string;
@@ -178,6 +180,7 @@ export class Peers {
     const old = peer.link;
     peer.link = link;
     if (run && run !== peer.run) this.awaitVoucher(link);
+    if (run === peer.run && this.wasMisjudged(peer)) link.expectStalls();
     peer.run = run;
     peer.dialing = undefined;
     peer.failures = 0;
@@ -187,6 +190,11 @@ export class Peers {
     this.introduce(peer);
     this.setDeadline(peer);
     this.set(peer, 'up', '');
+  }
+
+  /** One that is back so soon only stalled, and would be given up at each stall if nothing were learnt. */
+  private wasMisjudged({ frozeAt = -Infinity }: Peer): boolean {
+    return this.scope.monotonic() - frozeAt < 2 * this.env.limits.suspectMinMs;
   }
 
   private adoptVoucher(peer: Peer, link: Link, run: string): void {
@@ -230,6 +238,7 @@ export class Peers {
         this.links.delete(link);
         if (peer.link !== link || this.scope.closed) return;
         peer.link = undefined;
+        if (link.vouched && error.code === 'TIMEOUT') peer.frozeAt = this.scope.monotonic();
         if (link.excused) this.stuckUntil = this.scope.monotonic() + this.env.limits.stuckMs;
         // If this server was away, the others hung up on it, and it has no cause to accuse them.
         const stalled = this.wasStalled();

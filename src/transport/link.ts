@@ -162,6 +162,11 @@ export class Link {
     return now - this.lapsedAt < this.env.limits.suspectMinMs;
   }
 
+  /** Lengthens the deadline for a while, as a silence that was just borne would. */
+  expectStalls(): void {
+    this.deadline.observe(this.env.limits.suspectMinMs);
+  }
+
   /** Somebody says that the other end lives. That stands in for up to `mostMs` of its silence. */
   excuse(mostMs: number): void {
     if (this.excusedMs > mostMs) return;

@@ -9,6 +9,15 @@ const { busyMs, frozenMs, suspectMinMs } = DEFAULT_LIMITS;
 let cluster: TestCluster;
 let reads = 0;
 
+class Scribe extends TaskShell {
+  state = {};
+
+  async write(): Promise<string> {
+    await this.ctx.effect('write', () => cluster.sleep(15_000));
+    return 'written';
+  }
+}
+
 class Clerk extends TaskShell {
   static override timeoutMs = 1000;
   static readers = ['count'];
@@ -40,7 +49,7 @@ function story(
   options: { servers?: number; limits?: Partial<Limits> } = {},
 ): void {
   it(title, () =>
-    simulate({ agents: [Clerk], latencyMs: 1, varyLimits: false, ...options }, async (made) => {
+    simulate({ agents: [Clerk, Scribe], latencyMs: 1, varyLimits: false, ...options }, async (made) => {
       [cluster, reads] = [made, 0];
       const clerk = await cluster.client.startTask(Clerk, 'clerk');
       await clerk.call.add();
@@ -140,6 +149,32 @@ describe('a frozen server', () => {
     await cluster.resume(leader);
     const all = (await upsets()).join();
     expect(all).to.include(`suspects ${leader}`).and.not.include(`${leader} suspects`);
+  });
+
+  story('is borne once it has come back, if all servers stall again and again', async () => {
+    const scribe = await cluster.client.startTask(Scribe, 'scribe');
+    const stallEach = async (): Promise<void> => {
+      for (const id of cluster.servers) {
+        await cluster.pause(id);
+        await cluster.sleep(400);
+        await cluster.resume(id);
+        await cluster.sleep(600);
+      }
+    };
+    await stallEach();
+    const job = await scribe.begin.write();
+    for (let round = 0; round < 6; round++) await stallEach();
+    expect(await job.result()).to.equal('written');
+  });
+
+  story('is given up as soon as ever, long after it came back', async ({ clerk, backup }) => {
+    await cluster.pause(backup);
+    await cluster.sleep(400);
+    await cluster.resume(backup);
+    await cluster.sleep(60_000);
+    await clerk.call.add();
+    await cluster.pause(backup);
+    expect(await timed(clerk.call.add())).to.be.within(frozenMs, frozenMs + 50);
   });
 
   story(
