@@ -6,10 +6,11 @@
 import { messageOf } from '../base/assert.js';
 import type { Timer } from '../base/clock.js';
 import type { Env } from '../base/env.js';
-import { DarxError, type ErrorCode } from '../base/errors.js';
+import { DarxError } from '../base/errors.js';
 import { FIXED_LIMITS } from '../base/limits.js';
 import { pack, unpack } from '../base/pack.js';
 import { AdaptiveDeadline } from './deadline.js';
+import { LinkRequests } from './link-requests.js';
 import type { Pipe } from './network.js';
 
 /** An operation's name, then its arguments. */
@@ -35,13 +36,6 @@ export interface LinkEvents {
  */
 export type LinkKind = 'peer' | 'to-server' | 'to-client' | 'voucher';
 
-interface Asked {
-  resolve(value: unknown): void;
-  reject(error: DarxError): void;
-  /** How many bytes the link had written once it had left. Its answer shows that they have arrived. */
-  writtenBytes: number;
-}
-
 const HEARTBEAT = new Uint8Array(0);
 /** A frame is sent early once it holds this much, so that frames stay bounded. */
 const FULL_FRAME_BYTES = 1024 * 1024;
@@ -53,20 +47,9 @@ const MOST_BUSY_MS = 60_000;
 const IN_USE_MS = 1500;
 /** The first wait between two calls of `quiet`. */
 const QUIET_AGAIN_MS = 10;
-/** A client that gets nothing but heartbeats for this long after it wrote asks whether it is heard. */
-const PING_AFTER_MS = 2000;
-/** A ping waits behind all that was written before it, which may travel this slowly. */
-const SLOWEST_BYTES_PER_MS = 16;
 
 function isNotice(value: unknown): value is Notice {
   return Array.isArray(value) && typeof value[NOTICE_OP] === 'string';
-}
-
-/** The bytes within an answer, which are all that can make it large. */
-function bytesIn(value: unknown): number {
-  if (value instanceof Uint8Array) return value.length;
-  if (typeof value !== 'object' || value === null) return 0;
-  return Object.values(value).reduce((sum: number, part) => sum + bytesIn(part), 0);
 }
 
 export class Link {
@@ -83,8 +66,7 @@ export class Link {
   private flushDue = false;
   /** So much is unread that nothing more is written. The next check closes the link. */
   private overrun = false;
-  private readonly asked = new Map<number, Asked>();
-  private lastRequest = 0;
+  private readonly requests = new LinkRequests(this);
   private deadline!: AdaptiveDeadline;
   /** The time between two checks, and the idle time after which a check sends a heartbeat. */
   private checkMs!: number;
@@ -100,13 +82,6 @@ export class Link {
   private heardAt: number;
   private wroteAt: number;
   private graceUntil = 0;
-  /** Ticks, and not time, in which only heartbeats came while a write was in doubt. */
-  private unheardTicks = 0;
-  private writtenBytes = 0;
-  private heardBytes = 0;
-  /** The last request that has been written. */
-  private lastWritten = 0;
-  private pinging = false;
 
   constructor(
     private readonly env: Env,
@@ -124,7 +99,7 @@ export class Link {
       progress: () => {
         this.hear();
         // An answer may be behind the large frame that is coming in.
-        this.unheardTicks = 0;
+        this.requests.noteProgress();
       },
       closed: (error) => this.end(error),
     };
@@ -171,7 +146,7 @@ export class Link {
   excuse(mostMs: number): void {
     if (this.excusedMs > mostMs) return;
     this.excusedMs += this.endSilence();
-    this.unheardTicks = 0;
+    this.requests.noteProgress();
   }
 
   /** `bytes` is the notice's rough size, where it can be large. Does nothing on a closed link. */
@@ -188,11 +163,7 @@ export class Link {
 
   /** Rejects with the other end's error, or with UNAVAILABLE if the link closes first. */
   request<T>(op: string, body?: unknown, bytes = 0): Promise<T> {
-    return new Promise<T>((resolve, reject) => {
-      if (this.closed) return reject(new DarxError('UNAVAILABLE', 'The connection is closed.'));
-      this.asked.set(++this.lastRequest, { resolve, reject, writtenBytes: 0 });
-      this.send(['ask', this.lastRequest, op, body], bytes);
-    });
+    return this.requests.ask(op, body, bytes);
   }
 
   /** Asks the other end to bear up to `ms` of silence from now on; 0 takes that back. */
@@ -214,11 +185,7 @@ export class Link {
       this.timer.cancel();
       this.checkIn(this.checkMs / 2, now);
     }
-    this.writtenBytes += frame.length;
-    while (this.lastWritten < this.lastRequest) {
-      const asked = this.asked.get(++this.lastWritten);
-      if (asked) asked.writtenBytes = this.writtenBytes;
-    }
+    this.requests.noteWritten(frame.length);
     this.pipe.write(frame);
     this.overrun ||= this.pipe.backlog > 2 * FIXED_LIMITS.frameBytes;
   };
@@ -235,8 +202,7 @@ export class Link {
     this.closed = true;
     this.timer.cancel();
     const broken = error.code === 'TIMEOUT' ? new DarxError('UNAVAILABLE', error.message) : error;
-    for (const { reject } of this.asked.values()) reject(broken);
-    this.asked.clear();
+    this.requests.rejectAll(broken);
     this.events.closed?.(error, this);
   }
 
@@ -258,7 +224,7 @@ export class Link {
       return this.close(new DarxError('UNAVAILABLE', 'The other end does not read.'));
     }
     const speaks = now > this.graceUntil && silentMs <= this.deadline.ms;
-    if (this.kind === 'to-server' && (speaks || !this.opened) && this.isUnheard()) {
+    if (this.kind === 'to-server' && (speaks || !this.opened) && this.requests.isUnheard(limits)) {
       return this.close(new DarxError('TIMEOUT', 'The server does not hear this client.'));
     }
     if (now - this.wroteAt >= (this.punctual ? this.gapMs() - 1 : this.beatMs)) {
@@ -299,28 +265,6 @@ export class Link {
     if (this.punctual && lateMs > this.env.limits.frozenMs / 2) this.lapsedAt = now;
   }
 
-  /**
-   * A server bears a client's silence for long, and its heartbeats go on meanwhile. So if only the way
-   * to the server is cut, it is the client that must notice. Any answer will do, a refusal too.
-   */
-  private isUnheard(): boolean {
-    const { heartbeatMs, suspectMaxMs } = this.env.limits;
-    const unheardBytes = this.writtenBytes - this.heardBytes;
-    const waitedMs = unheardBytes === 0 ? 0 : ++this.unheardTicks * heartbeatMs;
-    const travelMs = unheardBytes / SLOWEST_BYTES_PER_MS;
-    // A busy client pings too, since only the answer shows that what it wrote has arrived.
-    if (Math.max(waitedMs, travelMs) >= PING_AFTER_MS && !this.pinging) {
-      const ping = this.request('ping');
-      this.flush();
-      const answered = (): void => {
-        this.pinging = false;
-      };
-      this.pinging = true;
-      ping.then(answered, answered);
-    }
-    return waitedMs > PING_AFTER_MS + suspectMaxMs + travelMs;
-  }
-
   /** Gives its length. One that was to be borne says nothing of the network's jitter. */
   private endSilence(): number {
     const now = this.env.clock.monotonic();
@@ -342,7 +286,7 @@ export class Link {
     this.hear();
     if (frame.length === 0) return;
     this.receivedAt = this.heardAt;
-    this.unheardTicks = 0;
+    this.requests.noteProgress();
     try {
       const notices = unpack<unknown>(frame);
       if (!Array.isArray(notices) || !notices.every(isNotice)) {
@@ -366,16 +310,16 @@ export class Link {
       case 'ask': {
         const [, id, op, body] = notice;
         if (!Number.isInteger(id)) throw new Error('a request has no number');
-        void this.answer(id as number, op as string, body);
+        void this.requests.answer(id as number, () => this.serve(op as string, body));
         return;
       }
       case 'answer': {
         const [, id, result] = notice;
-        return this.take(id)?.resolve(result);
+        return this.requests.settle(id, result);
       }
       case 'refusal': {
         const [, id, code, text] = notice;
-        return this.take(id)?.reject(new DarxError(code as ErrorCode, String(text)));
+        return this.requests.settle(id, undefined, { code, text });
       }
       case 'busy': {
         const [, ms] = notice;
@@ -388,21 +332,8 @@ export class Link {
     }
   }
 
-  private take(id: unknown): Asked | undefined {
-    const asked = this.asked.get(id as number);
-    this.asked.delete(id as number);
-    this.heardBytes = Math.max(this.heardBytes, asked?.writtenBytes ?? 0);
-    return asked;
-  }
-
-  private async answer(id: number, op: string, body: unknown): Promise<void> {
-    try {
-      if (!this.events.request) throw new DarxError('UNSUPPORTED', 'No request is expected here.');
-      const result = await this.events.request(op, body, this);
-      this.send(['answer', id, result], bytesIn(result));
-    } catch (error) {
-      const code = error instanceof DarxError ? error.code : 'INTERNAL';
-      this.send(['refusal', id, code, messageOf(error)]);
-    }
+  private serve(op: string, body: unknown): unknown {
+    if (!this.events.request) throw new DarxError('UNSUPPORTED', 'No request is expected here.');
+    return this.events.request(op, body, this);
   }
 }

@@ -199,7 +199,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
   ],
   'a client stays with a server that does not hear it': [
-    { file: 'src/transport/link.ts', find: 'this.isUnheard()', put: 'false' },
+    { file: 'src/transport/link.ts', find: 'this.requests.isUnheard(limits)', put: 'false' },
   ],
   'a timer is lost in sleep': [
     {
