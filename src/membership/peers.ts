@@ -33,8 +33,9 @@ interface Peer {
   /** Which run of the peer was last linked. Only one that has a voucher says. */
   run?: string | undefined;
   voucher?: { link: Link; run: string } | undefined;
-  /** When it was last given up after the short deadline. */
+  /** When it was last given up after the short deadline, and when that last proved wrong. */
   frozeAt?: number;
+  misjudgedAt?: number;
   failures: number;
   /** The last refusal that was logged. */
   refusal?: string;
@@ -46,6 +47,8 @@ const FIRST_REDIAL_MS = 25;
 const LONGEST_REDIAL_MS = 1000;
 /** A voucher that has not come by then is not expected any more. */
 const VOUCHER_START_MS = 10_000;
+/** Either end may replace a link, and what the other has learnt must outlast that. */
+const STALLS_RECALLED_MS = 30_000;
 
 export class Peers {
   /** By when a peer that was given up while it was busy should be back, or have been replaced. */
@@ -180,7 +183,7 @@ export class Peers {
     const old = peer.link;
     peer.link = link;
     if (run && run !== peer.run) this.awaitVoucher(link);
-    if (run === peer.run && this.wasMisjudged(peer)) link.expectStalls();
+    if (run === peer.run) this.recallStalls(peer, link);
     peer.run = run;
     peer.dialing = undefined;
     peer.failures = 0;
@@ -193,8 +196,11 @@ export class Peers {
   }
 
   /** One that is back so soon only stalled, and would be given up at each stall if nothing were learnt. */
-  private wasMisjudged({ frozeAt = -Infinity }: Peer): boolean {
-    return this.scope.monotonic() - frozeAt < 2 * this.env.limits.suspectMinMs;
+  private recallStalls(peer: Peer, link: Link): void {
+    const now = this.scope.monotonic();
+    if (now - (peer.frozeAt ?? -Infinity) < 2 * this.env.limits.suspectMinMs)
+      peer.misjudgedAt = now;
+    if (now - (peer.misjudgedAt ?? -Infinity) < STALLS_RECALLED_MS) link.expectStalls();
   }
 
   private adoptVoucher(peer: Peer, link: Link, run: string): void {

@@ -37,7 +37,8 @@ export class LinkRequests {
 
   ask<T>(op: string, body?: unknown, bytes = 0): Promise<T> {
     return new Promise<T>((resolve, reject) => {
-      if (this.link.closed) return reject(new DarxError('UNAVAILABLE', 'The connection is closed.'));
+      if (this.link.closed)
+        return reject(new DarxError('UNAVAILABLE', 'The connection is closed.'));
       this.asked.set(++this.lastRequest, { resolve, reject, writtenBytes: 0 });
       this.link.send(['ask', this.lastRequest, op, body], bytes);
     });

@@ -49,15 +49,18 @@ function story(
   options: { servers?: number; limits?: Partial<Limits> } = {},
 ): void {
   it(title, () =>
-    simulate({ agents: [Clerk, Scribe], latencyMs: 1, varyLimits: false, ...options }, async (made) => {
-      [cluster, reads] = [made, 0];
-      const clerk = await cluster.client.startTask(Clerk, 'clerk');
-      await clerk.call.add();
-      await cluster.settled();
-      await cluster.sleep(1000);
-      const leader = await cluster.leaderOf(clerk);
-      await play({ clerk, leader, backup: cluster.servers.find((id) => id !== leader)! });
-    }),
+    simulate(
+      { agents: [Clerk, Scribe], latencyMs: 1, varyLimits: false, ...options },
+      async (made) => {
+        [cluster, reads] = [made, 0];
+        const clerk = await cluster.client.startTask(Clerk, 'clerk');
+        await clerk.call.add();
+        await cluster.settled();
+        await cluster.sleep(1000);
+        const leader = await cluster.leaderOf(clerk);
+        await play({ clerk, leader, backup: cluster.servers.find((id) => id !== leader)! });
+      },
+    ),
   );
 }
 
@@ -165,6 +168,8 @@ describe('a frozen server', () => {
     const job = await scribe.begin.write();
     for (let round = 0; round < 6; round++) await stallEach();
     expect(await job.result()).to.equal('written');
+    // Each server has misjudged each other one once.
+    expect((await upsets()).filter((text) => text.includes('suspects'))).to.have.length(6);
   });
 
   story('is given up as soon as ever, long after it came back', async ({ clerk, backup }) => {
