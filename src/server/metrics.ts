@@ -1,4 +1,5 @@
 import type { Counters, KeyedCounters } from '../agent/executor/leader-services.js';
+import { isShardName } from '../agent/shard/shard-name.js';
 import type { Env } from '../base/env.js';
 import { Queue } from '../base/queue.js';
 import type { ClusterEvent, KeyedStats, ServerStats } from '../client/status.js';
@@ -11,6 +12,8 @@ const LATENCY_BOUNDS_MS = [0.1, 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 500,
 const KEPT_EVENTS = 200;
 /** When a server with many agents fails, each kind of event is logged this often a second. */
 const LINES_PER_SECOND = 20;
+/** Even one keyed agent brings many shards, and a restart does the same to them all. */
+const ROUTINE_SHARD_LINES_PER_SECOND = 1;
 
 const LEVELS: Partial<Record<ClusterEvent['kind'], 'error' | 'warn' | 'debug'>> = {
   suspect: 'warn',
@@ -63,16 +66,26 @@ export class Metrics implements Counters {
     this.eventCounts[kind] = (this.eventCounts[kind] ?? 0) + 1;
     this.events.push(agent === undefined ? event : { ...event, agent });
     if (this.events.length > KEPT_EVENTS) this.events.shift();
+    this.log(kind, agent, message);
+  }
 
+  private log(kind: ClusterEvent['kind'], agent: string | undefined, message: string): void {
+    const { log, clock } = this.env;
     const level = LEVELS[kind] ?? 'info';
-    const second = Math.floor(env.clock.monotonic() / 1000);
-    let logged = this.logged.get(kind);
-    if (logged?.second !== second) this.logged.set(kind, (logged = { second, lines: 0 }));
-    if (++logged.lines <= LINES_PER_SECOND || kind === 'rollback' || kind === 'damage') {
-      env.log[level](message);
-    } else if (logged.lines === LINES_PER_SECOND + 1) {
-      env.log[level](`Further ${kind} events of this second are counted, and not logged.`);
+    const routine = level === 'info' && agent !== undefined && isShardName(agent);
+    const events = routine ? `${kind} events of shards` : `${kind} events`;
+    const most = routine ? ROUTINE_SHARD_LINES_PER_SECOND : LINES_PER_SECOND;
+    const second = Math.floor(clock.monotonic() / 1000);
+    let logged = this.logged.get(events);
+    if (logged?.second !== second) this.logged.set(events, (logged = { second, lines: 0 }));
+    if (++logged.lines <= most || kind === 'rollback' || kind === 'damage') {
+      log[level](message);
+      return;
     }
+    if (logged.lines === most + 1) {
+      log[level](`Further ${events} in this second are logged only at the level debug.`);
+    }
+    log.debug(message);
   }
 
   stats({ leaders, replicants }: Load): ServerStats {
