@@ -168,6 +168,12 @@ export class Agent implements StateOwner {
   noteThrown(error: unknown): void {
     const name = lostClassOf(error);
     if (name === undefined) return;
+    if (name === 'DOMException' && (error as Error).name === 'DataCloneError') {
+      return this.warnOnce(
+        'clone',
+        `Agent "${this.name}" could not clone a value. structuredClone and postMessage refuse what is read from state: copy that with snapshot(value), from darx.`,
+      );
+    }
     this.warnOnce(
       `error ${name}`,
       `Agent "${this.name}" threw an error of the class ${name}, which keeps its name and fields but not its class, so instanceof will not know it. List the class in static errors of ${this.type!.name}.`,
@@ -365,6 +371,9 @@ export class Agent implements StateOwner {
       );
     }
     type.fields ??= fieldsOf(shell.state);
+    type.functionFields ??= Object.entries(Object.getOwnPropertyDescriptors(shell))
+      .filter(([, { value }]) => typeof value === 'function')
+      .map(([field]) => field);
     this.initial = new InitialState(shell.state);
     this.stale = false;
     Object.defineProperty(shell, CONTEXT, { value: new AgentContext(this) });

@@ -17,6 +17,12 @@ class Shop extends TaskShell {
   #items = this.state.items;
   #text: string | undefined;
 
+  count = () => this.state.items.length;
+
+  clone() {
+    return structuredClone(this.state);
+  }
+
   addThroughField(item: string) {
     return this.#items.push(item);
   }
@@ -129,6 +135,16 @@ describe('ordinary JavaScript in an agent', () => {
     },
   );
 
+  story(
+    'says that an arrow function is no handler',
+    async ({ client }) => {
+      const error = await caught(client.task(Shop, 'keyed').call.count());
+      expect(error).to.have.property('code', 'UNKNOWN_HANDLER');
+      expect(error).to.have.property('message').that.includes('Write it as a method');
+    },
+    { strategies: ['passive'] },
+  );
+
   story('stores and returns a Float32Array', async ({ cluster, start }) => {
     const shop = await start(Shop, 'shop');
     expect(await shop.call.embed(0.5)).to.deep.equal(Float32Array.of(0, 0.5));
@@ -190,6 +206,7 @@ describe('ordinary JavaScript in an agent', () => {
           await shop.call.lend();
           outside.seen.at(-1)[0] = 1;
           await caught(shop.call.slip());
+          await caught(shop.call.clone());
         }
       },
     ).finally(() => (process.stderr.write = write));
@@ -198,6 +215,7 @@ describe('ordinary JavaScript in an agent', () => {
       'the write is lost',
       'inside an effect',
       'class Unlisted',
+      'snapshot(value)',
     ]) {
       expect(
         lines.filter((line) => line.includes(text)),

@@ -198,7 +198,7 @@ describe('the commands of a client', () => {
 
   it('starts a keyed agent only when asked to, and shows its shards', async () => {
     const typo = await darx('call', 'Order/a', 'note', '1');
-    expect([typo.code, typo.stderr.includes('add --start')]).to.deep.equal([4, true]);
+    expect([typo.code, typo.stderr.match(/--start/g)]).to.deep.equal([4, ['--start']]);
     expect((await darx('call', 'plain', 'note', '--start')).code).to.equal(2);
     expect(await text('call', 'Order/a', 'note', '1', '--start')).to.equal('1\n');
     await text('call', 'Order/b', 'label', '{"status": "paid"}', '--start');

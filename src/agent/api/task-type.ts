@@ -43,6 +43,8 @@ export class TaskType {
   private readonly internals = new Map<string, Handler>();
   /** The keys of its initial state, once an instance has been made. */
   fields: readonly string[] | undefined;
+  /** The fields that hold functions, which look like handlers, once an instance has been made. */
+  functionFields: readonly string[] | undefined;
   private readonly mentioned = new Set<string>();
   /** The hooks that the class overrides. */
   readonly hooks = new Map<string, Handler>();
@@ -87,7 +89,9 @@ export class TaskType {
 
   unknownHandler(handler: string, who: string): DarxError {
     const names = [...this.handlers.keys()];
-    const hint = suggest(handler, names) || ` Its handlers: ${names.join(', ') || 'none'}.`;
+    const hint = this.functionFields?.includes(handler)
+      ? ' That is a field which holds a function. Write it as a method.'
+      : suggest(handler, names) || ` Its handlers: ${names.join(', ') || 'none'}.`;
     return new DarxError(
       'UNKNOWN_HANDLER',
       `${who}: ${this.name} has no handler ${JSON.stringify(handler.slice(0, 100))}.${hint}`,

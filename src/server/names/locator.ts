@@ -100,7 +100,7 @@ export class Locator {
     const type = start && splitName(name)?.type;
     if (type) return this.parts.startType(type).then(() => this.fetch(name));
     const hint = views.views.size <= MOST_SUGGESTED_FROM ? suggest(name, views.views.keys()) : '';
-    const how = splitName(name) ? 'task() or --start, or with startTask' : 'startTask';
+    const how = splitName(name) ? 'task() or startTask' : 'startTask';
     throw new DarxError(
       'UNKNOWN_AGENT',
       `There is no agent "${name}".${hint || ` Start it with ${how}.`}`,
