@@ -78,7 +78,10 @@ export interface Limits {
   frozenMs: number;
   /** How long a handler may block a server before the others take its agents. */
   busyMs: number;
-  /** How long a handler may block `darx server` or a server of `darx launch` before its process ends. */
+  /**
+   * How long a handler may block `darx server` or a server of `darx launch` before its process ends.
+   * The default is at least twice `busyMs` and twice `suspectMinMs`.
+   */
   stuckMs: number;
   /** Silence after which a server hangs up on a client. */
   clientSilenceMs: number;
@@ -152,11 +155,13 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   sleepAfterMs: 30_000,
 };
 
-/** @internal Whoever has tuned the detection of failures gets no shorter silence unasked. */
+/** @internal Whoever has tuned the detection of failures gets no shorter silence, or earlier end, unasked. */
 export function withDefaults(changes: Partial<Limits> = {}): Limits {
   const limits = { ...DEFAULT_LIMITS, ...changes };
   const tuned = changes.heartbeatMs !== undefined || changes.suspectMinMs !== undefined;
   if (tuned && changes.frozenMs === undefined) limits.frozenMs = limits.suspectMinMs;
+  if (changes.stuckMs === undefined)
+    limits.stuckMs = Math.max(limits.stuckMs, 2 * limits.busyMs, 2 * limits.suspectMinMs);
   return limits;
 }
 

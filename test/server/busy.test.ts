@@ -2,7 +2,7 @@
 import { expect } from 'chai';
 import { TaskShell, type Limits, type RemoteTask } from 'darx';
 import { simulate, type TestCluster } from 'darx/testing';
-import { DEFAULT_LIMITS } from '../../src/base/limits.js';
+import { DEFAULT_LIMITS, withDefaults } from '../../src/base/limits.js';
 import { refused } from '../support/failure.js';
 
 const { busyMs, frozenMs, suspectMinMs } = DEFAULT_LIMITS;
@@ -93,6 +93,13 @@ describe('a busy server', () => {
       { servers, limits: { poisonAttempts: 1 } },
     );
   }
+
+  it('is not ended while its peers are told to bear with it', () => {
+    expect(withDefaults().stuckMs).to.equal(DEFAULT_LIMITS.stuckMs);
+    expect(withDefaults({ suspectMinMs: 60_000 }).stuckMs).to.be.above(60_000);
+    expect(withDefaults({ busyMs: 60_000 }).stuckMs).to.be.above(60_000);
+    expect(withDefaults({ busyMs: 60_000, stuckMs: 1000 }).stuckMs).to.equal(1000);
+  });
 
   story('stays a backup', async ({ clerk, backup }) => {
     void cluster.busy(backup, busyMs - 100);
