@@ -20,8 +20,8 @@ export class Invariants implements Witness {
   private readonly views = new Map<string, View>();
   /** The servers that have stored each of those. */
   private readonly storers = new WeakMap<View, Set<string>>();
-  /** The latest view that a server has asked for, which it stores only after the swap. */
-  private readonly proposals = new Map<string, View>();
+  /** The latest view that each would-be leader has asked for, which it stores only after the swap. */
+  private readonly proposals = new Map<string, Map<string, View>>();
   /** Each server's `meta` row of each group. */
   private readonly metas = new Map<string, Uint8Array>();
   /** The groups whose view a server has asked to remove. */
@@ -63,7 +63,8 @@ export class Invariants implements Witness {
     }
     const view =
       value && key.startsWith(AGENT_PREFIX) && !isReservation(value) && decodeView(value, 0);
-    if (view) this.proposals.set(view.gid, view);
+    if (view)
+      this.proposals.set(view.gid, new Map(this.proposals.get(view.gid)).set(view.leader, view));
     const committed = view && this.groups.get(view.gid)?.get(view.epoch)?.last;
     if (committed && !this.lossy) void this.checkCovered(view, committed);
   }
@@ -91,10 +92,12 @@ export class Invariants implements Witness {
   /** A member that cannot be looked at, or has gone on to a later epoch, may have acknowledged. */
   private async checkCopies(view: View, epoch: number, committed: number): Promise<void> {
     const copies = await this.cluster.replicantsOf(view.name);
+    const proposed = [...(this.proposals.get(view.gid)?.values() ?? [])];
+    const views = [view, ...proposed.filter((one) => one.epoch === epoch)];
     const holders = this.cluster.servers.filter((server) => {
       const copy = copies[server];
       if (copy) return copy.index >= committed || copy.epoch > epoch;
-      return memberAt(view, server) ?? memberAt(this.proposals.get(view.gid) ?? view, server);
+      return views.some((one) => memberAt(one, server));
     });
     assert.ok(
       holders.length >= view.goal.minInSync || view.epoch > epoch,
