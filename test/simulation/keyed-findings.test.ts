@@ -21,6 +21,14 @@ class Fleeting extends Cart {
   }
 }
 
+class Courier extends Cart {
+  static replication = { shards: 1 };
+
+  post() {
+    this.ctx.findTask('depot').send.add('parcel');
+  }
+}
+
 const isGone = async (cluster, task) => Object.keys(await cluster.statesOf(task)).length === 0;
 
 describe('what the simulation has found: keyed agents', () => {
@@ -113,4 +121,29 @@ describe('what the simulation has found: keyed agents', () => {
     await cluster.settled();
     expect(await darx.listShards()).to.have.length(2);
   });
+
+  story(
+    'an agent that sleeps with an unsent message keeps the cluster from being settled',
+    async (darx, cluster) => {
+      const courier = darx.task(Courier, 'a');
+      await courier.call.items();
+      const depot = await darx.startTask(Cart, 'depot', { replicas: 1 });
+      await cluster.settled();
+      const home = await leaderOf(depot);
+      const [{ name }] = await darx.listShards();
+      const shard = darx.findTask(name);
+      await shard.setLeaderAt(cluster.servers.find((id) => id !== home));
+      await cluster.crash(home);
+      await courier.call.post();
+      await cluster.until(async () => {
+        await darx.task(Courier, 'b').call.items();
+        return (await shard.status()).outbox === 0;
+      });
+      expect((await shard.status()).mailbox).to.be.above(0);
+      await cluster.restart(home);
+      await cluster.settled();
+      expect(await depot.call.items()).to.deep.equal(['parcel']);
+    },
+    { agents: [Cart, Courier], limits: { awakeBytes: 1 } },
+  );
 });

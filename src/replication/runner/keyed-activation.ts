@@ -41,6 +41,8 @@ export interface ActivationHome {
   /** The handlers whose turns go to active replicants as changes. */
   readonly unreplayed: ReadonlySet<string>;
   readonly expireAfterMs: number;
+  /** An agent that has gone to sleep with unsent messages is due by this time. */
+  sendsDueBy: number;
   /** It has left memory, and is next due then. */
   slept(key: string, dueAt: DueAt): void;
   ended(activation: KeyedActivation): void;
@@ -61,7 +63,7 @@ const ENTRY_BYTES = 64;
 /** With more timers, finding the earliest at each entry costs too much, and it counts as due. */
 const MOST_TIMERS_SEARCHED = 32;
 /** When memory is short, an agent whose sends are stuck for this long sleeps for as long. */
-const STUCK_MS = 1000;
+export const STUCK_MS = 1000;
 
 export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
   readonly gid: string;
@@ -198,7 +200,7 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
     if (dueAt !== null && dueAt <= scope.now() && !stuck && !this.gone) return false;
     if (dueAt === 0) {
       if (!pressed || outbox.size === 0) return false;
-      dueAt = scope.now() + STUCK_MS;
+      dueAt = home.sendsDueBy = scope.now() + STUCK_MS;
     }
     if (dueAt !== stored.dueAt) home.leader.append([ShardOp.Mark, this.key, 'live', dueAt]);
     if (dueAt !== null && this.executor.outcomes.scheduler?.hasOneFromAhead(dueAt))

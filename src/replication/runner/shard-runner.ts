@@ -21,7 +21,7 @@ import type { GroupServices } from '../group-services.js';
 import { sameStrategy, shardGoalOf } from '../view/view.js';
 import { ClockLag } from './clock-lag.js';
 import { DueScanner } from './due-scanner.js';
-import { KeyedActivation, type ActivationHome } from './keyed-activation.js';
+import { KeyedActivation, STUCK_MS, type ActivationHome } from './keyed-activation.js';
 import { Promotions } from './promotions.js';
 import type { GroupLog, Runner } from './runner.js';
 
@@ -56,6 +56,7 @@ export class ShardRunner implements Runner, ActivationHome {
   private readonly options: KeyedOptions;
   /** On the monotonic clock. */
   private readonly ledSince: number;
+  sendsDueBy: number;
 
   constructor(
     readonly services: GroupServices,
@@ -65,6 +66,8 @@ export class ShardRunner implements Runner, ActivationHome {
     invariant(shard.type, 'only a server with the code leads');
     this.type = shard.type;
     this.ledSince = leader.scope.monotonic();
+    // The leader before may just have put one to sleep.
+    this.sendsDueBy = leader.epoch > 1 ? leader.scope.now() + STUCK_MS : 0;
     this.options = keyedOptionsOf(shard.type);
     this.expireAfterMs = this.options.expireAfterMs;
     this.clockLag = new ClockLag(services, leader, shard, (key, time) => this.hasten(key, time));
@@ -79,7 +82,7 @@ export class ShardRunner implements Runner, ActivationHome {
   /** Whether an agent that is not awake has messages, sends or a promotion to see to. */
   get hasWorkAsleep(): boolean {
     const due = this.shard.rows.due('', WORK_LOOKED_AT);
-    return due.some(({ dueAt, key }) => dueAt === 0 && !this.awake.has(key));
+    return due.some(({ dueAt, key }) => dueAt <= this.sendsDueBy && !this.awake.has(key));
   }
 
   get held(): boolean {
