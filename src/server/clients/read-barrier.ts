@@ -11,7 +11,10 @@ import type { Leader } from '../../replication/leader/leader.js';
 const STALL_MS = 10_000;
 
 export function moved(): DarxError {
-  return new DarxError('UNAVAILABLE', 'This server does not lead the agent.');
+  return new DarxError(
+    'UNAVAILABLE',
+    'It waits for a leader, since the last one does not lead any more.',
+  );
 }
 
 /** Gives what has just been read of the agent, once that is committed and known not to be stale. */
