@@ -366,7 +366,7 @@ export class TestCluster {
   async replicantsOf<State = unknown>(
     task: TaskName,
   ): Promise<Record<string, ReplicantState<State>>> {
-    const replicants = await this.inspector.replicantsOf(nameOf(task));
+    const replicants = await this.inspector.replicantsOf(nameOf(task), true);
     const held = [...replicants].filter(([, { key }]) => key !== 'absent');
     for (const [, replicant] of held) delete replicant.key;
     return Object.fromEntries(held as [string, ReplicantState<State>][]);

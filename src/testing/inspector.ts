@@ -38,10 +38,10 @@ export class Inspector {
   }
 
   /** The agent's replicants on the servers that run, by the server's id. */
-  async replicantsOf(agent: string): Promise<Map<string, Inspection>> {
+  async replicantsOf(agent: string, withState = false): Promise<Map<string, Inspection>> {
     const running = this.processes.hosts.filter(({ state }) => state === 'running');
     const all: (Inspection | undefined)[] = await Promise.all(
-      running.map(({ life }) => life!.inspect(agent)),
+      running.map(({ life }) => life!.inspect(agent, withState)),
     );
     // A server that has missed the agent's promotion still speaks of its shard.
     const promoted = all.some((one) => one && !one.key);
@@ -63,7 +63,7 @@ export class Inspector {
 
   async assertAgree(agent: string, options: WaitOptions): Promise<void> {
     const look = async (): Promise<Finding<[string, ReplicantState][]>> => {
-      const replicants = await this.replicantsOf(agent);
+      const replicants = await this.replicantsOf(agent, true);
       const unborn =
         replicants.size > 0 && [...replicants.values()].every(({ key }) => key === 'absent');
       const obstacle = unborn ? 'there is no such agent' : disunity(replicants);

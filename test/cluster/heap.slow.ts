@@ -65,6 +65,8 @@ describe('servers with small heaps', function () {
       while ((code = await codeOf(hoard.call.add(shape, count))) === 'done') stored += count;
       expect(code).to.equal('LIMIT_EXCEEDED');
       expect(stored).to.be.above(10 * count);
+      // It must not have the servers copy the state.
+      await cluster.settled();
       expect(await codeOf(hoard.call.visitAll())).to.be.oneOf(['done', 'LIMIT_EXCEEDED']);
       expect(await hoard.call.count()).to.equal(stored);
       await hoard.call.clear();

@@ -48,7 +48,8 @@ export interface Life {
   relieve?(): void;
   /** If one of its writes has failed, resolves once it has ended of that, and otherwise at once. */
   succumb(): Promise<void>;
-  inspect(agent: string): Promise<ReplicantState | undefined>;
+  /** Without `withState` the state may be missing. To copy it can take more heap than is left. */
+  inspect(agent: string, withState: boolean): Promise<ReplicantState | undefined>;
   breakStreams(one: string, other: string | undefined): Promise<void>;
   /** Resolves once it acts on the conditions as they now are. */
   heed(): Promise<void>;

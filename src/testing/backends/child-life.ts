@@ -83,8 +83,8 @@ export class ChildLife implements Life {
     return this.ask({ op: 'succumb' });
   }
 
-  inspect(agent: string): Promise<ReplicantState | undefined> {
-    return this.ask({ op: 'inspect', agent });
+  inspect(agent: string, withState: boolean): Promise<ReplicantState | undefined> {
+    return this.ask({ op: 'inspect', agent, withState });
   }
 
   breakStreams(one: string, other: string | undefined): Promise<void> {

@@ -16,7 +16,7 @@ export type Order =
   | { op: 'heed'; conditions: ConditionsData }
   | { op: 'busy'; ms: number }
   | { op: 'succumb' }
-  | { op: 'inspect'; agent: string }
+  | { op: 'inspect'; agent: string; withState: boolean }
   | { op: 'break'; one: string; other: string | undefined };
 
 /** What a child says: the answer to the order of that serial, or why it is about to exit. */

@@ -46,7 +46,11 @@ function obey(order: Order): unknown {
     case 'succumb':
       return life?.succumb();
     case 'inspect':
-      return life?.inspect(order.agent);
+      return life?.inspect(order.agent).then((found) => {
+        // The state is a getter, which sending the answer would call.
+        if (found && !order.withState) delete found.state;
+        return found;
+      });
     case 'break':
       return breakWires(world, order.one, order.other);
   }
