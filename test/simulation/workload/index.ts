@@ -146,12 +146,16 @@ async function outlastPartition({ cluster, dice }: Stage, name: string): Promise
   const [from, to] = dice.shuffled([leader, dice.pick(backups).server]);
   const mend = await cluster.partition(from!, to!, { oneWay: dice.chance(0.7) });
   await cluster.sleep(8000);
-  const since = cluster.clock.now();
+  // Not by their times, which may come from clocks that were wrong.
+  const takeovers = async (): Promise<string[]> =>
+    (await cluster.client.stats())
+      .flatMap(({ events }) => events)
+      .filter(({ kind, agent }) => kind === 'takeover' && agent === shard)
+      .map(({ message }) => message);
+  const earlier = await takeovers();
   await assertServes(cluster, name, 8000);
-  const takeovers = (await cluster.client.stats())
-    .flatMap(({ events }) => events)
-    .filter(({ kind, agent, time }) => kind === 'takeover' && agent === shard && time > since);
-  assert.deepEqual(takeovers, [], `two servers duel for "${name}"`);
+  const later = (await takeovers()).filter((takeover) => !earlier.includes(takeover));
+  assert.deepEqual(later, [], `two servers duel for "${name}"`);
   await mend();
   await cluster.settled();
 }
