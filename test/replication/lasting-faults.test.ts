@@ -208,6 +208,20 @@ describe('a leader that is cut from half of its quorum', () => {
   );
 });
 
+describe('an idle leader that hears too few of its quorum', () => {
+  story(
+    'yields, though no caller reaches it',
+    async (client) => {
+      const counter = await client.startTask(Counter, 'c', { strategy: 'quorum', replicas: 5 });
+      const [leader, , dead, ...others] = await lineUp(counter);
+      await cluster.crash(dead);
+      await cluster.partition(leader, ['client', ...others]);
+      expect(await counter.call.add()).to.equal(1);
+    },
+    { servers: 5 },
+  );
+});
+
 describe('a leader that does not hear the answer to its swap', () => {
   story('hands over to the member that the swap has added', async (client) => {
     const counter = await client.startTask(Counter, 'c', { strategy: 'quorum', replicas: 2 });

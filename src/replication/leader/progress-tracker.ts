@@ -168,6 +168,15 @@ export class ProgressTracker {
     return silent.length > 0 && this.policy.canRecoverFrom(silent);
   }
 
+  /** Whether it hears other members, but too few to go on. Those will not stand against it. */
+  holdsOthersBack(): boolean {
+    const heard = this.view.members
+      .map(({ server }) => server)
+      .filter((server) => this.services.peers.state(server) !== 'down');
+    const some = heard.length > 1 && heard.length < this.view.members.length;
+    return some && !this.policy.canRecoverFrom(heard);
+  }
+
   /**
    * Why commits wait, unless they are merely slow. Once they are `overdue`, a member whose feed has
    * not opened is missed too: a link that is cut one way may be up whenever it is looked at.

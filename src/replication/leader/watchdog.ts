@@ -62,6 +62,8 @@ export class Watchdog {
     if (!leader.runner.worksOutside) this.cutOffSince = undefined;
     else if (leader.tracker.mayBeDeposed()) this.cutOffSince ??= leader.scope.monotonic();
     else if (this.cutOffSince !== undefined) this.confirmReunion();
+    // Its callers may not reach it, so it tries a commit of its own, and yields if that is stuck.
+    if (!leader.uncommitted.oldest && leader.tracker.holdsOthersBack()) leader.confirm(() => {});
     if (this.cutOffSince !== undefined || services.placement.hasHungDisk(services.id))
       this.keepWatch();
   }
