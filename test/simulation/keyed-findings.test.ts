@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { PassiveReplicationStrategy } from 'darx';
-import { allAsleep, Cart, keys, leaderOf, story } from '../keyed/story.js';
+import { allAsleep, Cart, keys, leaderOf, story, world } from '../keyed/story.js';
 
 const HOUR_MS = 3_600_000;
 
@@ -26,6 +26,17 @@ class Courier extends Cart {
 
   post() {
     this.ctx.findTask('depot').send.add('parcel');
+  }
+}
+
+class Napper extends Cart {
+  static replication = { shards: 1 };
+
+  async nap() {
+    for (const ms of [3000, 4000]) {
+      await this.ctx.sleep(ms);
+      await this.ctx.effect('note', () => void world.effects.push(ms));
+    }
   }
 }
 
@@ -121,6 +132,33 @@ describe('what the simulation has found: keyed agents', () => {
     await cluster.settled();
     expect(await darx.listShards()).to.have.length(2);
   });
+
+  const nappers = {
+    named: (darx) => darx.startTask(Napper, 'n'),
+    keyed: (darx) => darx.task(Napper, 'n'),
+  };
+  for (const [kind, reach] of Object.entries(nappers)) {
+    for (const [how, lag] of Object.entries(lags)) {
+      story(
+        `a ${kind} agent's waits take their time, and no more, under a clock that ${how}`,
+        async (darx, cluster) => {
+          const napper = await reach(darx);
+          const leader = await napper.call.items().then(() => leaderOf(napper));
+          await cluster.skewClock(leader, HOUR_MS);
+          await napper.send.nap();
+          await cluster.sleep(1000);
+          await lag(cluster, leader);
+          await cluster.sleep(1500);
+          expect(world.effects).to.deep.equal([]);
+          await cluster.sleep(3000);
+          expect(world.effects).to.deep.equal([3000]);
+          await cluster.sleep(4000);
+          expect(world.effects).to.deep.equal([3000, 4000]);
+        },
+        { agents: [Napper] },
+      );
+    }
+  }
 
   story(
     'an agent that sleeps with an unsent message keeps the cluster from being settled',

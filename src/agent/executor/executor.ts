@@ -10,10 +10,12 @@ import type { Agent } from '../agent.js';
 import { dispatch, endedByForce, completeOutcome } from '../turn/dispatch.js';
 import { Msg, Op, isSuspect, type Message, type StageEntry } from '../ledger/entry.js';
 import type { ReplicatedLog, LeaderServices } from './leader-services.js';
+import { StepField } from '../ledger/ledger-image.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { isControl, type Caller, type MailboxItem } from '../ledger/mailbox.js';
 import { keyedOptionsOf } from '../api/keyed-options.js';
 import { Alarm } from './alarm.js';
+import { toleranceMs } from './deadline.js';
 import type { OutboxDispatcher } from './outbox-dispatcher.js';
 import { Expiry } from './expiry.js';
 import { Intake, type Turns } from './intake.js';
@@ -48,6 +50,8 @@ export class Executor implements Turns, TurnHost, StepHost {
   private followed: Run | undefined;
   private deadline: Timer | undefined;
   private alarm: Alarm | undefined;
+  /** A due time that counts as having come, although the clock may have fallen back since it was set. */
+  private reached: number | undefined;
   private farewell: Timer | undefined;
   private onHold: Hold | undefined;
   private pumpDue = false;
@@ -200,6 +204,22 @@ export class Executor implements Turns, TurnHost, StepHost {
     else this.startDeadline(this.followed!);
   }
 
+  hasCome(dueAt: number): boolean {
+    return dueAt === this.reached || dueAt <= this.scope.now();
+  }
+
+  /** Whether a clock ahead of this one has set the wait or a timer for this time. */
+  hasOneFromAhead(dueAt: number): boolean {
+    return this.waitFromAhead !== undefined || !!this.outcomes.scheduler?.hasOneFromAhead(dueAt);
+  }
+
+  /** Ends the wait, and fires the timers, that a clock ahead of this one has set for up to this time. */
+  fireDueBy(time: number): void {
+    this.outcomes.scheduler?.fireDueBy(time);
+    const dueAt = this.waitFromAhead;
+    if (dueAt !== undefined && dueAt <= time) this.ring(dueAt);
+  }
+
   /** Aborts the effects in flight. They run again once a commit proves that this replicant leads. */
   interruptEffects(): void {
     this.steps?.interrupt();
@@ -223,16 +243,34 @@ export class Executor implements Turns, TurnHost, StepHost {
     this.followed.turn.steps.schedule();
   };
 
+  private ring(dueAt: number): void {
+    this.reached = dueAt;
+    this.wake();
+  }
+
+  private get lastStepAt(): number {
+    return this.ledger.record?.steps.at(-1)?.[StepField.sentAt] ?? 0;
+  }
+
+  /** When the parked turn is due, if its wait began at a time that this clock has yet to reach. */
+  private get waitFromAhead(): number | undefined {
+    const [, dueAt = null] = this.ledger.record?.parked ?? [];
+    if (dueAt === null) return undefined;
+    const { lastStepAt } = this;
+    return lastStepAt - this.scope.now() > toleranceMs(dueAt - lastStepAt) ? dueAt : undefined;
+  }
+
   private setAlarm(dueAt: number | null): void {
-    if (dueAt !== null) this.alarm ??= new Alarm(this.agent.services.env.clock, this.wake);
-    this.alarm?.set(dueAt);
+    if (dueAt === null) return this.alarm?.set(null);
+    this.alarm ??= new Alarm(this.agent.services.env.clock, (time) => this.ring(time));
+    this.alarm.set(dueAt, this.lastStepAt);
   }
 
   /** A turn that waits is not replayed until there is something for it to do. */
   private staysParked(): boolean {
     if (!this.ledger.record?.parked) return false;
     const [, dueAt] = this.ledger.record.parked;
-    if (dueAt !== null && dueAt <= this.scope.now()) return false;
+    if (dueAt !== null && this.hasCome(dueAt)) return false;
     if (!this.scope.closed) this.setAlarm(dueAt);
     return true;
   }

@@ -1,26 +1,13 @@
-/**
- * Fires the ledger's timers, on the leader. A timer is due when the wall clock reaches its time,
- * or when its whole delay has passed on the monotonic clock: a wall clock that has stepped back, or
- * that lags the last leader's, would hold it up for as long.
- */
+/** Fires the ledger's timers, on the leader. deadline.ts says when one is due. */
 import { PUNCTUAL, type Clock, type Timer } from '../../base/clock.js';
 import { ClockWatch } from './clock-watch.js';
+import { timeLeft, toleranceMs, type Deadline } from './deadline.js';
 import { TimerField } from '../ledger/entry.js';
 import type { Ledger } from '../ledger/ledger.js';
 
-/**
- * A wall clock that lags by no more than a second, or a thousandth of the delay, is waited for. So
- * drift and small corrections never make a timer early by `ctx.now()`.
- */
-const toleranceMs = (delayMs: number): number => Math.max(1000, delayMs / 1000);
-
-interface ArmedTimer {
+interface ArmedTimer extends Deadline {
   readonly id: number;
   readonly inherited: boolean;
-  readonly dueAt: number;
-  readonly delayMs: number;
-  /** On the monotonic clock. */
-  readonly deadline: number;
   timeout?: Timer;
 }
 
@@ -97,21 +84,14 @@ export class TimerScheduler {
     armed.timeout?.cancel();
     this.watch.add(this.stepped);
     armed.timeout = this.clock.after(
-      Math.max(0, this.leftMs(armed)),
+      Math.max(0, timeLeft(this.clock, armed)),
       () => {
-        if (this.leftMs(armed) > 0) return this.wait(armed);
+        if (timeLeft(this.clock, armed) > 0) return this.wait(armed);
         this.disarm(armed.id);
         this.fire(armed.id, armed.inherited);
       },
       PUNCTUAL,
     );
-  }
-
-  private leftMs({ dueAt, delayMs, deadline }: ArmedTimer): number {
-    const byWallClock = dueAt - this.clock.now();
-    const byDelay = deadline - this.clock.monotonic();
-    const tolerance = toleranceMs(Number.isFinite(delayMs) ? delayMs : 0);
-    return byWallClock - byDelay <= tolerance ? byWallClock : byDelay;
   }
 
   private readonly stepped = (): void => {

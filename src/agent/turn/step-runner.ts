@@ -42,6 +42,7 @@ export interface StepHost {
   readonly dispatcher: OutboxDispatcher;
   /** Says whether the turn does nothing but wait, and when it must next be looked at. */
   noteRest(waiting: boolean, dueAt: number | null): void;
+  hasCome(dueAt: number): boolean;
 }
 
 /**
@@ -132,7 +133,7 @@ export class StepRunner implements StepDriver {
       if (wait) return [wait, value, place];
     }
     const first = waits.reduce((a, b) => (this.dueAt(b) < this.dueAt(a) ? b : a));
-    if (this.dueAt(first) > this.scope.now()) return undefined;
+    if (!this.host.hasCome(this.dueAt(first))) return undefined;
     if (first.work.signal === undefined) return [first, NOTHING];
     const text = `Agent "${name}" got no signal "${first.work.signal}" in ${first.work.ms} ms.`;
     return [first, [encodeError(new DarxError('TIMEOUT', text))]];

@@ -154,7 +154,7 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
       ? [KEYED_REPLAY, key, replay, dueAt]
       : undefined;
     home.leader.append([ShardOp.Keyed, key, entry, dueAt], bytes + key.length, input);
-    if (ledger.timers.size > 0) home.clockLag.noteTimer();
+    if (ledger.timers.size > 0 || ledger.record?.parked) home.clockLag.noteTimer();
     this.touch();
     if (this.ownTail) this.keepForMirrors(this.ownTail, entry);
     if (!this.listeners.empty) this.tellListeners();
@@ -203,7 +203,7 @@ export class KeyedActivation implements Activation, ReplicatedLog, Sleeper {
       dueAt = home.sendsDueBy = scope.now() + STUCK_MS;
     }
     if (dueAt !== stored.dueAt) home.leader.append([ShardOp.Mark, this.key, 'live', dueAt]);
-    if (dueAt !== null && this.executor.outcomes.scheduler?.hasOneFromAhead(dueAt))
+    if (dueAt !== null && this.executor.hasOneFromAhead(dueAt))
       home.clockLag.scanner.note(this.key, dueAt);
     this.stop();
     this.count('sleeps');

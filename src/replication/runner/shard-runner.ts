@@ -364,7 +364,7 @@ export class ShardRunner implements Runner, ActivationHome {
   /** The key's due time has come by a clock that is ahead of this server's. */
   private hasten(key: string, time: number): void {
     const found = this.shard.rows.head(key)?.status === 'live' ? this.find(key) : undefined;
-    if (found instanceof KeyedActivation) found.executor.outcomes.scheduler?.fireDueBy(time);
+    if (found instanceof KeyedActivation) found.executor.fireDueBy(time);
   }
 
   /** Aims at the policy that the class has today, unless an operator has set one by hand. */
