@@ -234,6 +234,15 @@ describe('a leader that does not hear the answer to its swap', () => {
     expect(await cluster.leaderOf(counter)).not.to.be.oneOf([leader, backup]);
   });
 
+  story("hands over also while it is idle, and out of the callers' reach", async (client) => {
+    const counter = await client.startTask(Counter, 'c');
+    const [leader, dropped] = await lineUp(counter);
+    await cluster.partition('names', leader, { oneWay: true });
+    await cluster.partition(leader, 'client');
+    await cluster.crash(dropped);
+    expect(await counter.call.add()).to.equal(1);
+  });
+
   story('waits for the name service if the swap has dropped its only backup', async (client) => {
     const counter = await client.startTask(Counter, 'c', { replicas: 2 });
     const [leader, backup] = await lineUp(counter);

@@ -18,6 +18,8 @@ import type { GroupServices } from '../group-services.js';
 const STALL_MS = 1000;
 /** A leader that is blocked for this long lets another member try, if that might help. */
 const YIELD_MS = 3000;
+/** A swap that has no answer for this long is not merely waiting for its turn. */
+const UNANSWERED_MS = 10_000;
 
 /** What the watchdog needs of its leader. */
 interface WatchedLeader extends Incumbent {
@@ -39,6 +41,8 @@ export class Watchdog {
   /** Since when another may have taken over unseen. */
   private cutOffSince: number | undefined;
   private confirming = false;
+  /** When a swap that is still unanswered makes it try a commit. */
+  private probeAt: number | undefined;
 
   constructor(
     private readonly services: GroupServices,
@@ -62,10 +66,24 @@ export class Watchdog {
     if (!leader.runner.worksOutside) this.cutOffSince = undefined;
     else if (leader.tracker.mayBeDeposed()) this.cutOffSince ??= leader.scope.monotonic();
     else if (this.cutOffSince !== undefined) this.confirmReunion();
-    // Its callers may not reach it, so it tries a commit of its own, and yields if that is stuck.
-    if (!leader.uncommitted.oldest && leader.tracker.holdsOthersBack()) leader.confirm(() => {});
+    if (leader.tracker.holdsOthersBack()) this.probe();
     if (this.cutOffSince !== undefined || services.placement.hasHungDisk(services.id))
       this.keepWatch();
+  }
+
+  /** Callers may not reach an idle leader, so it tries a commit of its own, and yields if that is stuck. */
+  private probe(): void {
+    if (!this.leader.uncommitted.oldest) this.leader.confirm(() => {});
+  }
+
+  /** The swap may have dropped the only member that misses this leader, and so would take over. */
+  private watchSwap(now: number): void {
+    const { reconfiguration, tracker } = this.leader;
+    if (!reconfiguration.swapping) this.probeAt = undefined;
+    else if (now >= (this.probeAt ??= now + UNANSWERED_MS) && tracker.obstacle(false)) {
+      this.probeAt = Infinity;
+      this.probe();
+    }
   }
 
   /** A link that is cut one way comes up again and again, so only a commit shows that it works. */
@@ -98,6 +116,7 @@ export class Watchdog {
     const yields = stuck || services.placement.hasHungDisk(services.id);
     const cutOff = now - (this.cutOffSince ?? now) >= services.env.limits.lagMs;
     if ((yields || cutOff) && !this.asking) void this.seekWayOut(yields, cutOff);
+    this.watchSwap(now);
     if (oldest || reconfiguration.busy) this.keepWatch();
   }
 
