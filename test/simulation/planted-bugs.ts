@@ -186,7 +186,7 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   ],
   'a timer waits for a clock that has stepped back': [
     {
-      file: 'src/agent/executor/timer-scheduler.ts',
+      file: 'src/agent/executor/deadline.ts',
       find: '? byWallClock : byDelay',
       put: '? byWallClock : byWallClock',
     },
