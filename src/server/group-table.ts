@@ -214,7 +214,7 @@ export class GroupTable {
     if (!(machine instanceof Shard) || group?.replicant.storage.meta.table !== table) return;
     const { gid, name } = group.replicant;
     const why = 'a row fails its checksum';
-    machine.rows.damaged = true;
+    machine.rows.damaged = group.replicant.damaged = true;
     this.groups.delete(gid);
     this.damaged.set(gid, { name, why, keys: ['view'] });
     group.close();

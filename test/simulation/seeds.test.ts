@@ -18,6 +18,10 @@ describe("darx's own simulation", function () {
     }
   });
 
+  it('outlives damage that an active backup finds in the midst of an entry', async () => {
+    expect((await runSeed(9_411_746)).counts.damage).to.be.above(0);
+  });
+
   it('gives a seed the same trace in another process, from another folder', async () => {
     const { total } = await withBuild([], (run) => run({ from: 3, seeds: 1 }));
     expect((await runSeed(3)).traceHash).to.equal(total!.traceHash);

@@ -13,6 +13,8 @@ import type { Position, View } from '../view/view.js';
 /** One server's data for one group, in memory and on disk, whatever its role. */
 export class Replicant {
   tail: Tail;
+  /** Damage can show in the midst of an entry, which then is half applied. No batch follows that. */
+  damaged = false;
   /** The entries that the state machine has applied and that are in no batch yet. */
   private open: LogEntry[] = [];
   /** The same entries for active replicants, from the first that differs. */
@@ -94,7 +96,7 @@ export class Replicant {
 
   /** Closes the open batch, if there is one. */
   seal(): DarxMessage | undefined {
-    if (this.open.length === 0) return undefined;
+    if (this.open.length === 0 || this.damaged) return undefined;
     const { open, inputs } = this;
     this.open = [];
     this.inputs = undefined;
