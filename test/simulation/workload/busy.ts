@@ -16,15 +16,15 @@ export async function keepBusy(stage: Stage): Promise<void> {
   await cluster.sleep(CALM_MS);
   await cluster.settled();
   const leader = await cluster.leaderOf(gazette);
-  const since = cluster.clock.now();
+  // Counted, since the times of earlier ones may come from clocks that were wrong.
+  const suspicions = async (): Promise<number> =>
+    (await cluster.client.stats()).reduce((sum, one) => sum + (one.eventCounts.suspect ?? 0), 0);
+  const earlier = await suspicions();
 
   const server = dice.pick([leader, dice.pick(cluster.servers)]);
   const spell = cluster.busy(server, dice.between(300, busyMs - 100));
   assert.equal(await gazette.with({ timeoutMs: 2 * busyMs }).call.print(), 2);
   await spell;
   await cluster.sleep(1000);
-  const alarms = (await cluster.client.stats())
-    .flatMap(({ events }) => events)
-    .filter(({ kind, time }) => kind === 'suspect' && time > since);
-  assert.deepEqual(alarms, [], `${server} is taken for dead while it is busy`);
+  assert.equal(await suspicions(), earlier, `${server} is taken for dead while it is busy`);
 }
