@@ -353,8 +353,8 @@ export class Stream implements ChannelOwner {
           // Only the name service can say that the agent has left the group that had its messages.
           if (route.range && this.search.gid && this.search.attempt++ === 0) continue;
           // A group that has a key's name knows what the key's shard has had.
-          const heir = !route.range && splitGid(this.gid).key !== undefined;
-          if (!heir) this.failForOldIncarnation();
+          const promoted = !route.range && splitGid(this.gid).key !== undefined;
+          if (!promoted) this.failForOldIncarnation();
         }
         this.keyed = route.range !== undefined;
         const openedAt = router.scope.monotonic();

@@ -80,7 +80,10 @@ export function hearPeer(parts: PeerServiceParts, from: string, notice: Notice, 
   if (group && op === 'wanted') return parts.groups.reviews.want(group);
   if (group) return group.receive(from, notice as PeerNotice, link);
   if (op === 'append') tell(link, ['unfed', gid, feed]);
-  if (op === 'heap') parts.heapChanged(from, notice[1] as HeapReport);
+  if (op === 'heap') {
+    const [, report] = notice;
+    parts.heapChanged(from, report as HeapReport);
+  }
   if (op === 'stopping') parts.placement.noteStopping(from);
   if (op === 'disk-hangs' || op === 'disk-works') parts.diskChanged(from, op === 'disk-hangs');
 }

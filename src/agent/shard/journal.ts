@@ -32,8 +32,9 @@ export class Journal {
   constructor(private readonly table: Table) {
     for (const [, row] of table.range('j', 'k', Infinity)) {
       const page = unpack<Page>(row);
+      const [, notes] = page;
       this.count(page, row.length);
-      for (const note of page[1]) this.recall(note);
+      for (const note of notes) this.recall(note);
     }
   }
 
@@ -88,18 +89,18 @@ export class Journal {
       if (record) this.table.put(`a${key}`, encodeRecord(record));
     }
     while (this.pages > 0) this.table.remove(pageRow(--this.pages));
-    const groups: [number, string[]][] = [];
+    const groups: { lastIndex: number; keys: string[] }[] = [];
     for (const [key, index] of [...this.changedAt].sort(([, a], [, b]) => a - b)) {
       const last = groups.at(-1);
-      if (last && (last[0] === index || last[1].length < KEYS_PER_GROUP)) {
-        last[0] = index;
-        last[1].push(key);
-      } else groups.push([index, [key]]);
+      if (last && (last.lastIndex === index || last.keys.length < KEYS_PER_GROUP)) {
+        last.lastIndex = index;
+        last.keys.push(key);
+      } else groups.push({ lastIndex: index, keys: [key] });
     }
     this.behind.clear();
     this.changedAt.clear();
     this.bytes = 0;
-    return groups;
+    return groups.map(({ lastIndex, keys }) => [lastIndex, keys]);
   }
 
   private read(key: string): KeyRecord | undefined {

@@ -1,4 +1,5 @@
 /** Works out a leader's next step from the members that it has toward those that its goal wants. */
+import { invariant } from '../../base/assert.js';
 import type { ProgressTracker } from '../leader/progress-tracker.js';
 import type { GroupServices } from '../group-services.js';
 import {
@@ -104,7 +105,8 @@ export class Plan {
     for (const server of this.joiners) {
       const feed = feeds.get(server);
       if (!feed?.caughtUp || memberAt(view, server)?.rid === feed.rid) continue;
-      const joined = { server, rid: feed.rid!, number: 0, strategy: this.goal.strategy };
+      invariant(feed.rid !== undefined, 'a joiner that has caught up has told its id');
+      const joined = { server, rid: feed.rid, number: 0, strategy: this.goal.strategy };
       this.members = [...this.members.filter((member) => member.server !== server), joined];
     }
   }

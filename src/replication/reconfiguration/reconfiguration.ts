@@ -173,7 +173,8 @@ export class Reconfiguration {
     if (leader.stopped || swap.kind === 'removed') return;
     if (swap.kind === 'lost') return leader.stepDown();
     this.swapping = false;
-    const view = revised(next!, { revision: swap.view.revision });
+    invariant(next, 'a swap that stores a view was given one');
+    const view = revised(next, { revision: swap.view.revision });
     // Only now may commits stop waiting for a member that has left: until the view changed it
     // could still take over, and it would lack whatever we had committed without it.
     tracker.arrange(

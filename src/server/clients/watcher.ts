@@ -54,7 +54,7 @@ export class Watcher implements LeaderListener {
     const { leader } = this;
     const { tail, agent } = this.activation;
     while (position && tail.continues(position)) {
-      this.cursor = position[1];
+      [, this.cursor] = position;
       const update = this.changesAfter(position);
       if (update === 'anew') break;
       if (update) return update;
@@ -104,7 +104,8 @@ export class Watcher implements LeaderListener {
     const changes: Uint8Array[] = [];
     let position = from;
     for (let bytes = 0, batch; bytes < ANSWER_BYTES; bytes += batch.changes.length) {
-      batch = tail.after(position[1]);
+      const [, index] = position;
+      batch = tail.after(index);
       if (!batch || batch.lastIndex > committed) break;
       for (const entry of unpack<Entry[]>(batch.changes)) {
         if (restages(entry)) return 'anew';

@@ -153,7 +153,10 @@ function viewFor(seen: View, copies: Held[], random: Random): View {
     number: ++lastNumber,
     strategy: { type: 'passive' as const },
   }));
-  const epochs = copies.flatMap(({ promised, position }) => [promised, position?.[0] ?? 0]);
+  const epochs = copies.flatMap(({ promised, position }) => {
+    const [epoch = 0] = position ?? [];
+    return [promised, epoch];
+  });
   const view = { ...seen, members, lastNumber, nonce: randomId(random, 12) };
   view.epoch = Math.max(seen.epoch, ...epochs) + 1;
   if (!best.some(({ server }) => server === seen.leader)) view.leader = best[0]!.server;
