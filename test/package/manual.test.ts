@@ -109,4 +109,20 @@ describe('the manual', function () {
         expect(read('docs/cli.md') + read('docs/config.md'), command.name()).to.include(long);
     }
   });
+
+  it('lists every message of the wire protocols', () => {
+    const [, tables] = /## Wire messages\n([^]*?)\n## /.exec(read('docs/architecture.md'))!;
+    const source = [
+      'client/protocol',
+      'replication/peer-protocol',
+      'server/adaptation/protocol',
+      'naming/name-protocol',
+    ]
+      .map((file) => read(`src/${file}.ts`))
+      .join('\n');
+    const requests = source.match(/^export interface \w+Requests \{$[^]*?^\}/gm)!.join('\n');
+    const ops = [...requests.matchAll(/^ {2}(\w+): \[/gm), ...source.matchAll(/op: '([\w-]+)'/g)];
+    expect(ops).to.have.length.above(70);
+    for (const [, op] of ops) expect(tables, op).to.include(`\`${op}\``);
+  });
 });
