@@ -1,5 +1,5 @@
 /**
- * Group commit. Writes gather until the end of the event loop's turn, or for as long as the commit
+ * Group commit. Writes gather until the end of the event loop's tick, or for as long as the commit
  * before them takes, and then go to disk together on another thread. Only one commit is ever under
  * way: if it fails, no later write can have overtaken it.
  */

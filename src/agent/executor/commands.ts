@@ -77,7 +77,8 @@ function signal({ ledger, name, services }: Agent, subject: string, args: Uint8A
   const value = encodeValue(payload, 'a signal');
   const kept = ledger.signals ?? [];
   const bytes = kept.reduce((sum, [, one]) => sum + one.length, value.length);
-  const awaited = ledger.record?.parked?.[0].includes(subject);
+  const [awaitedSignals] = ledger.record?.parked ?? [];
+  const awaited = awaitedSignals?.includes(subject);
   if (!awaited && kept.length > 0 && (kept.length >= signals || bytes > signalBytes)) {
     const text = `Agent "${name}" keeps too many signals that no handler has waited for. Send fewer, or raise the limits signals and signalBytes.`;
     throw new DarxError('LIMIT_EXCEEDED', text, { outcome: 'not-handled' });

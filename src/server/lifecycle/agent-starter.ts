@@ -59,6 +59,10 @@ export interface CreateOptions {
 /** Unless the group was created, another group has the name, or a keyed agent. */
 export type Creation = 'created' | 'taken' | 'keyed';
 
+/** What the shards say to a start by name: a keyed agent has it, or here are the key's senders. */
+type ShardAnswer =
+  { kind: 'no-shards' } | { kind: 'keyed' } | { kind: 'granted'; senders: Senders };
+
 export interface AgentStarterParts extends AgentServices {
   readonly id: string;
   readonly address: string;
@@ -155,14 +159,14 @@ export class AgentStarter {
     const key = range || promotedFrom ? undefined : splitName(name)?.key;
     const reserving = key === undefined ? undefined : reserve();
     if (key !== undefined && (await reserving) !== undefined) {
-      const senders = await this.claim(name, key);
-      if (senders === null) {
+      const claim = await this.claim(name, key);
+      if (claim.kind === 'keyed') {
         void views.release(name).catch(() => {});
         return 'keyed';
       }
       // A retry of what went to the shard comes here. A restored agent has senders of its own.
-      if (senders && agent?.ledger.index === 0) {
-        agent.ledger.inheritSenders(senders);
+      if (claim.kind === 'granted' && agent?.ledger.index === 0) {
+        agent.ledger.inheritSenders(claim.senders);
         chunks = chunksOf(agent);
       }
     }
@@ -241,14 +245,13 @@ export class AgentStarter {
     return this.createGroup(group, { asOf, dormant: false });
   }
 
-  /**
-   * Null if a keyed agent has the name, which is reserved by now. If the type has no shards yet, they
-   * will see the reservation. Otherwise the key's shard decides, and hands on the key's senders.
-   */
-  private async claim(name: string, key: string): Promise<Senders | null | undefined> {
-    const shard = await this.parts.shards.fetch(name);
-    if (!shard) return undefined;
-    return this.parts.router.askLeader(shard.name, 'claim', { key }, { patienceMs: CLAIM_MS });
+  /** The name is reserved by now, which shards that are made later will see. */
+  private async claim(name: string, key: string): Promise<ShardAnswer> {
+    const { shards, router } = this.parts;
+    const shard = await shards.fetch(name);
+    if (!shard) return { kind: 'no-shards' };
+    const senders = await router.askLeader(shard.name, 'claim', { key }, { patienceMs: CLAIM_MS });
+    return senders ? { kind: 'granted', senders } : { kind: 'keyed' };
   }
 
   /** False if the view turns out to be gone. */
