@@ -11,6 +11,8 @@ import { pausesOf } from './faults.js';
 const MOST_RUNS = 3;
 const RUN_MS = 1500;
 const IDLE_MS = 10_000;
+/** V8 collects the heap of a quiet process by itself, about 100 s after its last full collection. */
+const SETTLE_MS = 120_000;
 const CALLERS = 200;
 const ETCD_PAUSE = 'pause ms, etcd, SIGKILL';
 const ETCD_WRITES = 'writes/s, etcd';
@@ -134,8 +136,10 @@ async function atRest(darx, add) {
     const shard = darx.client.findTask(name);
     await until(async () => (await shard.status()).agents.awake === 0);
   }
-  const before = await darx.gauge('cpuMs');
   const since = Date.now();
+  add('server RssAnon MB at first', Math.max(...darx.ownBytes()) / 1e6);
+  await sleep(SETTLE_MS);
+  const before = await darx.gauge('cpuMs');
   await sleep(IDLE_MS);
   const spent = (await darx.gauge('cpuMs')).map((cpuMs, i) => cpuMs - before[i]);
   add('idle % of a core', (100 * Math.max(...spent)) / IDLE_MS);
