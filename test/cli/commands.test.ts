@@ -238,6 +238,17 @@ describe('the commands of a client', () => {
     expect((await darx('follow', 'Order/job', 'none')).code).to.equal(4);
   });
 
+  it('shows which job holds an agent, and what it waits for', async () => {
+    const job = await client.task('Order', 'held').begin.place();
+    await until(async () => (await job.status()).state === 'waiting');
+    expect(await text('status', 'Order/held')).to.match(
+      new RegExp(`^handler +place\njob +${job.id}\nwaits for +paid\nuntil +\\d{4}-`, 'm'),
+    );
+    expect(await json('status', 'Order/held')).to.nested.include({ 'turn.job': job.id });
+    await job.cancel();
+    await until(async () => !/^handler/m.test(await text('status', 'Order/held')));
+  });
+
   it('cancels a job, and ends an agent that is busy', async () => {
     const { id } = await json<{ id: string }>('begin', 'Order/busy', 'place', '--start');
     await text('cancel', 'Order/busy', id);

@@ -3,13 +3,17 @@ import { totalsByType } from '../../client/type-totals.js';
 import { toTaggedJson } from '../../mapping/tagged-json.js';
 import type {
   Labels,
+  RemoteTask,
   ReplicantStatus,
   ServerStatus,
+  TaskDetails,
   TaskStatus,
   TaskSummary,
 } from '../../index.js';
 import { clientCommand } from '../client-command.js';
 import { count, print, printJson, printTable, type Cell } from '../output.js';
+
+type Turn = TaskDetails['turn'];
 
 export const status = clientCommand<[name?: string]>({
   usage: 'status [name]',
@@ -18,7 +22,8 @@ export const status = clientCommand<[name?: string]>({
   async run({ darx, task, report }, [name]) {
     if (name !== undefined) {
       const one = await task(name).status();
-      return report(one, () => printStatus(one));
+      const turn = await turnOf(task(name), one);
+      return report({ ...one, turn }, () => printStatus(one, turn));
     }
     const [servers, tasks, shards] = await Promise.all([
       darx.servers(),
@@ -115,7 +120,18 @@ export function printTasks(tasks: TaskSummary[], kind = 'AGENT'): void {
   );
 }
 
-function printStatus(task: TaskStatus): void {
+/** A group that cannot commit gives no details, and then its status matters most. */
+async function turnOf(task: RemoteTask, { agents, blocked, mailbox }: TaskStatus): Promise<Turn> {
+  if (agents || blocked || mailbox === 0) return undefined;
+  const details = await task.inspect().catch(() => undefined);
+  return details?.turn;
+}
+
+export function timeOf(ms: number | undefined): string | undefined {
+  return ms === undefined ? ms : new Date(ms).toISOString();
+}
+
+function printStatus(task: TaskStatus, turn: Turn): void {
   const { rollback, criticality, agents } = task;
   const condition = task.suspended ? 'suspended' : task.waiting ? 'in a wait' : 'running';
   const facts: Cell[][] = [
@@ -124,6 +140,10 @@ function printStatus(task: TaskStatus): void {
     ['labels', describeLabels(task.labels)],
     ['type', `${task.type}, version ${task.version}`],
     ['state', task.blocked ? `blocked: ${task.blocked}` : condition],
+    ['handler', turn?.handler],
+    ['job', turn?.job],
+    ['waits for', turn?.waitsFor?.signals.join(', ') || undefined],
+    ['until', timeOf(turn?.waitsFor?.until)],
     ['leader', `${task.leader}, epoch ${task.epoch}, entry ${task.index}`],
     [
       'policy',
@@ -140,8 +160,7 @@ function printStatus(task: TaskStatus): void {
     ],
     [
       'rolled back',
-      rollback &&
-        `to entry ${rollback.index} at ${new Date(rollback.time).toISOString()} (${rollback.cause})`,
+      rollback && `to entry ${rollback.index} at ${timeOf(rollback.time)} (${rollback.cause})`,
     ],
   ];
   printTable(facts.filter(([, value]) => value !== undefined));

@@ -4,6 +4,7 @@ import { partToJson, replyToJson } from '../../mapping/results.js';
 import { clientCommand, type Session } from '../client-command.js';
 import * as read from '../config/values.js';
 import { printJson, printTable, warn } from '../output.js';
+import { timeOf } from './inspect.js';
 import {
   defineMessage,
   defineSender,
@@ -91,16 +92,15 @@ async function printOutput({ report }: Session<object>, job: Job, after: number)
 }
 
 function printStatus(status: JobStatus): void {
-  const time = (ms: number | undefined) => (ms === undefined ? ms : new Date(ms).toISOString());
   const facts = [
     ['job', status.id],
     ['handler', status.handler],
     ['state', status.state],
     ['waits for', status.waitsFor?.signals.join(', ') || undefined],
-    ['until', time(status.waitsFor?.until)],
+    ['until', timeOf(status.waitsFor?.until)],
     ['caller', status.caller],
-    ['begun', time(status.begunAt)],
-    ['ended', time(status.endedAt)],
+    ['begun', timeOf(status.begunAt)],
+    ['ended', timeOf(status.endedAt)],
     ['parts', status.lastSerial],
   ];
   printTable(facts.filter(([, value]) => value !== undefined));
