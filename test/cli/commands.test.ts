@@ -259,6 +259,12 @@ describe('the commands of a client', () => {
     expect((await darx('status', 'Order/busy')).code).to.equal(4);
   });
 
+  it('does not claim to have ended a keyed agent that does not exist', async () => {
+    await client.task('Order', 'brief').call.note(1);
+    expect(await darx('terminate', 'Order/breif')).to.include({ code: 4, stdout: '' });
+    expect(await text('terminate', 'Order/brief')).to.equal('Order/brief is terminated.\n');
+  });
+
   it('drains the shards off a server', async () => {
     await text('drain', 's3');
     const servers = (await client.listShards()).flatMap(({ replicants }) => replicants);

@@ -1,3 +1,5 @@
+import { splitName } from '../../agent/api/keys.js';
+import { hasCode } from '../../base/assert.js';
 import { clientCommand } from '../client-command.js';
 import { replicaCount, type TaskEntry } from '../config/settings.js';
 import * as read from '../config/values.js';
@@ -71,7 +73,15 @@ export const terminate = clientCommand<[name: string], { force?: true }>({
   define: (command) =>
     command.option('--force', 'do not wait for the running turn or the messages before it'),
   async run({ task, options, report }, [name]) {
+    // `terminate` succeeds for a key that has no agent, which would hide a mistyped name. It runs
+    // whatever the status says, since it is also the way out for an agent that gives none.
+    const before =
+      splitName(name) &&
+      (await task(name)
+        .status()
+        .catch((error: unknown) => error));
     await task(name).terminate({ force: options.force ?? false });
+    if (hasCode(before, 'UNKNOWN_AGENT')) throw before;
     report({ name, terminated: true }, `${name} is terminated.`);
   },
 });
