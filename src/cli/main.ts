@@ -12,7 +12,6 @@ export async function main(args: string[]): Promise<number> {
     .version(readManifest(PACKAGE_ROOT).version)
     .exitOverride()
     .configureHelp({ subcommandTerm: (command) => command.name() })
-    .configureOutput({ outputError: (text, write) => write(`darx: ${oneLine(text)}\n`) })
     .addHelpText(
       'after',
       examples(
@@ -28,6 +27,7 @@ export async function main(args: string[]): Promise<number> {
     for (const add of commands) add(program);
   }
   program.helpCommand('help [command]', 'show the flags and examples of a command');
+  reportMistakes(program);
   try {
     await program.parseAsync(args, { from: 'user' });
     return 0;
@@ -35,6 +35,19 @@ export async function main(args: string[]): Promise<number> {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT.usage;
     return reportFailure(error, args.includes('--json'));
   }
+}
+
+/** Makes each of commander's errors one line, with the usage if the arguments are too few or too many. */
+function reportMistakes(command: Command, path = command.name()): void {
+  command.configureOutput({
+    outputError(text, write) {
+      const line = oneLine(text);
+      const miscounted = /^(missing required argument|too many arguments)/.test(line);
+      const usage = `${line.replace(/\.$/, '')}. Usage: ${path} ${command.usage()}`;
+      write(`darx: ${miscounted ? usage : line}\n`);
+    },
+  });
+  for (const child of command.commands) reportMistakes(child, `${path} ${child.name()}`);
 }
 
 function oneLine(text: string): string {
