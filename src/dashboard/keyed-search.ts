@@ -1,4 +1,5 @@
 import { splitName } from '../agent/api/keys.js';
+import { suggest } from '../base/suggest.js';
 import type { DarxClient } from '../client/client.js';
 import type { KeyedTask } from '../client/status.js';
 import { labelsFromText } from '../mapping/labels.js';
@@ -40,5 +41,13 @@ export async function pageOfKeyed(
       rows.push(row);
     }
   }
-  return { rows, more: false };
+  const hint = rows.length === 0 && !named ? typeHint(query.prefix, types) : undefined;
+  return { rows, more: false, hint };
+}
+
+/** A type that lacks its slash or is misspelt has been taken for the start of a key. */
+function typeHint(prefix: string, types: string[]): string {
+  if (types.includes(prefix)) return ` For the agents of that type, write "${prefix}/".`;
+  const slash = prefix.indexOf('/');
+  return slash > 0 ? suggest(prefix.slice(0, slash), types) : '';
 }

@@ -43,11 +43,15 @@ describe('keyed agents and jobs in the dashboard', () => {
     await finds(20, 22, 23, 24);
     await page.fill('#find', 'a=1 a=2');
     await shows(page, '#find-note', 'given twice');
+    await page.fill('#find', 'Order');
+    await shows(page, '#find-note', 'write "Order/"');
+    await page.fill('#find', 'order/2');
+    await shows(page, '#find-note', 'Did you mean "Order"?');
     await page.fill('#find', 'status="on hold"');
     await finds(21);
 
     await page.click('#found a');
-    await shows(page, '#agent-home', 'status=on hold');
+    await shows(page, '#agent-home', 'status="on hold"');
     await page.click('#agent-home a');
     await shows(page, '#agent-home', 'awake');
     expect(await page.isVisible('#state')).to.equal(false);

@@ -17,7 +17,8 @@ export class KeyedCard {
     AGAIN_MS,
     (signal) =>
       get<KeyedPage>('keyed', { text: this.field.value, after: this.ends.at(-1) ?? '' }, signal),
-    (page) => this.showPage(page, page.rows.length > 0 ? '' : 'No keyed agent matches.'),
+    (page) =>
+      this.showPage(page, page.rows.length > 0 ? '' : `No keyed agent matches.${page.hint ?? ''}`),
     (error) => this.showPage({ rows: [], more: false }, error.message),
   );
 
@@ -89,6 +90,11 @@ export class KeyedCard {
 
 export function labelChips(labels: Readonly<Record<string, string>> = {}): Element[] {
   return Object.entries(labels).map(([name, value]) =>
-    h('code', { class: 'label' }, `${name}=${value}`),
+    h('code', { class: 'label' }, `${name}=${quoted(value)}`),
   );
+}
+
+/** As the search takes it. */
+function quoted(text: string): string {
+  return /\s/.test(text) ? `"${text}"` : text;
 }

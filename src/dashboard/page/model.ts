@@ -60,6 +60,8 @@ export interface AgentPage {
 export interface KeyedPage {
   rows: KeyedTask[];
   more: boolean;
+  /** If there are no rows: what may have been meant, after a space. */
+  hint?: string;
 }
 
 export interface Overview {
