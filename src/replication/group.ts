@@ -57,6 +57,8 @@ export class Group {
   private readonly eligibility: Eligibility;
   /** Copies outside the group that spoke up before this replicant led. */
   private orphans: Set<string> | undefined;
+  /** The epoch in which the group was seen dormant, until this replicant leads. */
+  private dormantEpoch: number | undefined;
 
   constructor(
     private readonly services: GroupServices,
@@ -108,7 +110,10 @@ export class Group {
     if (peersChanged) this.candidacy.noteChange();
     if (this.follower?.link.closed) this.unfollow();
     if (view) replicant.see(view);
-    if (view?.dormant) return;
+    if (view?.dormant) {
+      this.dormantEpoch = view.epoch;
+      return;
+    }
     const epoch = view?.epoch ?? 0;
     if (this.role.kind === 'leader' && epoch <= this.role.leader.epoch) {
       // Within its epoch only the leader changes the view, and it has already acted on that.
@@ -152,9 +157,12 @@ export class Group {
     const role: Role = (this.role = { kind: 'recovering', takeover, waiters: new Set() });
     const result = await takeover.run();
     if (this.role !== role) return;
+    // Another server has activated the group. Nobody has led it, so no leader was lost.
+    const isFirst = view.leader === services.id && view.epoch === this.dormantEpoch;
     if (result) this.lead(result);
-    if (result && this.leader) this.announce(view.leader, result);
-    else {
+    if (result && this.leader) {
+      if (!isFirst || result.rollback) this.announce(view.leader, result);
+    } else {
       this.retire();
       this.candidacy.noteFailure();
       if (this.view?.leader === services.id) resign(services, this.view);
@@ -289,6 +297,7 @@ export class Group {
       this.review();
     });
     this.role = { kind: 'leader', leader };
+    this.dormantEpoch = undefined;
     leader.runner.notify('leader');
     for (const server of this.orphans ?? []) leader.reconfiguration.noteOrphan(server);
     this.orphans = undefined;
