@@ -243,7 +243,7 @@ export class Agent implements StateOwner {
     throw new DarxError(
       'OUTSIDE_TURN',
       `Code of agent "${this.name}" runs outside a turn: in a stray callback, inside an effect, or after its turn ended. ` +
-        `${refusal} there, since that would not be replicated. Await the work in the handler, or use ctx.after.`,
+        `${refusal} there, since that would not be replicated. Await the work in the handler, or use ctx.after. An effect returns its data, and streams with the "emit" in its argument.`,
     );
   }
 

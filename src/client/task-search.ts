@@ -78,7 +78,7 @@ export async function* searchTasks(router: Router, query: TaskQuery): AsyncGener
 
 function checkQuery(query: TaskQuery): Filter {
   const known = ['type', 'prefix', 'labels', 'after', 'timeoutMs', 'signal'];
-  checkKeys('The options of tasks()', query, known);
+  checkKeys('Search options', query, known);
   const { type, prefix = '', labels = {}, after = '', timeoutMs, signal } = query;
   if (prefix !== '') checkName('A prefix', prefix);
   if (after !== '') checkName('The key in "after"', after);

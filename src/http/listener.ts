@@ -79,7 +79,7 @@ export async function listen(options: HttpOptions, routes: Route[]): Promise<Htt
     if (!route) {
       throw new HttpError(
         'NOT_FOUND',
-        `There is no route ${path}. To call an agent, POST to /v1/agents/NAME/call/HANDLER.`,
+        `There is no route ${path}. To call an agent, POST to /v1/agents/NAME/call/HANDLER. Write a slash in NAME as %2F.`,
       );
     }
     if (!route.open) guard.checkCredentials(request);

@@ -52,6 +52,7 @@ describe('the HTTP routes for keyed agents and jobs', () => {
     expect((await note('Order%2Fa%2Fb', '?start=true')).json).to.deep.equal({ result: 1 });
     expect((await note('Order%2Fa%2Fb')).json).to.deep.equal({ result: 2 });
     expect(codeOf(await note('Order%2Ftypo'))).to.equal('404 UNKNOWN_AGENT');
+    expect((await note('Order/a')).json.error.message).to.include('%2F');
     expect(codeOf(await note('Ordre%2Fa', '?start=true'))).to.equal('404 UNKNOWN_TYPE');
     expect(codeOf(await note('plain', '?start=true'))).to.equal('400 INVALID_ARGUMENT');
     expect(codeOf(await note('Order%2Fa', '?start=yes'))).to.equal('400 INVALID_ARGUMENT');

@@ -58,6 +58,9 @@ class Shop extends TaskShell {
       .then(() => this.state.orders.push('stray'))
       .catch((error) => (strayError = error));
   }
+  emitInEffect() {
+    return this.ctx.effect('draft', () => this.ctx.emit('word'));
+  }
   _secret() {}
   get total() {
     return 1;
@@ -117,6 +120,10 @@ for (const strategy of ['passive', 'active']) {
       await shop.call.stray();
       expect(strayError).to.include({ code: 'OUTSIDE_TURN' });
       expect(await shop.call.orders()).to.deep.equal([]);
+    });
+
+    story("points from ctx.emit in an effect to the effect's own emit", async (shop) => {
+      await refused(shop.call.emitInEffect(), 'OUTSIDE_TURN', /"emit" in its argument/);
     });
 
     story('lets nobody call hooks, private methods or what Object defines', async (shop) => {
