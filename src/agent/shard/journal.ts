@@ -49,11 +49,12 @@ export class Journal {
     if (!Array.isArray(known)) return known;
     const record = this.read(key);
     if (!record) return undefined;
+    const spilledBytes = record.bytes - record.body.length;
     for (const [, items, bytes, replaces] of known) {
       record.body = replaces ? bytes : joined([record.body, bytes]);
       record.items = items;
     }
-    record.bytes = record.body.length;
+    record.bytes = spilledBytes + record.body.length;
     this.behind.set(key, record);
     return record;
   }
@@ -65,7 +66,7 @@ export class Journal {
     this.notes.push([key]);
   }
 
-  /** For a record that is whole in its body, and differs from its row in nothing else. */
+  /** For a record that differs from its row only in its body, of which `kept` bytes are as before. */
   writeLater(key: string, record: KeyRecord, kept: number): void {
     this.behind.set(key, record);
     this.notes.push([key, record.items, record.body.subarray(kept), kept === 0]);

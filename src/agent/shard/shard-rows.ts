@@ -246,10 +246,13 @@ function indexedDueAt(record: KeyRecord | undefined): DueAt {
   return !record || record.status === 'dormant' ? null : record.dueAt;
 }
 
-/** Then the indexes stay as they are, and so does all that a search reads. */
+/**
+ * Then its parts and the indexes stay as they are, and so does all that a search reads. A record that
+ * replaces another comes whole, so the count of parts shows whether there are any to remove.
+ */
 function differsOnlyInBody(before: KeyRecord, after: KeyRecord): boolean {
-  const whole = before.spilled + after.spilled === 0 && after.body.length <= LONGEST_BODY_BYTES;
-  if (!whole || before.status !== after.status || before.dueAt !== after.dueAt) return false;
+  if (before.spilled !== after.spilled || after.body.length > LONGEST_BODY_BYTES) return false;
+  if (before.status !== after.status || before.dueAt !== after.dueAt) return false;
   const [was, is] = [before.labels, after.labels];
   return was && is ? hasLabels(was, is) && hasLabels(is, was) : was === is;
 }
