@@ -86,16 +86,21 @@ export function snapshot<Value>(value: Value): Value {
 /** A plain copy of a slot, with its aliases and cycles. Objects below `levels` are left empty. */
 export function plainCopy(root: Slot, of: 'committed' | 'drafted', levels = Infinity): unknown {
   const copies = new Map<object, object>();
+  const top = root instanceof StateNode ? root : nodeOf(root);
+  // Within committed contents, a node with one reference is met once, unless the walk began there.
+  const counted = top?.live && (of === 'committed' || !top.heap.dirty);
   let pending: [shell: object, contents: Contents][] = [];
   const copy = (slot: Slot): unknown => {
     if (typeof slot !== 'object' || slot === null) return slot;
     const source = slot instanceof StateNode ? slot : (nodeOf(slot) ?? slot);
-    let shell = copies.get(source);
+    const once = counted && source !== top && (source as StateNode).references === 1;
+    let shell = once ? undefined : copies.get(source);
     if (shell) return shell;
     const [kind, contents] =
       source instanceof StateNode ? [source.kind, source[of]()] : look(source);
     if (!kind || !contents) return slot;
-    copies.set(source, (shell = shellOf(kind, contents)));
+    shell = shellOf(kind, contents);
+    if (!once) copies.set(source, shell);
     if (kind !== Tag.date && kind !== Tag.bytes) pending.push([shell, contents]);
     return shell;
   };
