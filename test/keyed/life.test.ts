@@ -16,6 +16,24 @@ class Greeter extends TaskShell {
   }
 }
 
+class Loader extends Cart {
+  async onStart() {
+    await this.ctx.effect('load', () => {
+      world.effects.push('load');
+      return world.gate;
+    });
+  }
+  async hold() {
+    await this.ctx.waitFor('never');
+  }
+}
+
+class Poster extends Cart {
+  post(key) {
+    void this.ctx.task(Greeter, key).send.born();
+  }
+}
+
 class Session extends Cart {
   static replication = { shards: 1 };
   static expireAfterMs = 5000;
@@ -52,6 +70,49 @@ describe('a keyed agent', () => {
     },
     { agents: [Greeter] },
   );
+
+  story(
+    'fails the sends that have waited for an onStart that throws',
+    async (darx, cluster) => {
+      const error = await failureOf(darx.task(Greeter, 'bad').send.born());
+      expect(error.message).to.match(/not this one/);
+      const poster = darx.task(Poster, 'p');
+      await poster.call.post('bad');
+      const letter = await cluster.until(async () => (await poster.deadLetters())[0]);
+      expect(letter.error.message).to.match(/not this one/);
+    },
+    { agents: [Greeter, Poster] },
+  );
+
+  for (const ending of ['returns', 'throws']) {
+    story(
+      `answers a retried send when onStart ${ending}, and not before`,
+      async (darx, cluster) => {
+        let open;
+        world.gate = new Promise<void>((resolve, reject) => {
+          open = ending === 'returns' ? resolve : () => reject(new Error('no database'));
+        });
+        const loader = darx.task(Loader, 'a');
+        // The job holds up the send's turn, which its answer must not wait for.
+        await loader.begin.hold();
+        const answer = loader.send.add('x').then(
+          () => 'acknowledged',
+          ({ message }) => message,
+        );
+        await cluster.until(() => world.effects.length === 1);
+        await cluster.crashLeaderOf(loader);
+        await cluster.until(() => world.effects.length === 2);
+        // This follows the retry on its stream.
+        await loader.begin.items();
+        const trap = await cluster.crashAt('before-reply', { task: loader });
+        open();
+        await trap.sprung;
+        await cluster.heal();
+        expect(await answer).to.equal(ending === 'returns' ? 'acknowledged' : 'no database');
+      },
+      { agents: [Loader] },
+    );
+  }
 
   story('is called by other agents, and starts for them', async (darx) => {
     for (const key of keys(6))

@@ -8,6 +8,7 @@ import {
   Msg,
   Op,
   SEND,
+  isStart,
   sizeOfMessage,
   sizeOfReply,
   type Message,
@@ -155,7 +156,8 @@ export class Intake {
   /** Puts a message in the mailbox. */
   accept(caller: Caller, ack: number, message: Message): void {
     this.log.append([Op.Accept, caller.sender, ack, message], sizeOfMessage(message));
-    if (message[Msg.kind] === SEND) return this.reply(caller, message[Msg.serial], null);
+    if (message[Msg.kind] === SEND && this.ledger.acknowledges)
+      return this.reply(caller, message[Msg.serial], null);
     const item = this.ledger.mailbox.find(caller.sender, message[Msg.serial]);
     invariant(item, 'an accepted message is in the mailbox');
     item.callers = [caller];
@@ -170,10 +172,22 @@ export class Intake {
 
   /** Tells those who wait for a message that has left the mailbox. */
   announce({ sender, message, callers }: MailboxItem, reply: Reply): void {
+    const { ledger } = this;
     const job = message[Msg.extras]?.job;
     if (job !== undefined) this.reads?.changed(job);
-    if (!sender && this.ledger.mailbox.terminating) this.endsUnread = true;
-    for (const caller of callers ?? []) this.reply(caller, message[Msg.serial], reply);
+    if (!sender && ledger.mailbox.terminating) this.endsUnread = true;
+    for (const caller of callers ?? [])
+      this.reply(caller, message[Msg.serial], reply ?? ledger.failedStart);
+    if (isStart(message) && ledger.acknowledges) this.acknowledgeSends();
+  }
+
+  /** Answers the sends that have waited for `onStart`. */
+  private acknowledgeSends(): void {
+    for (const item of this.ledger.mailbox.all()) {
+      if (item.message[Msg.kind] !== SEND) continue;
+      for (const caller of item.callers ?? []) this.reply(caller, item.message[Msg.serial], null);
+      item.callers = undefined;
+    }
   }
 
   /** Whether the message is a call of a reader that can pass the mailbox. */
@@ -246,12 +260,14 @@ export class Intake {
     const { ledger } = this;
     this.services.counters.duplicates++;
     const reply = ledger.replyCacheOf(caller.sender).replyTo(caller.sender, serial);
-    if (reply !== undefined || kind === SEND) return this.reply(caller, serial, reply ?? null);
+    if (reply !== undefined || (kind === SEND && ledger.acknowledges))
+      return this.reply(caller, serial, reply ?? null);
     const item = ledger.mailbox.find(caller.sender, serial);
     if (item) {
       item.callers = [...(item.callers ?? []).filter(({ closed }) => !closed), caller];
       return;
     }
+    if (kind === SEND) return this.reply(caller, serial, null);
     const text = `Agent "${this.agent.name}" has had this message, but no longer has its reply.`;
     const error = new DarxError('SENDER_EXPIRED', text, { outcome: 'unknown' });
     this.reply(caller, serial, failure(error).reply);

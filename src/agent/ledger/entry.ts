@@ -332,6 +332,10 @@ export function restages(entry: Entry): boolean {
   return outputsOf(entry)?.staged === true;
 }
 
+export function isStart(message: Message): boolean {
+  return message[Msg.kind] === CONTROL && message[Msg.handler] === 'start';
+}
+
 export function subjectOf(message: Message): string {
   return message[Msg.handler].slice(SUBJECT.length);
 }

@@ -137,6 +137,16 @@ export class Ledger implements LedgerHeader {
     return id === undefined ? undefined : this.jobs!.get(id);
   }
 
+  /** Whether it acknowledges sends. A keyed agent whose `onStart` may yet throw would lose them. */
+  get acknowledges(): boolean {
+    return this.life === null || (this.phase !== 'starting' && !this.startError);
+  }
+
+  /** The reply to the sends that have waited for a keyed agent's `onStart`, if that has thrown. */
+  get failedStart(): Reply {
+    return this.life !== null && this.startError ? [this.startError] : null;
+  }
+
   get senders(): number {
     return this.clients.size + this.agents.size;
   }
@@ -337,8 +347,9 @@ export class Ledger implements LedgerHeader {
 
   private keepReply({ sender, message }: MailboxItem, reply: Reply, now: number): void {
     const job = message[Msg.extras]?.job;
-    if (job !== undefined) this.jobs!.end(job, reply, now);
-    else if (sender) this.replyCacheOf(sender).remember(sender, message[Msg.serial], reply);
+    if (job !== undefined) return this.jobs!.end(job, reply, now);
+    if (!sender) return;
+    this.replyCacheOf(sender).remember(sender, message[Msg.serial], reply ?? this.failedStart);
   }
 
   private obey(command: Command): void {
