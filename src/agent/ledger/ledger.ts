@@ -26,6 +26,7 @@ import {
   errorOf,
   interrupt,
   isFailure,
+  isStart,
   isSuspect,
   sizeOfReply,
   type AnswerEntry,
@@ -338,7 +339,7 @@ export class Ledger implements LedgerHeader {
         this.timers.set(timer, [handler, args, outputs.again, 0, !!outputs.suspect, delayMs, cron]);
       else this.timers.set(timer, [handler, args, outputs.again, everyMs, ...mark]);
     }
-    if (this.phase === 'starting') {
+    if (isStart(message)) {
       this.phase = isFailure(reply) ? 'ended' : 'running';
       if (isFailure(reply)) this.startError = errorOf(reply);
     }

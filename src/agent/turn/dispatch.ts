@@ -93,9 +93,9 @@ export function dispatch(agent: Agent, message: Message): string | TurnOutcome {
   const kind = message[Msg.kind];
   const handler = message[Msg.handler];
   try {
-    const { phase, startError, record } = agent.ledger;
+    const { phase, startError, forced, record } = agent.ledger;
     // The message that starts a keyed agent is the only one there to hear why that failed.
-    if (startError && message[Msg.extras]?.start)
+    if (startError && !forced && message[Msg.extras]?.start)
       return { reply: [startError], changes: null, outputs: null };
     if (phase === 'ended') {
       if (record) throw endedByForce(agent.name, message);

@@ -214,3 +214,22 @@ describe('the end of an agent', () => {
     await refused(client.findTask(trip.name).call.note(3), 'UNKNOWN_AGENT');
   });
 });
+
+describe('a start whose onStart waits', () => {
+  class Applicant extends TaskShell {
+    state = {};
+    async onStart() {
+      await this.ctx.effect('apply', () => void outside.seen.push('applied'));
+      await this.ctx.waitFor('approved');
+    }
+  }
+
+  storiesOf(Applicant)('fails when the agent is ended by force', async ({ client, start }) => {
+    const started = refused(start(Applicant, 'a'), 'CANCELLED', /by force/);
+    await outside.saw('applied');
+    await client.findTask('a').terminate({ force: true });
+    await started;
+    await refused(client.findTask('a').status(), 'UNKNOWN_AGENT');
+    expect(outside.seen).to.deep.equal(['applied']);
+  });
+});
