@@ -7,6 +7,10 @@ class Order extends Cart {
     this.ctx.emit('waiting');
     return this.state.items.push(await this.ctx.waitFor('paid'));
   }
+  close() {
+    this.ctx.terminate();
+    return 'closed';
+  }
   outcomeOf(key, id) {
     return this.ctx.task(Order, key).job(id).result();
   }
@@ -83,5 +87,26 @@ describe('a keyed agent whose turn waits', () => {
       await refused(order.status(), 'UNKNOWN_AGENT');
     },
     { ...options, limits: { callTimeoutMs: 10_000, idempotencyMs: 10_000, keepJobMs: 10_000 } },
+  );
+});
+
+describe('a keyed agent that has ended', () => {
+  story(
+    "does not deny its next life's job on a deposed leader",
+    async (darx, cluster) => {
+      const order = darx.task(Order, 'a');
+      const closing = await order.begin.close();
+      await cluster.until(async () => !Object.keys(await cluster.statesOf(order)).length);
+      await closing.status();
+      const deposed = await cluster.leaderOf(order);
+      const other = await cluster.connect();
+      const rest = [...cluster.servers.filter((id) => id !== deposed), 'names', other];
+      const mend = await cluster.partition([deposed, darx], rest);
+      const { id } = await other.task(Order, 'a').begin.place();
+      await refused(order.with({ timeoutMs: 3000 }).job(id).status(), 'TIMEOUT');
+      await mend();
+      expect(await order.job(id).status()).to.include({ state: 'waiting' });
+    },
+    options,
   );
 });

@@ -77,7 +77,8 @@ export class Intake {
     const { sender } = caller;
     const verb = message[Msg.extras]?.verb;
     if (verb === 'read') {
-      (this.reads ??= new JobReads(this.agent, this.log, this.clock)).take(caller, message);
+      this.reads ??= new JobReads(this.agent, this.log, this.services, this.clock);
+      this.reads.take(caller, message);
       return undefined;
     }
     const verdict = ledger

@@ -6,20 +6,12 @@ import { decodeError, decodeValue, encodeValue } from '../../base/codec.js';
 import { DarxError } from '../../base/errors.js';
 import type { Agent } from '../agent.js';
 import type { JobPage, JobQuery, JobStatus } from '../api/job.js';
-import {
-  Msg,
-  Op,
-  errorOf,
-  isFailure,
-  subjectOf,
-  type Message,
-  type Reply,
-} from '../ledger/entry.js';
+import { Msg, errorOf, isFailure, subjectOf, type Message, type Reply } from '../ledger/entry.js';
 import { sizeOfPart, type JobRecord, type StoredPart } from '../ledger/jobs.js';
 import { isAgentSender } from '../ledger/ledger.js';
 import type { Caller } from '../ledger/mailbox.js';
 import { failure } from '../turn/dispatch.js';
-import type { ReplicatedLog } from './leader-services.js';
+import type { LeaderServices, ReplicatedLog } from './leader-services.js';
 
 const PAGE_BYTES = 1024 * 1024;
 /** After this long a client hears that there is nothing new, so that abandoned reads do not pile up. */
@@ -38,6 +30,7 @@ export class JobReads {
   constructor(
     private readonly agent: Agent,
     private readonly log: ReplicatedLog,
+    private readonly services: Pick<LeaderServices, 'confirmRead'>,
     private readonly clock: Clock,
   ) {}
 
@@ -104,10 +97,11 @@ export class JobReads {
     this.reply(read.caller, read.serial, encodeValue(page, 'a page of a job'), mayBeStale);
   }
 
-  /** With `confirm`, the commit of a new entry proves that no successor knows better. */
+  /** With `confirm` it first proves that no successor knows better. A tombstone has no log for that. */
   private reply(caller: Caller, serial: number, reply: Reply, confirm: boolean): void {
-    if (confirm) this.log.append([Op.Barrier]);
-    this.log.afterCommit(() => caller.reply(serial, reply));
+    const send = (): void => caller.reply(serial, reply);
+    if (confirm) this.services.confirmRead(send);
+    else this.log.afterCommit(send);
   }
 }
 
