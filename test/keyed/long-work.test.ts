@@ -79,7 +79,7 @@ describe('a keyed agent whose turn waits', () => {
       const order = darx.task(Order, 'a');
       const job = await order.begin.place();
       await order.terminate({ force: true });
-      await job.cancel().catch(() => {});
+      await job.cancel();
       await refused(order.status(), 'UNKNOWN_AGENT');
       await cluster.sleep(60_000);
       await refused(job.status(), 'UNKNOWN_AGENT');
@@ -91,6 +91,20 @@ describe('a keyed agent whose turn waits', () => {
 });
 
 describe('a keyed agent that has ended', () => {
+  story(
+    'takes a late cancel of its job, which keeps its result',
+    async (darx, cluster) => {
+      const order = darx.task(Order, 'a');
+      const job = await order.begin.close();
+      await job.cancel();
+      await cluster.until(async () => !Object.keys(await cluster.statesOf(order)).length);
+      await job.cancel();
+      await refused(order.job('other').cancel(), 'UNKNOWN_JOB');
+      expect(await job.result()).to.equal('closed');
+    },
+    options,
+  );
+
   story(
     "does not deny its next life's job on a deposed leader",
     async (darx, cluster) => {

@@ -26,7 +26,7 @@ export interface Decision {
   dropped?: { item: MailboxItem; reply: Reply };
 }
 
-const DONE = encodeValue(undefined, 'nothing');
+export const DONE = encodeValue(undefined, 'nothing');
 
 /** Throws if the message is to be refused. */
 export function decide(agent: Agent, sender: string, message: Message): Decision | 'full' {

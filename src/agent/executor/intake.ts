@@ -11,6 +11,7 @@ import {
   isStart,
   sizeOfMessage,
   sizeOfReply,
+  subjectOf,
   type Message,
   type Reply,
 } from '../ledger/entry.js';
@@ -28,9 +29,9 @@ import {
 import { runReader, screenRead } from '../turn/read.js';
 import type { TurnOutcome } from '../turn/turn.js';
 import { isMailboxFull, type Refusal } from './admission.js';
-import { decide, type Decision } from './commands.js';
+import { DONE, decide, type Decision } from './commands.js';
 import type { Expiry } from './expiry.js';
-import { JobReads } from './job-reads.js';
+import { JobReads, findJob } from './job-reads.js';
 import type { LeaderServices, ReplicatedLog } from './leader-services.js';
 
 /** The span of one generation of key digests, on an agent that is busy. */
@@ -79,6 +80,10 @@ export class Intake {
     if (verb === 'read') {
       this.reads ??= new JobReads(this.agent, this.log, this.services, this.clock);
       this.reads.take(caller, message);
+      return undefined;
+    }
+    if (verb === 'cancel' && ledger.phase === 'ended') {
+      this.cancelLate(caller, message);
       return undefined;
     }
     const verdict = ledger
@@ -227,6 +232,17 @@ export class Intake {
       sizeOfReply(reply),
     );
     this.reply(caller, serial, reply);
+  }
+
+  /** The jobs of an agent that has ended are kept, and none will run, so this needs no entry. */
+  private cancelLate(caller: Caller, message: Message): void {
+    let reply: Reply = DONE;
+    try {
+      findJob(this.agent, subjectOf(message));
+    } catch (error) {
+      ({ reply } = failure(error));
+    }
+    this.services.confirmRead(() => caller.reply(message[Msg.serial], reply));
   }
 
   private decide(sender: string, message: Message): Decision | 'full' {

@@ -102,7 +102,8 @@ export class ShardRunner implements Runner, ActivationHome {
   receiverOf(key: string, sender: string, message: Message): KeyedActivation | Miss {
     const found = this.find(key);
     if (found instanceof KeyedActivation) {
-      if (!found.gone || message[Msg.extras]?.verb === 'read') return found;
+      const verb = message[Msg.extras]?.verb;
+      if (!found.gone || verb === 'read' || verb === 'cancel') return found;
       const cache = found.agent.ledger.replyCacheOf(sender);
       if (cache.classify(sender, message[Msg.serial], message[Msg.sentAt]) !== 'new') return found;
       if (repeatedOutcome(found.agent, message)) return found;
