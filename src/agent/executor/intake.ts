@@ -79,7 +79,7 @@ export class Intake {
     const verb = message[Msg.extras]?.verb;
     if (verb === 'read') {
       this.reads ??= new JobReads(this.agent, this.log, this.services, this.clock);
-      this.reads.take(caller, message);
+      this.reads.take(caller, ack, message);
       return undefined;
     }
     if (verb === 'cancel' && ledger.phase === 'ended') {

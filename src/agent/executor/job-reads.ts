@@ -41,13 +41,13 @@ export class JobReads {
   }
 
   /** A read changes nothing, so a retry is simply answered again. */
-  take(caller: Caller, message: Message): void {
+  take(caller: Caller, ack: number, message: Message): void {
     const serial = message[Msg.serial];
     try {
       const read: Read = { caller, serial, query: queryOf(message) };
       const job = findJob(this.agent, subjectOf(message));
       if (hasNews(job, read)) this.answer(job, read);
-      else this.hold(job, read);
+      else this.hold(job, read, ack);
     } catch (error) {
       this.reply(caller, serial, failure(error).reply, true);
     }
@@ -66,12 +66,15 @@ export class JobReads {
     else look();
   }
 
-  private hold(job: JobRecord, read: Read): void {
+  private hold(job: JobRecord, read: Read, ack: number): void {
     const reads = this.waiting.get(job) ?? new Set();
     this.waiting.set(job, reads.add(read));
     // Each of an agent's reads is a step, of which a turn has only so many.
     if (isAgentSender(read.caller.sender)) {
-      for (const other of reads) if (other.caller.closed) this.release(job, other);
+      for (const other of reads) {
+        const givenUp = other.caller === read.caller && other.serial <= ack;
+        if (givenUp || other.caller.closed) this.release(job, other);
+      }
     } else
       read.timer = this.clock.after(LONGEST_READ_MS, () => {
         this.release(job, read);

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import { RemoteTask, TaskShell } from 'darx';
 import { failureOf, refused } from '../../support/failure.js';
-import { outage, outside, takeOver } from '../story.js';
+import { outage, outside, takeOver, storiesOf } from '../story.js';
 import { partsOf, reaches, standing, storiesOfBoth } from './support.js';
 
 class Writer extends TaskShell {
@@ -243,5 +243,38 @@ describe("a job's output", () => {
       await writer.call.flood(11, 400);
     },
     { limits: { outputParts: 10, outputBytes: 1000 } },
+  );
+});
+
+describe('an agent that polls for the result of a job', () => {
+  const REPORT_BYTES = 100_000;
+
+  class Poller extends TaskShell {
+    state = {};
+    async report() {
+      await this.ctx.waitFor('go');
+      return 'x'.repeat(REPORT_BYTES);
+    }
+    async poll(name, id) {
+      await Promise.race([this.ctx.findTask(name).job(id).result(), this.ctx.sleep(50)]);
+    }
+  }
+
+  storiesOf(Poller)(
+    'leaves no pile of the reads that it has given up',
+    async ({ cluster, start }) => {
+      const [worker, poller] = [await start(Poller, 'worker'), await start(Poller, 'poller')];
+      await worker.setLeaderAt('s1');
+      await poller.setLeaderAt('s2');
+      const job = await worker.begin.report();
+      for (let i = 0; i < 30; i++) await poller.call.poll('worker', job.id);
+      const before = cluster.traffic().bytes;
+      await worker.signal('go');
+      await job.result();
+      await cluster.settled();
+      // Two backups and the client get the report, and so does the last of the reads.
+      expect(cluster.traffic().bytes - before).to.be.below(6 * REPORT_BYTES);
+    },
+    { strategies: ['passive'] },
   );
 });
