@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { refused } from '../support/failure.js';
-import { allAsleep, Cart, story } from './story.js';
+import { allAsleep, Cart, DAY_MS, story } from './story.js';
 
 class Order extends Cart {
   async place() {
@@ -13,6 +13,17 @@ class Order extends Cart {
   }
   outcomeOf(key, id) {
     return this.ctx.task(Order, key).job(id).result();
+  }
+}
+
+class Offer extends Order {
+  static expireAfterMs = DAY_MS / 24;
+  static sleepAfterMs = Infinity;
+  open(ms) {
+    this.ctx.after(0, '_stand', ms);
+  }
+  async _stand(ms) {
+    await this.ctx.sleep(ms);
   }
 }
 
@@ -58,6 +69,22 @@ describe('a keyed agent whose turn waits', () => {
       expect(await results).to.deep.equal([1, 1]);
     },
     options,
+  );
+
+  story(
+    'sets no timer while it is awake past its time to expire, and expires afterwards',
+    async (darx, cluster) => {
+      const offer = darx.task(Offer, 'a');
+      await offer.call.open(3 * DAY_MS);
+      const before = cluster.traffic().frames;
+      await cluster.advance(DAY_MS / 12);
+      // A leap leaves the heartbeats out, but each timer that fires brings some back.
+      expect(cluster.traffic().frames - before).to.be.below(10_000);
+      expect(await offer.status()).to.include({ mailbox: 1 });
+      await cluster.advance(3 * DAY_MS);
+      await refused(offer.status(), 'UNKNOWN_AGENT');
+    },
+    { agents: [Offer] },
   );
 
   story(

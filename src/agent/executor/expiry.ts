@@ -6,9 +6,11 @@ import type { ReplicatedLog } from './leader-services.js';
 
 /** Only one message in this share of the time is logged, so an agent may live that much longer. */
 const SLACK = 1 / 64;
-const BUSY_RETRY_MS = 1000;
 
 export class Expiry {
+  /** Whether its time has come while it held messages. */
+  private overdue = false;
+
   constructor(
     private readonly clock: Clock,
     private readonly ledger: Ledger,
@@ -32,6 +34,13 @@ export class Expiry {
       this.log.append([Op.Heard, now + Math.ceil(this.afterMs * SLACK)]);
   }
 
+  /** A message has left the mailbox. */
+  noteDeparture(): void {
+    if (!this.overdue) return;
+    this.overdue = false;
+    this.wait(0);
+  }
+
   private wait(ms: number): void {
     this.clock.after(ms, () => this.look(), PUNCTUAL);
   }
@@ -44,7 +53,8 @@ export class Expiry {
     const leftMs = this.dueAt - this.clock.now();
     if (leftMs > 0) return this.wait(leftMs);
     // Messages that it holds would be lost.
-    if (mailbox.length > 0) return this.wait(BUSY_RETRY_MS);
+    this.overdue = mailbox.length > 0;
+    if (this.overdue) return;
     this.log.append([Op.Expire]);
     this.pump();
   }

@@ -184,6 +184,7 @@ export class Intake {
     if (!sender && ledger.mailbox.terminating) this.endsUnread = true;
     for (const caller of callers ?? [])
       this.reply(caller, message[Msg.serial], reply ?? ledger.failedStart);
+    this.turns.expiry?.noteDeparture();
     if (isStart(message) && ledger.acknowledges) this.acknowledgeSends();
   }
 
