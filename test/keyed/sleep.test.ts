@@ -5,6 +5,21 @@ class Wakeful extends Cart {
   static sleepAfterMs = Infinity;
 }
 
+class Parent extends Cart {
+  static replication = { shards: 1 };
+  call(key) {
+    return this.ctx.task(Parent, key).call.add('x');
+  }
+  async sendAndCall(key) {
+    void this.ctx.task(Parent, key).send.items();
+    await this.ctx.sleep(0);
+    return this.call(key);
+  }
+  async job(key) {
+    return (await this.ctx.task(Parent, key).begin.add('x')).result();
+  }
+}
+
 describe('a keyed agent that sleeps', () => {
   story('keeps its state, and its reply to an idempotency key', async (darx, cluster) => {
     const cart = darx.task(Cart, 'a');
@@ -56,4 +71,15 @@ describe('a keyed agent that sleeps', () => {
     },
     { agents: [Wakeful], limits: { awakeBytes: 64 * 1024 } },
   );
+
+  for (const how of ['call', 'sendAndCall', 'job']) {
+    story(
+      `wakes for the turns that fill the memory while they wait for it: ${how}`,
+      async (darx) => {
+        const parents = keys(40).map((key) => darx.task(Parent, key).call[how](`child ${key}`));
+        expect(await Promise.all(parents)).to.deep.equal(keys(40).map(() => 1));
+      },
+      { agents: [Parent], limits: { awakeBytes: 40_000 } },
+    );
+  }
 });

@@ -98,9 +98,17 @@ export class ShardRunner implements Runner, ActivationHome {
     return this.busy || (this.awake.size > 0 && this.type.hooks.has('onRoleChange'));
   }
 
-  /** The agent to which a message goes. That may be a tombstone, which knows a retry for one. */
-  receiverOf(key: string, sender: string, message: Message): KeyedActivation | Miss {
-    const found = this.find(key);
+  /**
+   * The agent to which a message goes. That may be a tombstone, which knows a retry for one.
+   * `holdsTurn` says that another agent's turn waits for the message.
+   */
+  receiverOf(
+    key: string,
+    sender: string,
+    message: Message,
+    holdsTurn: boolean,
+  ): KeyedActivation | Miss {
+    const found = this.find(key, holdsTurn);
     if (found instanceof KeyedActivation) {
       const verb = message[Msg.extras]?.verb;
       if (!found.gone || verb === 'read' || verb === 'cancel') return found;
@@ -209,17 +217,18 @@ export class ShardRunner implements Runner, ActivationHome {
     this.promotions.begin(key);
   }
 
-  private find(key: string): KeyedActivation | Miss {
+  private find(key: string, holdsTurn = false): KeyedActivation | Miss {
     if (this.promotions.mayLackForward(key)) return ELSEWHERE;
     const known = this.awake.get(key);
-    if (!known) return this.wake(key);
+    if (!known) return this.wake(key, holdsTurn);
     known.touch();
     return known;
   }
 
-  private wake(key: string): KeyedActivation | Miss {
+  private wake(key: string, holdsTurn: boolean): KeyedActivation | Miss {
     const { services, shard } = this;
-    if (services.awake.full) {
+    // The turns that wait for sleepers may be what fills the memory, and then none would ever end.
+    if (services.awake.full && (!holdsTurn || services.placement.isNearlyFull(services.id))) {
       const reason = `Server ${services.id} has too many keyed agents at work to wake another. Add servers, or raise the limit awakeBytes.`;
       return { kind: 'blocked', reason };
     }

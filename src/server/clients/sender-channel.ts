@@ -1,4 +1,4 @@
-import { Msg, sizeOfReply, type Message, type Reply } from '../../agent/ledger/entry.js';
+import { CALL, Msg, sizeOfReply, type Message, type Reply } from '../../agent/ledger/entry.js';
 import type { Caller } from '../../agent/ledger/mailbox.js';
 import { isAgentSender } from '../../agent/ledger/ledger.js';
 import { encodeError } from '../../base/codec.js';
@@ -19,6 +19,8 @@ import { knownExtras } from './message-check.js';
 /** How long messages wait here for a takeover that is under way. */
 const RECOVERY_WAIT_MS = 900;
 const LEAST_DROPPED_BYTES = 512;
+
+const isCall = (message: Message): boolean => message[Msg.kind] === CALL;
 
 export interface ChannelParts {
   readonly scope: Scope;
@@ -87,11 +89,13 @@ export class SenderChannel implements Caller, LeaderListener {
     if (leader.tracker.view.goal.adaptive) {
       this.parts.adaptation.count(leader, this.sender, messages.length);
     }
+    // A send holds up the calls behind it.
+    const holdsTurn = isAgentSender(this.sender) && messages.some(isCall);
     for (const message of messages) {
       if (this.refused || this.closed) return;
       const extras = message[Msg.extras];
       if (extras !== null) message[Msg.extras] = knownExtras(extras);
-      const receiver = this.receiverOf(leader, message);
+      const receiver = this.receiverOf(leader, message, holdsTurn);
       if ('kind' in receiver) this.miss(leader, message, receiver);
       // The sender must hear of the failure first, or its retry would pass for one that was taken.
       else if (this.failed) this.refuse(leader, 'moved');
@@ -124,9 +128,13 @@ export class SenderChannel implements Caller, LeaderListener {
     this.session.forgetChannel(this.id);
   }
 
-  private receiverOf({ runner, replicant }: Leader, message: Message): Activation | Miss {
+  private receiverOf(
+    { runner, replicant }: Leader,
+    message: Message,
+    holdsTurn: boolean,
+  ): Activation | Miss {
     if (this.shard && this.key !== undefined)
-      return this.shard.receiverOf(this.key, this.sender, message);
+      return this.shard.receiverOf(this.key, this.sender, message, holdsTurn);
     if (runner instanceof AgentRunner) return runner;
     return { kind: 'failed', error: notAnAgent(replicant.name) };
   }
