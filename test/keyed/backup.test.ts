@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { simulate } from 'darx/testing';
 import { refused } from '../support/failure.js';
 import { put, take } from './backup-support.js';
-import { allAsleep, awake, Cart, keys, leaderOf, story } from './story.js';
+import { allAsleep, awake, Cart, keys, leaderOf, story, world } from './story.js';
 
 const fill = (darx, names) => Promise.all(names.map((key) => darx.task(Cart, key).call.add(key)));
 const end = (darx, names) => Promise.all(names.map((key) => darx.task(Cart, key).terminate()));
@@ -22,6 +22,64 @@ class Relay extends Cart {
     for (let i = 0; i < count; i++) this.ctx.task(Cart, key).send.add(i);
   }
 }
+
+class Foreman extends Cart {
+  async work() {
+    try {
+      await this.ctx.waitFor('done');
+    } catch (error) {
+      this.state.items.push(error.code);
+    }
+  }
+  async callOn(key) {
+    await this.ctx.task(Foreman, key).call.work();
+  }
+  async supervise(key) {
+    const job = await this.ctx.task(Foreman, key).begin.work();
+    const result = job.result();
+    await this.ctx.effect('note', () => world.effects.push('reading'));
+    await Promise.race([result, this.ctx.waitFor('enough')]);
+    await job.cancel();
+    await job.result();
+  }
+}
+
+describe('a restored turn', () => {
+  /** Begins a job that keeps a worker waiting, and puts both agents back from a backup. */
+  async function restoredIn(cluster, handler) {
+    const darx = cluster.client;
+    const [boss, worker] = ['boss', 'worker'].map((key) => darx.task(Foreman, key));
+    await worker.call.items();
+    const job = await boss.begin[handler]('worker');
+    await cluster.until(async () => (await worker.status()).mailbox === 1);
+    if (handler === 'supervise') await cluster.until(() => world.effects.includes('reading'));
+    const { file } = await take(darx);
+    for (const agent of [boss, worker]) await agent.terminate({ force: true });
+    await put(darx, file);
+    return { boss, worker, job: boss.with({ timeoutMs: 10_000 }).job(job.id) };
+  }
+
+  story(
+    'cancels the call that it made before the backup',
+    async (darx, cluster) => {
+      const { worker, job } = await restoredIn(cluster, 'callOn');
+      await job.cancel();
+      expect(await worker.with({ timeoutMs: 10_000 }).call.items()).to.deep.equal(['CANCELLED']);
+    },
+    { agents: [Foreman] },
+  );
+
+  story(
+    'reaches the job whose result it has waited for since before the backup',
+    async (darx, cluster) => {
+      const { boss, worker, job } = await restoredIn(cluster, 'supervise');
+      await boss.signal('enough');
+      await job.result();
+      expect(await worker.call.items()).to.deep.equal(['CANCELLED']);
+    },
+    { agents: [Foreman] },
+  );
+});
 
 describe('a backup of keyed agents', () => {
   it('goes into a cluster with other shards and agents of its own, and wakes nobody', async () => {

@@ -13,6 +13,7 @@ import {
   type Message,
   type Reply,
 } from '../ledger/entry.js';
+import { AGENT_SENDER } from '../ledger/ledger.js';
 import type { MailboxItem } from '../ledger/mailbox.js';
 import { failure, screen } from '../turn/dispatch.js';
 import { isMailboxFull } from './admission.js';
@@ -43,8 +44,12 @@ export function decide(agent: Agent, sender: string, message: Message): Decision
       return cancel(agent, endedAt === null ? ledger.mailbox.all().find(isIt) : undefined);
     }
     case 'recall': {
-      const [serial] = decodeValue(message[Msg.args]) as [number];
-      return cancel(agent, ledger.mailbox.find(sender, serial));
+      // A restored agent has made the call under its former id.
+      const [serial, forebear] = decodeValue(message[Msg.args]) as [number, string?];
+      return cancel(
+        agent,
+        ledger.mailbox.find(forebear ? AGENT_SENDER + forebear : sender, serial),
+      );
     }
     case 'force':
       services.env.log.info(`Agent "${name}" is terminated by force.`);

@@ -107,7 +107,8 @@ export class StepRunner implements StepDriver {
     for (const step of steps) {
       const { work } = step;
       if (!this.issue(step) || work.kind !== 'call' || work.extras.verb) continue;
-      const args = encodeValue([this.issued(step)[StepField.serial]], 'a serial');
+      const serial = this.issued(step)[StepField.serial];
+      const args = encodeValue([serial, this.agent.ledger.forebearOf(serial)], 'a serial');
       sends.push([work.target, [0, this.scope.now(), SEND, SUBJECT, args, { verb: 'recall' }]]);
     }
     this.log.append([Op.Cancel, sends.length > 0 ? { sends } : null]);

@@ -34,17 +34,19 @@ export class RestoredAgentSender implements AgentSender {
   ): Delivery {
     const author = this.forebearOf(message[Msg.serial]) ?? this.gid;
     const lane = this.lanes.get(target) ?? { author, unanswered: 0, held: new Queue() };
+    // The read of a job changes nothing, and may last until a later message signals or cancels that job.
+    const weight = message[Msg.extras]?.verb === 'read' ? 0 : 1;
     let delivery: Delivery | undefined;
     let over = false;
     const end = (): void => {
       if (over) return;
       over = true;
-      if (delivery) lane.unanswered--;
+      if (delivery) lane.unanswered -= weight;
       this.advance(target, lane);
     };
     const go = (): void => {
       if (over) return;
-      lane.unanswered++;
+      lane.unanswered += weight;
       delivery = this.senderOf(author).submit(target, message, options, (reply) => {
         end();
         done(reply);
@@ -77,7 +79,7 @@ export class RestoredAgentSender implements AgentSender {
       lane.held.shift();
       next.go();
     }
-    if (lane.unanswered === 0) this.lanes.delete(target);
+    if (lane.unanswered === 0 && this.lanes.get(target) === lane) this.lanes.delete(target);
   }
 
   private senderOf(author: string): AgentSender {
