@@ -2,7 +2,7 @@ import { expect } from 'chai';
 import { simulate } from 'darx/testing';
 import { refused } from '../support/failure.js';
 import { put, take } from './backup-support.js';
-import { allAsleep, awake, Cart, keys, leaderOf, story, world } from './story.js';
+import { allAsleep, awake, Cart, DAY_MS, keys, leaderOf, story, world } from './story.js';
 
 const fill = (darx, names) => Promise.all(names.map((key) => darx.task(Cart, key).call.add(key)));
 const end = (darx, names) => Promise.all(names.map((key) => darx.task(Cart, key).terminate()));
@@ -30,6 +30,10 @@ class Foreman extends Cart {
     } catch (error) {
       this.state.items.push(error.code);
     }
+  }
+  quit() {
+    this.ctx.terminate();
+    return 'gone';
   }
   async callOn(key) {
     await this.ctx.task(Foreman, key).call.work();
@@ -126,6 +130,26 @@ describe('a backup of keyed agents', () => {
       expect((await darx.task(Cart, 'k4').status()).replicas).to.equal(2);
       await cluster.sleep(10_000);
       expect(await darx.task(Cart, 'bell').call.items()).to.deep.equal(['k3']);
+    });
+  });
+
+  it('keeps the jobs of an agent that has ended for their whole time', async () => {
+    const options = { agents: [Foreman], latencyMs: 1, varyLimits: false };
+    let backup, id;
+    await simulate(options, async (cluster) => {
+      const foreman = cluster.client.task(Foreman, 'a');
+      ({ id } = await foreman.begin.quit());
+      await cluster.until(async () => !Object.keys(await cluster.statesOf(foreman)).length);
+      backup = await take(cluster.client);
+    });
+    await simulate(options, async (cluster) => {
+      const darx = await cluster.connect();
+      await put(darx, backup.file);
+      const job = darx.task(Foreman, 'a').job(id);
+      await cluster.advance(DAY_MS / 2);
+      expect(await job.result()).to.equal('gone');
+      await cluster.advance(DAY_MS);
+      await refused(job.result());
     });
   });
 

@@ -72,8 +72,9 @@ export function adoptKeys(
     leader.append([ShardOp.Image, key, 'dormant', chunks, dueAt, agent.ledger.labels], bytes);
   }
   // A restored sender may repeat a message that one of these has handled.
-  const dueAt = leader.scope.now() + services.env.limits.callTimeoutMs;
-  for (const { key, agent } of tombstones) {
+  const retriedUntil = leader.scope.now() + services.env.limits.callTimeoutMs;
+  for (const { key, agent, dueAt: keptUntil } of tombstones) {
+    const dueAt = Math.max(retriedUntil, keptUntil ?? 0);
     leader.append([ShardOp.Image, key, 'ended', chunksOf(agent), dueAt, null], key.length);
     scanner.note(key, dueAt);
   }
