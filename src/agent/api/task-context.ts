@@ -22,7 +22,10 @@ export interface TaskReference<T = UntypedTask> {
   readonly begin: Begins<T>;
   /** Waiting for the job's result or output does not count toward the handler's timeout. */
   job<Result = unknown>(id: string): Job<Result>;
-  /** Resolves at once. The signal leaves as a send does. */
+  /**
+   * Resolves at once. The signal leaves as a send does, when the turn or its stage ends. Awaiting a call
+   * or a job ends neither, so first await `ctx.sleep(0)` if that needs the signal.
+   */
   signal(name: string, value?: unknown): Promise<void>;
   /** `timeoutMs` applies to calls and jobs only. */
   with(options: Omit<CallOptions, 'signal'>): TaskReference<T>;

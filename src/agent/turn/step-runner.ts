@@ -8,6 +8,7 @@ import { Scope, backoffMs } from '../../base/scope.js';
 import type { Agent } from '../agent.js';
 import {
   CALL,
+  Msg,
   Op,
   SEND,
   SUBJECT,
@@ -158,7 +159,10 @@ export class StepRunner implements StepDriver {
       if (JSON.stringify(known) !== JSON.stringify(parked)) log.append([Op.Park, parked]);
     } else if (waiting && this.agent.ledger.mailbox.current.attempts > 0)
       log.append([Op.Park, null]);
-    if (waiting) host.poisonGuard.relax();
+    if (waiting) {
+      host.poisonGuard.relax();
+      this.warnOfHeldSignal();
+    }
     host.noteRest(waiting, dueAt);
   }
 
@@ -185,6 +189,17 @@ export class StepRunner implements StepDriver {
     const deliveries = [...this.deliveries.values()];
     this.log.afterCommit(() => deliveries.forEach((one) => one.release()));
     outsideTurns(() => this.abort.abort());
+  }
+
+  /** Waiting for a job ends no stage and has no timeout, so a turn whose signal that job needs never ends. */
+  private warnOfHeldSignal(): void {
+    const { name, type, services } = this.agent;
+    const [target] =
+      this.turn.outputs?.sends?.find(([, message]) => message[Msg.extras]?.verb === 'signal') ?? [];
+    if (target === undefined || !type!.isFirst('held signal')) return;
+    services.env.log.warn(
+      `Agent "${name}" waits for a job, and its signal to "${target}" does not leave before its next stage. If the job needs that signal, await ctx.sleep(0) after sending it.`,
+    );
   }
 
   /** Logs the step unless the log has it, and returns whether it had. */

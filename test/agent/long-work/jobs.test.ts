@@ -1,5 +1,6 @@
 import { expect } from 'chai';
 import { RemoteTask, TaskShell } from 'darx';
+import { simulate } from 'darx/testing';
 import { failureOf, refused } from '../../support/failure.js';
 import { outage, outside, takeOver, storiesOf } from '../story.js';
 import { partsOf, reaches, standing, storiesOfBoth } from './support.js';
@@ -277,4 +278,37 @@ describe('an agent that polls for the result of a job', () => {
     },
     { strategies: ['passive'] },
   );
+});
+
+describe('an agent that signals a job and waits for it', () => {
+  class Buyer extends TaskShell {
+    state = {};
+    place() {
+      return this.ctx.waitFor('paid');
+    }
+    async buy(name, staged) {
+      const order = this.ctx.findTask<Buyer>(name);
+      const job = await order.begin.place();
+      await order.signal('paid', 30);
+      if (staged) await this.ctx.sleep(0);
+      return job.result();
+    }
+  }
+
+  it('is warned unless it ends a stage between the two', () =>
+    simulate({ agents: [Buyer], servers: 1, log: { level: 'warn' } }, async (cluster) => {
+      const buyer = await cluster.client.startTask(Buyer, 'buyer', { replicas: 1 });
+      await cluster.client.startTask(Buyer, 'order', { replicas: 1 });
+      const lines: string[] = [];
+      const { write } = process.stderr;
+      process.stderr.write = (line) => lines.push(String(line)) > 0;
+      try {
+        expect(await buyer.call.buy('order', true)).to.equal(30);
+        expect(lines).to.be.empty;
+        await buyer.begin.buy('order', false);
+        await cluster.until(() => lines.some((line) => line.includes('ctx.sleep(0)')));
+      } finally {
+        process.stderr.write = write;
+      }
+    }));
 });
