@@ -46,11 +46,7 @@ export class Messenger {
 
   async send(item: MessageItem, options: CallOptions): Promise<unknown> {
     const what = `${item.name}.${'handler' in item ? item.handler : item.action}`;
-    const json = JSON.stringify(item, (_, value: unknown) => {
-      if (typeof value !== 'function' && typeof value !== 'symbol') return value;
-      const text = `The arguments of ${what} hold a ${typeof value}. Use plain data.`;
-      throw new DarxError('NOT_REPLICABLE', text, { outcome: 'not-handled' });
-    });
+    const json = JSON.stringify(item);
     if (this.#count >= QUEUED_MESSAGES || this.#bytes >= QUEUED_BYTES) {
       const text = 'Too many messages have no answer yet. Await some before you send more.';
       throw new DarxError('LIMIT_EXCEEDED', text, { outcome: 'not-handled' });

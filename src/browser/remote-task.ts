@@ -62,7 +62,8 @@ export function remoteTask<T>(
     handler: string,
     values: unknown[],
   ) => {
-    const args = values.map((value) => toTaggedJson(value));
+    const what = `the arguments of ${target.name}.${handler}`;
+    const args = values.map((value) => toTaggedJson(value, what));
     const key = options.idempotencyKey ?? randomId();
     return messenger.send({ ...target, action, handler, args, key }, options);
   };

@@ -12,7 +12,7 @@ import {
   type Step,
   type Table,
 } from '../browser/patch.js';
-import { toTaggedJson } from '../mapping/tagged-json.js';
+import { isPlain, toTaggedJson } from '../mapping/tagged-json.js';
 
 /** Only a value that contains itself, or that shares objects over and over, gets past these. */
 const MOST_DEPTH = 500;
@@ -48,15 +48,17 @@ export function patchToJson(patch: Patch): string {
     `[${steps.map(([at, how]) => `[${at},${typeof how === 'number' ? how : patchToJson(how)}]`)}]`;
   if (patch[0] === 'list') text = `["list",${list(patch[1])}]`;
   else if (patch[0] === 'table') text = `["table",${patch[1] && list(patch[1])},${list(patch[2])}]`;
-  else text = JSON.stringify(toTaggedJson(patch));
+  else text = JSON.stringify(toTaggedJson(patch, 'what view returns'));
   if (texts.has(patch)) texts.set(patch, text);
   return text;
 }
 
+/** An instance of a class is a leaf, so that it is written whole, and refused then. */
 function kindOf(value: unknown) {
-  if (!isObject(value) || value instanceof Date || ArrayBuffer.isView(value)) return 'leaf';
+  if (!isObject(value)) return 'leaf';
   if (Array.isArray(value)) return 'array';
-  return value instanceof Set ? 'set' : value instanceof Map ? 'map' : 'object';
+  if (isPlain(value)) return 'object';
+  return value instanceof Set ? 'set' : value instanceof Map ? 'map' : 'leaf';
 }
 
 function visit(depth: number): void {

@@ -6,7 +6,7 @@
  * one that contains itself is written as the number of steps up to it.
  */
 import { typedArrayOf, type TypedArray } from '../base/codec/typed-arrays.js';
-import { DarxError } from '../base/errors.js';
+import { DarxError, type ErrorCode } from '../base/errors.js';
 
 const JSON_LIMITS = {
   /** How deep a value may nest in JSON. */
@@ -33,8 +33,19 @@ const TAGS = {
 
 const tagged = (tag: keyof typeof TAGS, value?: unknown) => ({ [TAG]: tag, value });
 
-/** Returns what `JSON.stringify` can write. Fails with `UNSUPPORTED` if the tree would be vast. */
-export function toTaggedJson(root: unknown): unknown {
+/** Whether its fields are all that there is to an object, in whichever realm it was made. */
+export function isPlain(value: object): boolean {
+  const prototype: object | null = Object.getPrototypeOf(value);
+  return !prototype || !Object.getPrototypeOf(prototype);
+}
+
+/**
+ * Returns what `JSON.stringify` can write. Fails with `UNSUPPORTED` if the tree would be vast.
+ * `what` names a value that has not come from an agent, and so may hold what is not replicable.
+ */
+export function toTaggedJson(root: unknown, what?: string): unknown {
+  const refuse = (code: ErrorCode, why: string) =>
+    new DarxError(code, `Cannot send ${what}: ${why}`, { outcome: 'not-handled' });
   const depthOf = new Map<object, number>();
   const written = new Set<object>();
   let repeatedValues = 0;
@@ -43,11 +54,18 @@ export function toTaggedJson(root: unknown): unknown {
     // A few shared objects can stand for a tree of any size.
     if (repeated) repeatedValues += 1 + lengthOf(value) / 16;
     if (repeatedValues > JSON_LIMITS.repeatedValues || depthOf.size > JSON_LIMITS.nesting) {
+      if (what) throw refuse('TOO_DEEP', 'it nests too deep, or shares too many objects.');
       throw new DarxError(
         'UNSUPPORTED',
         'The message was handled, but its reply shares so many objects that it cannot be written as JSON. Return ids in place of the shared objects.',
       );
     }
+    const unfit = what && unfitTypeOf(value);
+    if (unfit)
+      throw refuse(
+        'NOT_REPLICABLE',
+        `${unfit} is not a replicable type. Use plain data or a Uint8Array.`,
+      );
     if (value === undefined) return tagged('Undefined');
     if (typeof value === 'bigint') return tagged('BigInt', String(value));
     if (Object.is(value, -0)) return tagged('Number', '-0');
@@ -67,6 +85,15 @@ export function toTaggedJson(root: unknown): unknown {
   }
 
   return write(root, false);
+}
+
+/** The name of the value's type, if JSON would lose its contents. */
+function unfitTypeOf(value: unknown): string | undefined {
+  if (typeof value === 'function' || typeof value === 'symbol') return `a ${typeof value}`;
+  if (typeof value !== 'object' || value === null || isPlain(value)) return undefined;
+  if (Array.isArray(value) || (ArrayBuffer.isView(value) && 'length' in value)) return undefined;
+  if (value instanceof Map || value instanceof Set || value instanceof Date) return undefined;
+  return value.constructor?.name || 'an instance of a class';
 }
 
 function lengthOf(value: unknown): number {

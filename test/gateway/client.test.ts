@@ -51,6 +51,21 @@ describe('a page behind a gateway', () => {
     await refused(room.call.keep({ f() {} }), 'NOT_REPLICABLE');
   });
 
+  it('refuses an argument whose contents JSON would lose', async () => {
+    const { room, wire } = s.page((await s.site()).url, 'alice');
+    const unfit = [
+      new ArrayBuffer(4),
+      new Blob(['x']),
+      new URL('https://a.example'),
+      new Error('x'),
+    ];
+    for (const value of [...unfit, new DataView(new ArrayBuffer(4))]) {
+      const why = new RegExp(`arguments of Room/.*keep: ${value.constructor.name} is not`);
+      await refused(room.call.keep({ files: [value] }), 'NOT_REPLICABLE', why);
+    }
+    expect(wire.sent).to.deep.equal([]);
+  });
+
   it('keeps its order and runs each message once, though requests and answers are lost', async () => {
     const [one, other] = [await s.site(), await s.site({}, await s.cluster.connect())];
     let requests = 0;

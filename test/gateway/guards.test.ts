@@ -160,6 +160,31 @@ describe("a gateway's guards", () => {
     ]);
   });
 
+  it('end a mirror whose view gives what is not plain data, and send none of it', async () => {
+    class Public {
+      constructor(readonly state: Room['state']) {}
+      toJSON = () => this.state.lines;
+    }
+    const views = {
+      instance: (state) => new Public(state),
+      method: ({ lines }) => ({ count: () => lines.length, lines }),
+      later: (state) => (state.lines.length > 0 ? Object.assign(new Error(), state) : {}),
+    };
+    const { url, errors } = await s.site({
+      authorize: ({ request }) => ({ view: views[request.headers.get('user')!] }),
+    });
+    const pages = Object.keys(views).map((user) => s.page(url, user));
+    await refused(pages[0].room.mirror(), 'INTERNAL');
+    await refused(pages[1].room.mirror(), 'INTERNAL');
+    let ended: string | undefined;
+    const mirror = await pages[2].room.mirror({ onError: ({ code }) => (ended = code) });
+    await s.room.call.say('now');
+    await until(() => ended !== undefined || 'lines' in mirror.state);
+    expect(pages.map(({ wire }) => wire.received).join()).not.to.include('hidden');
+    expect(ended).to.equal('INTERNAL');
+    expect(String((errors[0] as Error).cause)).to.match(/what view returns: Public is not/);
+  });
+
   it('send no stack, cause or internal address', async () => {
     const { url, errors } = await s.site();
     const { room, wire } = s.page(url, 'alice');
