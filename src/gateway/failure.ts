@@ -1,6 +1,11 @@
 /** What a page is told of a failure. darx's own messages can name servers, files and hidden state. */
 import { DarxError, type ErrorCode } from '../base/errors.js';
-import { describeFailure, type Failure, type HandlerError } from '../mapping/failure.js';
+import {
+  blameHandler,
+  describeFailure,
+  type Failure,
+  type HandlerError,
+} from '../mapping/failure.js';
 import { toTaggedJson } from '../mapping/tagged-json.js';
 
 /** The gateway's own refusal, whose message is meant for the page. */
@@ -15,12 +20,23 @@ export class Refusal extends DarxError {
   }
 }
 
+/** The INVALID_ARGUMENT of a handler's own use of darx. It quotes the value, which may be hidden state. */
+class Misuse extends DarxError {}
+
+/** For the `catch` of a message or a job's result. A refusal of the page's own arguments has an outcome. */
+export function blameAgent(thrown: unknown): never {
+  if (thrown instanceof DarxError && thrown.code === 'INVALID_ARGUMENT' && !thrown.outcome)
+    throw new Misuse(thrown.code, thrown.message, { cause: thrown });
+  blameHandler(thrown);
+}
+
 /** The messages of these speak only of what the page has asked. */
-const TOLD: ErrorCode[] = ['INVALID_ARGUMENT', 'FORBIDDEN', 'CANCELLED', 'SUBSCRIBER_LAGGED'];
+const TOLD: ErrorCode[] = ['INVALID_ARGUMENT', 'FORBIDDEN', 'SUBSCRIBER_LAGGED'];
 
 /** These are the page's to deal with, and are not logged. */
 const RETOLD: Partial<Record<ErrorCode, string>> = {
   ALREADY_HANDLED: 'A message with this idempotency key has run, and its reply is no longer kept.',
+  CANCELLED: 'The work was cancelled.',
   IDEMPOTENCY_CONFLICT: 'This idempotency key was used for another message. Use a new key.',
   MAILBOX_FULL: "The agent's mailbox is full. Send more slowly.",
   UNKNOWN_AGENT: 'There is no such agent, or it has ended.',
@@ -35,11 +51,13 @@ export function failureForPage(thrown: unknown, report: (error: unknown) => void
   if (code === 'HANDLER_ERROR') {
     const { cause: error } = thrown as HandlerError;
     if (!(error instanceof Error)) return failure;
-    if (!tellsOfBackEnd(error)) return { ...failure, fields: fieldsForPage(error) };
+    const hadStack = failure.message !== error.message;
+    if (!hadStack && !tellsOfBackEnd(error)) return { ...failure, fields: fieldsForPage(error) };
     report(thrown);
     return { code, name: 'Error', message: message('The handler has failed.'), fields: {} };
   }
-  if (thrown instanceof Refusal || TOLD.includes(code)) return failure;
+  const told = TOLD.includes(code) && !(thrown instanceof Misuse);
+  if (told || thrown instanceof Refusal) return failure;
   if (!RETOLD[code]) report(thrown);
   return { code, message: RETOLD[code] ?? message(`The action has failed with ${code}.`), outcome };
 }

@@ -4,9 +4,9 @@ import { hasCode } from '../base/assert.js';
 import type { Frame, MessageItem } from '../browser/protocol.js';
 import { beginByName } from '../client/by-name.js';
 import { RemoteTask } from '../client/remote-task.js';
-import { blameHandler } from '../mapping/failure.js';
 import { argsFromJson, replyToJson } from '../mapping/results.js';
 import type { Admitted, Exchange } from './exchange.js';
+import { blameAgent } from './failure.js';
 import type { Grant } from './options.js';
 
 /** A call that takes longer than this no longer holds up the page's next messages. */
@@ -50,7 +50,7 @@ async function deliver(
     begin: () => beginByName(task, handler, args).then(({ id }) => id),
     signal: () => task.signal(handler, args[0]),
   }[action];
-  return replyToJson(await ask().catch(blameHandler));
+  return replyToJson(await ask().catch(blameAgent));
 }
 
 /** An agent has one set of keys for all senders. No page can name another user's, nor the back end's. */

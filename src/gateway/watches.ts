@@ -7,10 +7,10 @@ import { DarxError } from '../base/errors.js';
 import { digestOf, type Patch } from '../browser/patch.js';
 import type { Frame, WatchItem } from '../browser/protocol.js';
 import { followEvents } from '../client/follow-events.js';
-import { blameHandler } from '../mapping/failure.js';
 import { eventToJson, partToJson, replyToJson } from '../mapping/results.js';
 import { diff, patchToJson } from './diff.js';
 import type { Admitted, Exchange } from './exchange.js';
+import { blameAgent } from './failure.js';
 import type { SharedMirrors } from './shared-mirrors.js';
 
 type Watched<Action = WatchItem['action']> = Admitted<WatchItem & { action: Action }> & {
@@ -82,7 +82,7 @@ async function readJob(exchange: Exchange, { id, item, grant }: Watched<'job'>) 
   const { outlet } = exchange;
   const [job, { lastSerial }] = await exchange.job(item.name, item.job, grant);
   await outlet.send({ id });
-  if (item.after === undefined) return replyToJson(await job.result().catch(blameHandler));
+  if (item.after === undefined) return replyToJson(await job.result().catch(blameAgent));
   // Pages that ask for parts which are yet to come share the one read that waits for the next.
   for await (const part of job.output({ after: Math.min(item.after, lastSerial) })) {
     outlet.signal.throwIfAborted();

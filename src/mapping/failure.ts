@@ -18,12 +18,15 @@ export interface Failure<Code = FailureCode> extends HandlerDetails {
   outcome?: Outcome;
 }
 
+/** A message can quote a stack, as darx's own does for a thrown object that holds an error. */
+const STACK_FRAMES = /\n +at [^\n]*:\d+:\d+\)?/g;
+
 /** Wraps what a user's handler threw, so that it is not taken for a fault of darx. */
 export class HandlerError extends Error {
   readonly details: HandlerDetails;
 
   constructor(thrown: unknown) {
-    if (thrown instanceof Error) super(thrown.message, { cause: thrown });
+    if (thrown instanceof Error) super(thrown.message.replace(STACK_FRAMES, ''), { cause: thrown });
     else super(typeof thrown === 'string' ? thrown : 'The handler threw what is no Error.');
     this.details = detailsOf(thrown);
   }

@@ -61,6 +61,17 @@ export class Room extends TaskShell {
     throw new DarxError('UNAVAILABLE', 'It waits for the leader at 10.1.2.3:7000.');
   }
 
+  /** Each error that darx makes here would quote the secret, or a stack. */
+  async slip(how: 'value' | 'name' | 'object' | 'stack'): Promise<void> {
+    const { secret } = this.state;
+    if (how === 'value') this.ctx.after(secret as never, '_wipe');
+    if (how === 'object') throw { error: new Error(secret) };
+    if (how === 'stack') throw new Error(`It failed: ${new Error(secret).stack}`);
+    const job = await this.ctx.task(Room, secret).begin.dictate();
+    await job.cancel();
+    await job.result();
+  }
+
   async dial(path: string): Promise<void> {
     await this.ctx.effect('dial', () => once(connect(path), 'connect').then(() => {}));
   }

@@ -203,6 +203,18 @@ describe("a gateway's guards", () => {
     expect(String(errors)).to.match(/10\.1\.2\.3.*no-socket/);
   });
 
+  it("send no error of darx's that quotes the state or a stack, and log it", async () => {
+    const { url, errors } = await s.site();
+    const { room, wire } = s.page(url, 'alice');
+    await refused(room.call.slip('value'), 'INVALID_ARGUMENT');
+    await refused((await room.begin.slip('value')).result(), 'INVALID_ARGUMENT');
+    await refused(room.call.slip('name'), 'CANCELLED');
+    await failureOf(room.call.slip('object'));
+    await failureOf(room.call.slip('stack'));
+    expect(wire.received).not.to.match(/hidden|\.ts/);
+    expect(errors.filter((error) => String(error).includes('hidden-0'))).to.have.length(4);
+  });
+
   it("keep a user from another's job, on any instance", async () => {
     const [one, other] = [await s.site(), await s.site({}, await s.cluster.connect())];
     const alice = s.page(one.url, 'alice');

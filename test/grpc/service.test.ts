@@ -162,6 +162,10 @@ describe('the gRPC service darx.v1.Agents', () => {
       name: 'RangeError',
       fields: { left: 'é' },
     });
+    const quoting = stub.call('t', 'fail', [`Lost: ${new Error('inner').stack}`, {}]);
+    expect((await thrown(quoting)).details)
+      .to.include('Lost: Error: inner')
+      .and.not.include('.ts');
     const long = 'é'.repeat(50_000);
     expect(await thrown(stub.call('t', 'fail', [long, { long }]))).to.deep.equal({
       details: `${long.slice(0, 512)}…`,
