@@ -52,8 +52,10 @@ export function wellFormed(text: string): string {
   return text.replace(/\p{Surrogate}/gu, '\uFFFD');
 }
 
+/** A client may write the fields in another order each time, and a retry must be the same message. */
 function mapFields(fields: Record<string, Value>, read: (item: Value, key: string) => unknown) {
-  return Object.fromEntries(Object.entries(fields).map(([key, item]) => [key, read(item, key)]));
+  const keys = Object.keys(fields).sort();
+  return Object.fromEntries(keys.map((key) => [key, read(fields[key]!, key)]));
 }
 
 function unfit(why: string): DarxError {

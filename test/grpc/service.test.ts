@@ -102,6 +102,13 @@ describe('the gRPC service darx.v1.Agents', () => {
     expect(await verdictOf(other)).to.match(/^ALREADY_EXISTS IDEMPOTENCY_CONFLICT/);
   });
 
+  it("answers a retry whose client has written an object's fields in another order", async () => {
+    const key = { idempotencyKey: 'shuffled' };
+    const first = await stub.call('t', 'echo', [{ sku: 'a', to: { zip: 1, city: 'b' } }], key);
+    const again = await stub.call('t', 'echo', [{ to: { city: 'b', zip: 1 }, sku: 'a' }], key);
+    expect(again).to.deep.equal(first);
+  });
+
   it('carries JSON as it is, and all else under the tags of HTTP', async () => {
     const plain = [null, false, 0, '', [], {}, { a: [1.5, 'é😀'], constructor: 1 }];
     const tags = [
