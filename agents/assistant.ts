@@ -43,18 +43,23 @@ export class Assistant extends TaskShell {
       apiKey: process.env.LLM_API_KEY,
     });
     messages.push({ role: 'user', content: question });
-    const { text, finishReason, response } = await generateText({
+    const result = await generateText({
       model: durable(this.ctx, provider(settings.model)),
       messages: snapshot(messages),
       tools: this.#tools(),
       stopWhen: stepCountIs(MOST_STEPS),
       maxRetries: 4,
     });
+    const { text, finishReason } = result;
     if (finishReason !== 'stop' || text === '') {
       const why = NO_ANSWER[finishReason] ?? 'The model gave no whole answer.';
       throw new Error(text === '' ? why : `${why} It said: ${text}`);
     }
-    messages.push(...response.messages);
+    // From ai 7 on, `response` is only the last step's.
+    const { responseMessages = result.response.messages } = result as {
+      responseMessages?: ModelMessage[];
+    };
+    messages.push(...responseMessages);
     return text;
   }
 

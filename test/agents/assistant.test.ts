@@ -59,5 +59,7 @@ describe('the assistant', () => {
     expect(await assistant.call.ask('What colour is the door?')).to.equal('It is green.');
     expect(model.requests.map(({ step }) => step)).to.deep.equal([1, 2, 3, 3, 4]);
     expect(model.requests[2].messages.at(-1)!.content).to.match(/Invalid input for tool recall/);
+    const { messages } = await assistant.readState();
+    expect(messages.filter(({ role }) => role === 'tool')).to.have.length(3);
   });
 });
