@@ -8,7 +8,7 @@ import { loadPackage, requireFrom } from '../base/package-files.js';
 
 export type CompilerOptions = TsConfigJson.CompilerOptions;
 
-const COMMENT_LINES = /^\s*(\/\/|\/?\*).*?(\*\/|$)/gm;
+const COMMENT_LINES = /^\s*(?=\/[/*]|\*[\s/]).*?(\*\/|$)/gm;
 const DECORATOR_OR_ACCESSOR = /(?<![\w$'"`])@[\p{L}_$(]|\baccessor +[\p{L}_$#]/u;
 /** What esbuild's helpers for them are called. A match of the above may be in a string. */
 const LOWERED = /\b__(decorateClass|decorateElement|privateAdd)\b/;

@@ -30,6 +30,10 @@ describe("an agent's tsconfig.json", () => {
         'accessor n = 1; @twice go() { return 21; }',
         '@same',
       ),
+      'commented/a.ts': agent(
+        'const twice = (m: any) => () => 2 * m();',
+        '/**\n * @returns 21\n */ @twice go() { return 21; }',
+      ),
       'base.json': tsconfig({ experimentalDecorators: true }),
       'legacy/tsconfig.json': '{ "extends": "../base.json" /* with a comment */ }',
       'legacy/a.ts': LEGACY,
@@ -55,6 +59,7 @@ describe("an agent's tsconfig.json", () => {
     expect(metadata).to.include('emitDecoratorMetadata needs the package typescript');
     expect(results).to.deep.equal({
       'standard/a.ts': ['A', 42],
+      'commented/a.ts': ['A', 42],
       'legacy/a.ts': ['A', 42],
       'fields/a.ts': ['A', [false, 'a;\n{b}', '8']],
       'paths/a.ts': ['A', 42],
