@@ -84,7 +84,18 @@ class Shop extends TaskShell {
   }
 }
 
-const story = storiesOf(Shop);
+class Depot extends TaskShell {
+  state = {
+    stock: new Map(Array.from({ length: 200 }, (_, sku) => [sku, 0])),
+  };
+  #stock = this.state.stock;
+
+  restock(sku: number) {
+    this.#stock.set(sku, 5);
+  }
+}
+
+const story = storiesOf(Shop, Depot);
 const caught = (promise: Promise<unknown>) => promise.catch((error) => error);
 
 describe('ordinary JavaScript in an agent', () => {
@@ -99,6 +110,12 @@ describe('ordinary JavaScript in an agent', () => {
       }
     },
   );
+
+  story('refuses such a write to a Map that is too large to compare', async ({ start }) => {
+    const depot = await start(Depot, 'depot');
+    for (const sku of [1, 2])
+      expect((await caught(depot.call.restock(sku)))?.message).to.include('getter');
+  });
 
   story('makes a new instance when the lead returns', async ({ cluster, start }) => {
     const shop = await start(Shop, 'shop');

@@ -12,6 +12,8 @@ const WATCHED_VALUES = 256;
 
 export class InitialState {
   private readonly watched: [object: object, values: unknown[]][] = [];
+  /** The Maps and Sets past those that are compared, if their methods have written since the last look. */
+  private written: Set<object> | undefined;
 
   constructor(state: unknown) {
     let room = WATCHED_VALUES;
@@ -20,13 +22,15 @@ export class InitialState {
       if (values.length < room) {
         room -= values.length + 1;
         this.watched.push([object, Array.from(values)]);
-      } else if (!ArrayBuffer.isView(object)) Object.freeze(object);
+      } else if (object instanceof Map || object instanceof Set) this.noteWritesTo(object);
+      else if (!ArrayBuffer.isView(object)) Object.freeze(object);
     }
   }
 
   /** The objects that have changed since the last look, if any have. */
   takeChanged(): object[] | undefined {
-    let changed: object[] | undefined;
+    let changed = this.written && [...this.written];
+    this.written = undefined;
     for (const entry of this.watched) {
       const [object, before] = entry;
       const values = valuesOf(object);
@@ -35,6 +39,19 @@ export class InitialState {
       (changed ??= []).push(object);
     }
     return changed;
+  }
+
+  /** To freeze a Map or a Set would not stop its methods. */
+  private noteWritesTo(collection: object): void {
+    for (const name of ['set', 'add', 'delete', 'clear']) {
+      const method: (() => unknown) | undefined = Object.getPrototypeOf(collection)[name];
+      if (!method) continue;
+      const value = (...args: unknown[]): unknown => {
+        (this.written ??= new Set()).add(collection);
+        return Reflect.apply(method, collection, args);
+      };
+      Reflect.defineProperty(collection, name, { value, writable: true, configurable: true });
+    }
   }
 }
 
