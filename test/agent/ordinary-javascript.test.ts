@@ -87,11 +87,19 @@ class Shop extends TaskShell {
 class Depot extends TaskShell {
   state = {
     stock: new Map(Array.from({ length: 200 }, (_, sku) => [sku, 0])),
+    orders: [] as { id: string; count: number }[],
   };
   #stock = this.state.stock;
 
   restock(sku: number) {
     this.#stock.set(sku, 5);
+  }
+
+  order(id: string) {
+    const { orders } = this.state;
+    const index = this.ctx.cache('index', () => new Map(orders.map((one) => [one.id, one])));
+    if (!index.has(id)) index.set(id, orders[orders.push({ id, count: 0 }) - 1]);
+    return ++index.get(id)!.count;
   }
 }
 
@@ -139,6 +147,12 @@ describe('ordinary JavaScript in an agent', () => {
     },
     { strategies: ['passive'] },
   );
+
+  story('stores a write through an index in ctx.cache to a row that is new', async ({ start }) => {
+    const depot = await start(Depot, 'depot');
+    for (const count of [1, 2, 3]) expect(await depot.call.order('a')).to.equal(count);
+    expect((await depot.readState()).orders).to.deep.equal([{ id: 'a', count: 3 }]);
+  });
 
   story(
     'keeps listed error classes through effects, calls and replay',

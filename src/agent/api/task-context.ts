@@ -67,7 +67,8 @@ export interface TaskContext {
   uuid(): string;
   /**
    * What `make` returned for this key, on this replicant. It is made anew after a turn fails and after
-   * the state changes elsewhere, so a handler may update it along with the state.
+   * the state changes elsewhere, so a handler may update it along with the state. It is also made anew if
+   * its plain data holds an object that a turn has put in the state, since the state has a copy of that.
    *
    * @example
    * ```ts

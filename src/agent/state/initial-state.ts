@@ -64,7 +64,10 @@ export function objectsIn(root: unknown): Set<object> {
   };
   meet(root);
   for (const object of objects) {
-    if (!ArrayBuffer.isView(object)) (valuesOf(object) as unknown[]).forEach(meet);
+    if (object instanceof Map) {
+      for (const key of object.keys()) meet(key);
+      for (const value of object.values()) meet(value);
+    } else if (!ArrayBuffer.isView(object)) (valuesOf(object) as unknown[]).forEach(meet);
   }
   return objects;
 }

@@ -55,6 +55,8 @@ export class TrackedState {
   private lapsed: [BytesNode, WeakRef<object>][] | undefined;
   /** How many turns have been undone. */
   rollbacks = 0;
+  /** If the open turn commits, this gets the agent's own objects, of which the state then holds copies. */
+  onCopied: ((originals: object[]) => void) | undefined;
 
   /** The root starts as undefined. */
   constructor(owner: StateOwner) {
@@ -186,6 +188,7 @@ export class TrackedState {
     }
     if (heap.loans)
       this.lapsed = Array.from(heap.loans, ([loan, node]) => [node, new WeakRef(loan)]);
+    if (changes?.arrivals) this.onCopied?.(changes.arrivals.map(({ slot }) => slot as object));
     this.stage = 'idle';
     this.rollback();
     if (!changes) return;
@@ -197,7 +200,7 @@ export class TrackedState {
   rollback(): void {
     if (this.stage !== 'idle') this.rollbacks++;
     this.discardDrafts();
-    this.changes = undefined;
+    this.changes = this.onCopied = undefined;
     this.stage = 'idle';
     this.heap.writable = false;
   }

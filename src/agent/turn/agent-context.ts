@@ -26,12 +26,20 @@ import { cancelled } from '../executor/commands.js';
 import { Msg, SEND, SUBJECT, TimerField, type Extras, type TimerSpec } from '../ledger/entry.js';
 import { startRequest, type StartOptions } from '../api/start-options.js';
 import { checkLabels, keyedName, type Labels } from '../api/keys.js';
+import { objectsIn } from '../state/initial-state.js';
 import { CALL_LABEL, cycleError, type Work } from './steps.js';
 import type { TaskClass } from '../api/task-shell.js';
 import type { Turn } from './turn.js';
 
 /** `start` is set for a keyed agent, which the message starts if need be. */
 type ReferenceOptions = CallOptions & Pick<Extras, 'start' | 'verb'>;
+
+interface Cache {
+  readonly rollbacks: number;
+  readonly values: Map<string, unknown>;
+  /** What the last turn that used the cache put in the state. They no longer lead to it. */
+  originals?: WeakSet<object>;
+}
 
 const TIMER_PREFIX = 'timer-';
 const NO_CTX = 'It cannot use ctx';
@@ -45,7 +53,7 @@ export function timerName(id: number): string {
 export class AgentContext implements TaskContext {
   readonly #agent: Agent;
   #log: Logger | undefined;
-  #cache: { readonly rollbacks: number; readonly values: Map<string, unknown> } | undefined;
+  #cache: Cache | undefined;
 
   constructor(agent: Agent) {
     this.#agent = agent;
@@ -96,7 +104,14 @@ export class AgentContext implements TaskContext {
     agent.runningTurn(NO_CTX);
     const { rollbacks } = agent.state;
     if (this.#cache?.rollbacks !== rollbacks) this.#cache = { rollbacks, values: new Map() };
-    const { values } = this.#cache;
+    const cache = this.#cache;
+    const { values, originals } = cache;
+    if (originals) {
+      for (const [other, value] of values)
+        if ([...objectsIn(value)].some((object) => originals.has(object))) values.delete(other);
+      cache.originals = undefined;
+    }
+    agent.state.onCopied = (objects) => (cache.originals = new WeakSet(objects));
     if (!values.has(key)) values.set(key, make());
     return values.get(key) as Value;
   }
