@@ -138,7 +138,15 @@ function explain(file: string, error: unknown): DarxError {
   const place = syntax ? { file: syntax[3]!, line: syntax[4]! } : firstUserFrame(error);
   const where = place ? `${shortPath(place.file)}:${place.line}` : shortPath(file);
   const cause = (syntax?.[2] ?? message).trim().split('\n')[0]!.trim();
-  return new DarxError('LOAD_FAILED', `Cannot load ${where}: ${cause}`, { cause: error });
+  const hint = isInStandardDecorator(error)
+    ? '. If this decorator takes a target, a key and a descriptor, set experimentalDecorators in tsconfig.json.'
+    : '';
+  return new DarxError('LOAD_FAILED', `Cannot load ${where}: ${cause}${hint}`, { cause: error });
+}
+
+/** esbuild's helper of this name calls them. A legacy decorator then finds its arguments missing. */
+function isInStandardDecorator(error: unknown): boolean {
+  return error instanceof TypeError && /^\s+at __decorateElement /m.test(error.stack ?? '');
 }
 
 function firstUserFrame(error: unknown): { file: string; line: string } | undefined {

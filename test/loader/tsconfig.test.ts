@@ -37,6 +37,7 @@ describe("an agent's tsconfig.json", () => {
       'base.json': tsconfig({ experimentalDecorators: true }),
       'legacy/tsconfig.json': '{ "extends": "../base.json" /* with a comment */ }',
       'legacy/a.ts': LEGACY,
+      'unset/a.ts': LEGACY,
       'metadata/tsconfig.json': tsconfig({
         experimentalDecorators: true,
         emitDecoratorMetadata: true,
@@ -55,8 +56,9 @@ describe("an agent's tsconfig.json", () => {
     const paths = Object.keys(files).filter((path) => path.endsWith('/a.ts'));
     const args = ['--input-type=module', '-e', PROBE, ...paths];
     const output = await bench.succeed(process.execPath, args, { cwd: bench.folder(files) });
-    const { 'metadata/a.ts': metadata, ...results } = JSON.parse(output);
+    const { 'metadata/a.ts': metadata, 'unset/a.ts': unset, ...results } = JSON.parse(output);
     expect(metadata).to.include('emitDecoratorMetadata needs the package typescript');
+    expect(unset).to.match(/^Cannot load unset\/a.ts:2: .* set experimentalDecorators/);
     expect(results).to.deep.equal({
       'standard/a.ts': ['A', 42],
       'commented/a.ts': ['A', 42],
