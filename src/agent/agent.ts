@@ -10,9 +10,10 @@ import { CONTROL, Msg, Op, changesOf, type Entry } from './ledger/entry.js';
 import { Ledger } from './ledger/ledger.js';
 import { admitChanges, copyAdmission } from './room.js';
 import type { AwakeSet } from './shard/awake-set.js';
+import type { Changes } from './state/changes.js';
 import { conform } from './state/conform.js';
 import type { Demand } from './state/heap.js';
-import { hasFields, InitialState, objectsIn } from './state/initial-state.js';
+import { hasFields, InitialState, objectsIn, RecentOriginals } from './state/originals.js';
 import { TrackedState, type StateOwner } from './state/tracked-state.js';
 import { CONTEXT, type ReplicantRole, type TaskShell } from './api/task-shell.js';
 import { splitName } from './api/keys.js';
@@ -59,6 +60,7 @@ export class Agent implements StateOwner {
   /** Whether the state has changed behind the instance, whose fields may hold what it knew. */
   private stale = false;
   private initial: InitialState | undefined;
+  private originals: RecentOriginals | undefined;
   /** What `onRoleChange` was last told. */
   private role: ReplicantRole | undefined;
   /** Whether the state may change outside a turn, as it does at creation and in a migration. */
@@ -122,17 +124,40 @@ export class Agent implements StateOwner {
     return type.fields!.some((field) => !fields?.includes(field));
   }
 
-  /** The error, if code has written to the constructor's `state` since the last look. */
-  findStrayWrite(): DarxError | undefined {
+  open(turn: Turn): void {
+    this.turn = turn;
+    this.state.begin();
+    this.originals?.forgetShared();
+  }
+
+  refuseStrayWrite(changes: Changes | undefined): void {
+    if (this.rewriting) return;
+    const { name, type } = this;
     const changed = this.initial?.takeChanged();
-    if (!changed) return undefined;
     // What a new instance has too is a module's variable, which any code may change.
-    const shared = objectsIn(this.construct().state);
-    if (changed.every((object) => shared.has(object))) return undefined;
-    return new DarxError(
+    const shared = changed && objectsIn(this.construct().state);
+    const lost = changed?.some((object) => !shared?.has(object))
+      ? 'initial'
+      : this.originals?.findLostWrite(changes?.arrivals ?? [], (id) => this.state.holds(id));
+    if (!lost) return;
+    const what = `an object that an earlier turn put in its state. The state has a copy of that`;
+    // Release 1 lets an agent go on using its own object, so that stays allowed.
+    if (lost === 'own') {
+      const text = `Agent "${name}" changed ${what}, which has not changed. Reach it through this.state, or store a copy if you mean two objects.`;
+      return this.warnOnce('original', text);
+    }
+    // On this instance a repeat of the write would change nothing, and so pass unseen.
+    this.retireInstance();
+    throw new DarxError(
       'NOT_REPLICABLE',
-      `A field of ${this.type!.name} points into the initial value of state, and agent "${this.name}" wrote through it. That is a copy, which is not stored. Make the field a getter that reads this.state.`,
+      lost === 'initial'
+        ? `A field of ${type!.name} points into the initial value of state, and agent "${name}" wrote through it. That is a copy, which is not stored. Make the field a getter that reads this.state.`
+        : `Agent "${name}" wrote through a field or variable to ${what}, so the write would be lost. Make the field a getter that reads this.state.`,
     );
+  }
+
+  noteCommit(changes: Changes): void {
+    if (!this.rewriting) (this.originals ??= new RecentOriginals()).add(changes);
   }
 
   admitTypedArray(): void {
@@ -375,6 +400,7 @@ export class Agent implements StateOwner {
       .filter(([, { value }]) => typeof value === 'function')
       .map(([field]) => field);
     this.initial = new InitialState(shell.state);
+    this.originals = undefined;
     this.stale = false;
     Object.defineProperty(shell, CONTEXT, { value: new AgentContext(this) });
     return (this.shell = Object.defineProperty(shell, 'state', STATE));

@@ -103,7 +103,53 @@ class Depot extends TaskShell {
   }
 }
 
-const story = storiesOf(Shop, Depot);
+const DEFAULTS = { theme: 'light' };
+
+class Desk extends TaskShell {
+  state = { lines: [], orders: [], last: undefined, prefs: undefined };
+  #lines;
+  #order;
+  #tally = { count: 0 };
+
+  open() {
+    this.state.lines = [];
+    this.#lines = this.state.lines;
+  }
+
+  write(line) {
+    this.#lines[0] = line;
+  }
+
+  close() {
+    this.state.lines = ['closed'];
+  }
+
+  order() {
+    this.state.orders.push((this.#order = { paid: false }));
+  }
+
+  pay() {
+    this.#order.paid = true;
+  }
+
+  tally() {
+    this.#tally.count++;
+    this.state.last = this.#tally;
+    return this.state.last.count;
+  }
+
+  prefer(theme) {
+    this.state.prefs = DEFAULTS;
+    this.state.prefs.theme = theme;
+  }
+
+  misuse(make) {
+    this.state.last = { map: new Map(), set: new Set(), array: [] }[make];
+    this.state.last['key'] = 1;
+  }
+}
+
+const story = storiesOf(Shop, Depot, Desk);
 const caught = (promise: Promise<unknown>) => promise.catch((error) => error);
 
 describe('ordinary JavaScript in an agent', () => {
@@ -118,6 +164,35 @@ describe('ordinary JavaScript in an agent', () => {
       }
     },
   );
+
+  story('refuses such a write to what an earlier turn has put in', async ({ start }) => {
+    const desk = await start(Desk, 'desk');
+    await desk.call.open();
+    await desk.call.order();
+    expect((await caught(desk.call.write('x')))?.message).to.include('getter');
+    expect(await caught(desk.call.write('x'))).to.be.an('error');
+    expect((await desk.readState()).lines).to.deep.equal([]);
+  });
+
+  story('lets be an original whose change is no loss', async ({ start }) => {
+    const [desk, other] = [await start(Desk, 'desk'), await start(Desk, 'other')];
+    await desk.call.open();
+    await desk.call.close();
+    await desk.call.write('the state no longer has this array');
+    expect([await desk.call.tally(), await desk.call.tally()]).to.deep.equal([1, 2]);
+    await desk.call.prefer('dark');
+    await other.call.prefer('blue');
+    await desk.call.order();
+    expect((await desk.readState()).prefs).to.deep.equal({ theme: 'dark' });
+  });
+
+  story('refuses a property on a new Map, Set or array', async ({ start }) => {
+    const desk = await start(Desk, 'desk');
+    for (const kind of ['map', 'set', 'array'])
+      expect((await caught(desk.call.misuse(kind)))?.message).to.match(
+        /state\.last\.key.*elements/,
+      );
+  });
 
   story('refuses such a write to a Map that is too large to compare', async ({ start }) => {
     const depot = await start(Depot, 'depot');
@@ -228,7 +303,7 @@ describe('ordinary JavaScript in an agent', () => {
     const { write } = process.stderr;
     process.stderr.write = (line) => lines.push(String(line)) > 0;
     await simulate(
-      { agents: [Shop, Stateless], servers: 1, log: { level: 'warn' } },
+      { agents: [Shop, Stateless, Desk], servers: 1, log: { level: 'warn' } },
       async (cluster) => {
         Object.assign(outside, { cluster, seen: [] });
         for (const name of ['a', 'b']) {
@@ -238,6 +313,9 @@ describe('ordinary JavaScript in an agent', () => {
           outside.seen.at(-1)[0] = 1;
           await caught(shop.call.slip());
           await caught(shop.call.clone());
+          const desk = await cluster.client.startTask(Desk, `desk-${name}`, { replicas: 1 });
+          await desk.call.order();
+          await desk.call.pay();
         }
       },
     ).finally(() => (process.stderr.write = write));
@@ -247,6 +325,7 @@ describe('ordinary JavaScript in an agent', () => {
       'inside an effect',
       'class Unlisted',
       'snapshot(value)',
+      'The state has a copy of that',
     ]) {
       expect(
         lines.filter((line) => line.includes(text)),

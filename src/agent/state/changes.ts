@@ -17,7 +17,7 @@ import { RecordReader, RecordWriter } from './records.js';
 import { Survey } from './survey.js';
 
 /** An object that gets an id in this turn: a new one, or a node that had left the state. */
-interface Arrival {
+export interface Arrival {
   readonly slot: Slot;
   readonly kind: Kind;
   readonly id: number;

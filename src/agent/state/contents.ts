@@ -26,6 +26,9 @@ export function tooSparse(): Refusal {
 
 /** The contents of a value that is not tracked, with views left as they are. Throws a `Refusal`. */
 export function contentsOf(value: object, kind: Kind): Contents {
+  // A longer array may be a regular expression's match, and its keys are too slow to list.
+  if (kind === Tag.map || kind === Tag.set || (Array.isArray(value) && value.length === 0))
+    refuseProperties(value);
   switch (kind) {
     case Tag.object:
     case Tag.bareObject:
@@ -43,6 +46,16 @@ export function contentsOf(value: object, kind: Kind): Contents {
     case Tag.bytes:
       return { keys: NONE, values: [value] };
   }
+}
+
+/** For `map[key] = value`, which makes no element. */
+function refuseProperties(collection: object): void {
+  const [key] = Object.keys(collection);
+  if (key === undefined) return;
+  const reason = 'an array, a Map or a Set holds only its elements. Use its methods, or an object.';
+  const refusal = new Refusal('NOT_REPLICABLE', reason);
+  refusal.path.push(fieldStep(key));
+  throw refusal;
 }
 
 function fieldsOf(object: object): Contents {

@@ -14,6 +14,7 @@ import { Tag, type Kind } from '../../base/codec/format.js';
 import { DarxError } from '../../base/errors.js';
 import { ArrayNode } from './array-node.js';
 import { BytesNode } from './bytes-node.js';
+import type { Changes } from './changes.js';
 import type { CollectionViews } from './collection-view.js';
 import { DateNode } from './date-node.js';
 import { nodeBytes, slotBytes } from './footprint.js';
@@ -29,6 +30,10 @@ export interface StateOwner extends Audience {
   guard(): void;
   /** A typed array was written outside a turn, where that can be neither refused nor stored. */
   noteLostWrite?(): void;
+  /** Throws if the open turn has written to an object of which the state has only a copy. */
+  refuseStrayWrite?(changes: Changes | undefined): void;
+  /** These changes of the open turn are about to be committed. */
+  noteCommit?(changes: Changes): void;
   /** These throw if the process has no room for a turn's changes, or for a turn to go on. */
   admitChanges?(demand: Demand): void;
   admitWork?(bytes: number): void;

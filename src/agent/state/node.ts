@@ -113,7 +113,16 @@ export abstract class StateNode extends Tracked {
 /** What the agent sees of a slot. */
 export function toValue(slot: Slot): unknown {
   if (typeof slot !== 'object') return slot === MISSING ? undefined : slot;
-  return slot instanceof StateNode ? slot.view : slot;
+  if (slot instanceof StateNode) return slot.view;
+  if (slot) readBack.add(slot);
+  return slot;
+}
+
+const readBack = new WeakSet<object>();
+
+/** Whether an object of the agent's own has been read from the state, in the turn that put it there. */
+export function wasReadBack(slot: Slot): boolean {
+  return readBack.has(slot as object);
 }
 
 /** The node whose view `value` is, if any. Bytes are not known by this means. */

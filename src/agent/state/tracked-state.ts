@@ -95,6 +95,11 @@ export class TrackedState {
     return footprint(changes, this.heap.nextId);
   }
 
+  /** Whether the object with this id is still part of it. */
+  holds(id: number): boolean {
+    return this.heap.nodes.get(id) !== undefined;
+  }
+
   /** Opens a turn. */
   begin(): void {
     invariant(this.stage === 'idle', 'one turn at a time changes state');
@@ -188,7 +193,10 @@ export class TrackedState {
     }
     if (heap.loans)
       this.lapsed = Array.from(heap.loans, ([loan, node]) => [node, new WeakRef(loan)]);
-    if (changes?.arrivals) this.onCopied?.(changes.arrivals.map(({ slot }) => slot as object));
+    if (changes?.arrivals) {
+      this.onCopied?.(changes.arrivals.map(({ slot }) => slot as object));
+      heap.owner.noteCommit?.(changes);
+    }
     this.stage = 'idle';
     this.rollback();
     if (!changes) return;
@@ -238,6 +246,7 @@ export class TrackedState {
       for (const node of changed.sort((a, b) => a.id - b.id)) heap.markDirty(node);
     }
     const changes = heap.dirty && prepareChanges(heap, heap.dirty);
+    heap.owner.refuseStrayWrite?.(changes);
     if (!changes) return undefined;
     heap.owner.admitChanges?.({
       bytes: this.footprintOf(changes.bytes),

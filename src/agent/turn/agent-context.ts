@@ -26,7 +26,7 @@ import { cancelled } from '../executor/commands.js';
 import { Msg, SEND, SUBJECT, TimerField, type Extras, type TimerSpec } from '../ledger/entry.js';
 import { startRequest, type StartOptions } from '../api/start-options.js';
 import { checkLabels, keyedName, type Labels } from '../api/keys.js';
-import { objectsIn } from '../state/initial-state.js';
+import { objectsIn } from '../state/originals.js';
 import { CALL_LABEL, cycleError, type Work } from './steps.js';
 import type { TaskClass } from '../api/task-shell.js';
 import type { Turn } from './turn.js';

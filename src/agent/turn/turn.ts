@@ -163,7 +163,6 @@ export class Turn implements StepOwner {
     const { stage } = this.agent.ledger.record ?? {};
     let changes: Uint8Array | null;
     try {
-      this.refuseStrayWrite();
       changes = this.agent.state.preview() ?? NO_CHANGES;
       if (Buffer.compare(changes, stage?.changes ?? NO_CHANGES) === 0) changes = null;
       this.checkBytes(changes);
@@ -222,8 +221,7 @@ export class Turn implements StepOwner {
    */
   run(handler: Handler): TurnOutcome | undefined {
     const { agent } = this;
-    agent.turn = this;
-    agent.state.begin();
+    agent.open(this);
     let result: unknown;
     try {
       const refusal = refusalToDecode(agent, 'the arguments of a turn', this.message[Msg.args]);
@@ -304,7 +302,6 @@ export class Turn implements StepOwner {
         if (reply.length > messageBytes) checkSize(what(), reply.length, messageBytes);
       }
       if (this.ownSteps && this.host) this.handOverCalls(this.ownSteps);
-      this.refuseStrayWrite();
       const changes = agent.state.prepare() ?? null;
       this.checkBytes(changes);
       if (this.terminates) this.output(0).terminate = true;
@@ -313,11 +310,6 @@ export class Turn implements StepOwner {
     } catch (error) {
       return this.conclude(error);
     }
-  }
-
-  private refuseStrayWrite(): void {
-    const error = this.agent.findStrayWrite();
-    if (error) throw error;
   }
 
   private checkBytes(changes: Uint8Array | null): void {

@@ -1,15 +1,73 @@
 /**
- * The value that a constructor gave `state`. The state is a copy of it, or has long moved on, so a
- * write to it through a field such as `#items = this.state.items` would be lost. No trap can catch
- * that write, and a private field cannot be seen, so the value is compared after each turn.
+ * The state holds copies of the constructor's `state`, and of each object that a turn puts in it. So a
+ * write to such an original, through a field like `#items = this.state.items`, would be lost. No trap
+ * can catch that write, and a private field cannot be seen, so originals are compared after each turn.
  */
 import { Tag } from '../../base/codec/format.js';
 import { kindOf } from '../../base/codec/replicable.js';
-import { nodeOf } from './node.js';
+import type { Arrival, Changes } from './changes.js';
+import { nodeOf, StateNode, wasReadBack } from './node.js';
 
-/** What each turn may spend on it. Objects and arrays past this many values are frozen instead. */
+/** What each turn may spend on the initial state. Objects and arrays past this many values are frozen instead. */
 const WATCHED_VALUES = 256;
+/** What it may spend on what turns have put in. That is enough for a first test to show the mistake. */
+const RECENT_VALUES = 48;
+/** A watched object keeps all that it leads to alive, so those of larger changes are let go. */
+const LARGEST_WATCHED_BYTES = 16 * 1024;
 
+interface Original {
+  readonly object: object;
+  readonly values: unknown[];
+  /** That of its copy. */
+  readonly id: number;
+}
+
+/** The latest objects that turns have put in the state. */
+export class RecentOriginals {
+  /** Those that the agent may have got from `this.state`, and those that it knows to be its own. */
+  private readonly lists = { read: [] as Original[], own: [] as Original[] };
+
+  add({ bytes, arrivals = [] }: Changes): void {
+    if (bytes.length > LARGEST_WATCHED_BYTES) return;
+    const list = arrivals.some(({ slot }) => wasReadBack(slot)) ? this.lists.read : this.lists.own;
+    let room = RECENT_VALUES;
+    for (const { slot, id } of arrivals) {
+      if (slot instanceof StateNode) continue;
+      const values = valuesOf(slot as object);
+      if (values.length >= room) continue;
+      room -= values.length + 1;
+      list.push({ object: slot as object, values: Array.from(values), id });
+    }
+    let kept = list.length;
+    for (room = RECENT_VALUES; kept > 0 && (room -= list[kept - 1]!.values.length + 1) >= 0;)
+      kept--;
+    list.splice(0, kept);
+  }
+
+  /** Forgets those that have changed between turns: a module's variable is not only this agent's. */
+  forgetShared(): void {
+    takeChanged(this.lists.read);
+  }
+
+  /** Which kind has changed although the state still has its copy, and does not get a new one now. */
+  findLostWrite(arrivals: readonly Arrival[], isLive: (id: number) => boolean) {
+    const isLost = ({ object, id }: Original): boolean =>
+      isLive(id) && !arrivals.some(({ slot }) => slot === object);
+    if (takeChanged(this.lists.read)?.some(isLost)) return 'read';
+    return takeChanged(this.lists.own)?.some(isLost) ? 'own' : undefined;
+  }
+}
+
+function takeChanged(list: Original[]): Original[] | undefined {
+  let changed: Original[] | undefined;
+  for (let at = list.length - 1; at >= 0; at--) {
+    const { object, values } = list[at]!;
+    if (!isSame(values, valuesOf(object))) (changed ??= []).push(...list.splice(at, 1));
+  }
+  return changed;
+}
+
+/** The value that a constructor gave `state`. */
 export class InitialState {
   private readonly watched: [object: object, values: unknown[]][] = [];
   /** The Maps and Sets past those that are compared, if their methods have written since the last look. */
