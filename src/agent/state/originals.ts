@@ -14,6 +14,8 @@ const WATCHED_VALUES = 256;
 const RECENT_VALUES = 48;
 /** A watched object keeps all that it leads to alive, so those of larger changes are let go. */
 const LARGEST_WATCHED_BYTES = 16 * 1024;
+/** The agent's own objects give only a warning, for which a busy instance does not go on paying. */
+const TURNS_WITH_OWN = 1000;
 
 interface Original {
   readonly object: object;
@@ -26,10 +28,13 @@ interface Original {
 export class RecentOriginals {
   /** Those that the agent may have got from `this.state`, and those that it knows to be its own. */
   private readonly lists = { read: [] as Original[], own: [] as Original[] };
+  private turns = 0;
 
   add({ bytes, arrivals = [] }: Changes): void {
+    const { read, own } = this.lists;
+    const list = arrivals.some(({ slot }) => wasReadBack(slot)) ? read : own;
+    if (list === own && ++this.turns > TURNS_WITH_OWN) return void (own.length = 0);
     if (bytes.length > LARGEST_WATCHED_BYTES) return;
-    const list = arrivals.some(({ slot }) => wasReadBack(slot)) ? this.lists.read : this.lists.own;
     let room = RECENT_VALUES;
     for (const { slot, id } of arrivals) {
       if (slot instanceof StateNode) continue;
