@@ -126,8 +126,8 @@ export interface ServerRequests {
   /** Gives how many replicants the server still has. */
   drain: [{ server: string; draining: boolean }, number];
   acceptLoss: [{ name: string }, void];
-  /** Removes an agent that is lost. */
-  bury: [{ name: string }, void];
+  /** Removes an agent that is lost, or with `force` one whose migration fails on every server. */
+  bury: [{ name: string; force?: boolean }, void];
   /** The next page of a `backup` that was begun on this connection. */
   backupMore: [{ transfer: number }, BackupPage];
   /** Refused unless some server can lead state of this version. */

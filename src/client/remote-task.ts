@@ -219,8 +219,10 @@ export class RemoteTask<T = UntypedTask> {
     } catch (error) {
       // A keyed agent that nothing has started is as good as ended.
       if (this.#options.start && hasCode(error, 'UNKNOWN_AGENT')) return;
-      if (!hasCode(error, 'AGENT_LOST')) throw error;
-      await step((operation) => router.ask('bury', { name: this.name }, operation));
+      const leaderless =
+        hasCode(error, 'AGENT_LOST') || (force && hasCode(error, 'MIGRATION_FAILED'));
+      if (!leaderless) throw error;
+      await step((operation) => router.ask('bury', { name: this.name, force }, operation));
     }
   }
 

@@ -170,6 +170,16 @@ describe('new code', () => {
     });
   }
 
+  story('ends by force, and only so, once no server can migrate', async ({ cluster, start }) => {
+    const till = await start(First, 'till');
+    await till.call.add();
+    await deploy(cluster, Broken);
+    await refused(till.terminate(), 'MIGRATION_FAILED');
+    await till.terminate({ force: true });
+    await refused(till.status(), 'UNKNOWN_AGENT');
+    expect(await (await start(Broken, 'till')).call.add()).to.equal(1);
+  });
+
   story(
     'runs only on the servers that have it',
     async ({ cluster, start }) => {

@@ -35,6 +35,12 @@ export type Miss =
   | { kind: 'blocked'; reason: string }
   | { kind: 'failed'; error: DarxError };
 
+/** A `terminate({ force: true })`. */
+interface Force {
+  sender: string;
+  message: Message;
+}
+
 const ABSENT: Miss = { kind: 'absent' };
 const ELSEWHERE: Miss = { kind: 'elsewhere' };
 const WORK_LOOKED_AT = 64;
@@ -108,12 +114,11 @@ export class ShardRunner implements Runner, ActivationHome {
     message: Message,
     holdsTurn: boolean,
   ): KeyedActivation | Miss {
-    const found = this.find(key, holdsTurn);
+    const verb = message[Msg.extras]?.verb;
+    const found = this.find(key, holdsTurn, verb === 'force' ? { sender, message } : undefined);
     if (found instanceof KeyedActivation) {
-      const verb = message[Msg.extras]?.verb;
       if (!found.gone || verb === 'read' || verb === 'cancel') return found;
-      const cache = found.agent.ledger.replyCacheOf(sender);
-      if (cache.classify(sender, message[Msg.serial], message[Msg.sentAt]) !== 'new') return found;
+      if (!isNew(found.agent, sender, message)) return found;
       if (repeatedOutcome(found.agent, message)) return found;
     } else if (found.kind !== 'absent') return found;
     else {
@@ -217,34 +222,32 @@ export class ShardRunner implements Runner, ActivationHome {
     this.promotions.begin(key);
   }
 
-  private find(key: string, holdsTurn = false): KeyedActivation | Miss {
+  private find(key: string, holdsTurn = false, force?: Force): KeyedActivation | Miss {
     if (this.promotions.mayLackForward(key)) return ELSEWHERE;
     const known = this.awake.get(key);
-    if (!known) return this.wake(key, holdsTurn);
+    if (!known) return this.wake(key, holdsTurn, force);
     known.touch();
     return known;
   }
 
-  private wake(key: string, holdsTurn: boolean): KeyedActivation | Miss {
+  private wake(key: string, holdsTurn: boolean, force: Force | undefined): KeyedActivation | Miss {
     const { services, shard } = this;
     // The turns that wait for sleepers may be what fills the memory, and then none would ever end.
-    if (services.awake.full && (!holdsTurn || services.placement.isNearlyFull(services.id))) {
+    const mayWait = (): boolean => !holdsTurn || services.placement.isNearlyFull(services.id);
+    if (!force && services.awake.full && mayWait()) {
       const reason = `Server ${services.id} has too many keyed agents at work to wake another. Add servers, or raise the limit awakeBytes.`;
       return { kind: 'blocked', reason };
     }
     const record = shard.rows.record(key);
     if (!record) return this.leader.stopped ? ELSEWHERE : ABSENT;
     const { status, bytes, dueAt } = record;
-    if (status === 'dormant') {
-      const reason = `Agent "${this.type.name}/${key}" waits for the rest of its restore. If that was cut short, repeat it.`;
-      return { kind: 'blocked', reason };
-    }
+    const name = `${this.type.name}/${key}`;
+    if (status === 'dormant' && !force) return dormant(name);
     if (status === 'moved') this.promotions.checkMoved(key);
     else if (status === 'leaving' || status === 'moving') this.promotions.begin(key);
-    if (status !== 'live' && status !== 'ended') return ELSEWHERE;
-    const name = `${this.type.name}/${key}`;
+    if (status !== 'live' && status !== 'ended' && status !== 'dormant') return ELSEWHERE;
     const admit =
-      status === 'live' && bytes >= ALWAYS_WOKEN_BYTES
+      status !== 'ended' && bytes >= ALWAYS_WOKEN_BYTES
         ? copyAdmission({ services, name })
         : undefined;
     let built: ReturnType<typeof buildAgent>;
@@ -257,18 +260,25 @@ export class ShardRunner implements Runner, ActivationHome {
       return { kind: 'failed', error: refusal };
     }
     const { agent, snapshotBytes } = built;
+    const forced = force && isNew(agent, force.sender, force.message);
+    if (status === 'dormant') {
+      if (!forced) return dormant(name);
+      this.leader.append([ShardOp.Mark, key, 'live', dueAt], key.length);
+    }
     const stored = { bytes, snapshotBytes, dueAt };
     const activation = new KeyedActivation(this, key, agent, stored, status === 'ended');
     if (activation.gone) return this.run(activation, true);
     const planned = agent.ledger.epoch >= shard.ledger.header.fallEpoch;
     this.catchUp(activation, planned);
+    // An agent that has ended runs no more code, so it needs no migration, which may be what fails.
+    if (forced) activation.append([Op.Command, ['force'], null, null, '', 0, 0, 0]);
     try {
-      if (agent.needsMigration) {
+      if (agent.ledger.phase !== 'ended' && agent.needsMigration) {
         const entry = agent.migration();
         activation.append(entry, changesOf(entry)?.length);
       }
     } catch (cause) {
-      const text = `The code for ${this.type.name} failed on the state of agent "${agent.name}": ${messageOf(cause)}`;
+      const text = `The code for ${this.type.name} failed on the state of agent "${agent.name}": ${messageOf(cause)}. Deploy mended code, or terminate the agent by force.`;
       return {
         kind: 'failed',
         error: new DarxError('MIGRATION_FAILED', text, { outcome: 'unknown' }),
@@ -392,4 +402,13 @@ export class ShardRunner implements Runner, ActivationHome {
       this.services.env.log.warn(`${this.shard.name} keeps its policy. ${refusal.message}`);
     else reconfiguration.aimAt(wanted);
   }
+}
+
+function isNew({ ledger }: Agent, sender: string, [serial, sentAt]: Message): boolean {
+  return ledger.replyCacheOf(sender).classify(sender, serial, sentAt) === 'new';
+}
+
+function dormant(name: string): Miss {
+  const reason = `Agent "${name}" waits for the rest of its restore. If that was cut short, repeat it.`;
+  return { kind: 'blocked', reason };
 }

@@ -95,7 +95,7 @@ const OF_ANY_SERVER: {
   drain: (parts, { server, draining }) =>
     drain(parts, checkName("A server's id", server), draining === true),
   acceptLoss: (parts, body) => acceptLoss(parts, nameIn(body)),
-  bury: (parts, body) => forceDelete(parts, nameIn(body)),
+  bury: (parts, body) => forceDelete(parts, nameIn(body), body.force === true),
   backupMore: (_, { transfer }, { backups }) => backups.next(transfer),
   hasCode: (parts, { type, version }) => checkCode(parts, type, version),
   wake: (parts, body) => activateGroup(parts, nameIn(body)),

@@ -62,14 +62,22 @@ export async function forceTakeover(
   if (!group?.leader) throw new DarxError('UNAVAILABLE', 'The chosen copy could not take over.');
 }
 
-/** Frees the name of an agent that is lost. A shard that is lost is replaced by an empty one. */
-export async function forceDelete(parts: RecoveryParts, name: string): Promise<void> {
+/**
+ * Frees the name of an agent that is lost, or with `force` of one that no server can migrate. A shard
+ * that is lost is replaced by an empty one.
+ */
+export async function forceDelete(
+  parts: RecoveryParts,
+  name: string,
+  force: boolean,
+): Promise<void> {
   const { views, shards, shardStarter } = parts;
   const view = await views.fetch(name);
   const home = view || isShardName(name) ? undefined : await shards.fetch(name);
   if (home) throw missingShard(home.name);
   if (view) {
-    const lost = (await parts.diagnostics.diagnose(view))?.code === 'AGENT_LOST';
+    const code = (await parts.diagnostics.diagnose(view))?.code;
+    const lost = code === 'AGENT_LOST' || (force && code === 'MIGRATION_FAILED' && !view.range);
     if (!lost || (await views.swap(view, null, () => false)).kind !== 'removed')
       throw new DarxError('UNAVAILABLE', `Agent "${name}" may not be lost after all.`);
   }
