@@ -3,6 +3,8 @@ import { refused } from '../support/failure.js';
 import { allAsleep, Cart, DAY_MS, story } from './story.js';
 
 class Order extends Cart {
+  static readers = ['items'];
+
   async place() {
     this.ctx.emit('waiting');
     return this.state.items.push(await this.ctx.waitFor('paid'));
@@ -147,6 +149,19 @@ describe('a keyed agent that has ended', () => {
       await refused(order.with({ timeoutMs: 3000 }).job(id).status(), 'TIMEOUT');
       await mend();
       expect(await order.job(id).status()).to.include({ state: 'waiting' });
+    },
+    options,
+  );
+
+  story(
+    'tells the retry of a reader that it has ended',
+    async (darx, cluster) => {
+      const order = darx.task(Order, 'a');
+      await order.call.add('socks');
+      await cluster.crashAt('before-reply', { task: order });
+      const read = refused(order.call.items(), 'UNKNOWN_AGENT', /ended/);
+      expect(await order.call.close()).to.equal('closed');
+      await read;
     },
     options,
   );

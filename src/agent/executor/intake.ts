@@ -274,7 +274,7 @@ export class Intake {
     this.log.append([Op.Barrier, null, elapsedMs]);
   }
 
-  private repeat(caller: Caller, [serial, , kind]: Message): void {
+  private repeat(caller: Caller, [serial, , kind, handler]: Message): void {
     const { ledger } = this;
     this.services.counters.duplicates++;
     const reply = ledger.replyCacheOf(caller.sender).replyTo(caller.sender, serial);
@@ -286,6 +286,11 @@ export class Intake {
       return;
     }
     if (kind === SEND) return this.reply(caller, serial, null);
+    // A read leaves no reply, and only the end of its agent keeps it from being answered again.
+    if (kind === CALL && ledger.phase !== 'running' && this.agent.type!.readers?.has(handler)) {
+      const text = `Agent "${this.agent.name}" ended before it answered this read.`;
+      return this.reply(caller, serial, failure(new DarxError('UNKNOWN_AGENT', text)).reply);
+    }
     const text = `Agent "${this.agent.name}" has had this message, but no longer has its reply.`;
     const error = new DarxError('SENDER_EXPIRED', text, { outcome: 'unknown' });
     this.reply(caller, serial, failure(error).reply);
