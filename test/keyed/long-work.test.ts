@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { refused } from '../support/failure.js';
-import { allAsleep, Cart, DAY_MS, story } from './story.js';
+import { allAsleep, Cart, DAY_MS, keys, story } from './story.js';
 
 class Order extends Cart {
   static readers = ['items'];
@@ -12,6 +12,10 @@ class Order extends Cart {
   close() {
     this.ctx.terminate();
     return 'closed';
+  }
+  report(key, id) {
+    this.ctx.task(Order, 'mail').send.add('report');
+    return this.outcomeOf(key, id);
   }
   outcomeOf(key, id) {
     return this.ctx.task(Order, key).job(id).result();
@@ -162,6 +166,31 @@ describe('a keyed agent that has ended', () => {
       const read = refused(order.call.items(), 'UNKNOWN_AGENT', /ended/);
       expect(await order.call.close()).to.equal('closed');
       await read;
+    },
+    options,
+  );
+});
+
+describe('a send that was made before a long wait for a job', () => {
+  story(
+    'reaches a new key although its leader falls as it leaves',
+    async (darx, cluster) => {
+      const order = darx.task(Order, 'a');
+      const { id } = await order.begin.place();
+      const clerk = await darx.startTask(Order, 'clerk');
+      const job = await clerk.begin.report('a', id);
+      await cluster.until(async () => (await job.status()).state === 'running');
+      // The end of their tombstones raises each shard's watermark past the time of the send.
+      await Promise.all(keys(8).map((key) => darx.task(Order, key).call.close()));
+      await cluster.advance(DAY_MS);
+      const call = clerk.call.add('next');
+      await cluster.until(async () => (await clerk.status()).mailbox === 2);
+      await cluster.crashAt('before-reply', { task: clerk });
+      await order.signal('paid', 1);
+      await call;
+      await cluster.until(async () => (await clerk.status()).outbox === 0);
+      expect(await clerk.deadLetters()).to.deep.equal([]);
+      expect(await darx.task(Order, 'mail').call.items()).to.deep.equal(['report']);
     },
     options,
   );

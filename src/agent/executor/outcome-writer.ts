@@ -22,6 +22,7 @@ import {
   type AnswerEntry,
   type FinishEntry,
   type Message,
+  type OutboxItem,
   type Replay,
   type Reply,
   type StageEntry,
@@ -190,9 +191,19 @@ export class OutcomeWriter {
   ): void {
     const outputs = entry[OutcomeField.outputs];
     if (outputs?.timers && !this.scope.closed) this.scheduler ??= this.startScheduler();
+    if (outputs?.sends) this.stamp(outputs.sends);
     this.log.append(entry, bytes, replay);
     if (timer || outputs) this.scheduler?.update(timer, outputs?.cancels);
     if (outputs?.sends) this.dispatcher.dispatch(outputs.sends);
+  }
+
+  /**
+   * A send is dated when it can first leave, which may be days after the handler made it. With the older
+   * date, a successor's repeat would be refused as a retry of something that the receiver has forgotten.
+   */
+  private stamp(sends: OutboxItem[]): void {
+    const now = this.scope.now();
+    for (const [, message] of sends) if (message[Msg.serial] === 0) message[Msg.sentAt] = now;
   }
 
   private startScheduler(): TimerScheduler {
