@@ -75,20 +75,27 @@ function begin(agent: Agent, message: Message): Decision | 'full' {
   return { command: ['begin', call], reply: encodeValue(extras.job, "a job's id") };
 }
 
-function signal({ ledger, name, services }: Agent, subject: string, args: Uint8Array): Decision {
+function signal(agent: Agent, subject: string, args: Uint8Array): Decision {
+  const { ledger, name, services } = agent;
   const { signals, signalBytes } = services.env.limits;
   // A wait decodes it in the middle of a turn, where bad bytes could not be refused.
   const [payload] = decodeValue(args) as unknown[];
   const value = encodeValue(payload, 'a signal');
   const kept = ledger.signals ?? [];
   const bytes = kept.reduce((sum, [, one]) => sum + one.length, value.length);
-  const [awaitedSignals] = ledger.record?.parked ?? [];
-  const awaited = awaitedSignals?.includes(subject);
-  if (!awaited && kept.length > 0 && (kept.length >= signals || bytes > signalBytes)) {
+  const full = kept.length > 0 && (kept.length >= signals || bytes > signalBytes);
+  if (full && !isAwaited(agent, subject)) {
     const text = `Agent "${name}" keeps too many signals that no handler has waited for. Send fewer, or raise the limits signals and signalBytes.`;
     throw new DarxError('LIMIT_EXCEEDED', text, { outcome: 'not-handled' });
   }
   return { command: ['signal', subject, value], reply: DONE };
+}
+
+/** Whether a wait would take the signal at once. One that races an effect or a call is not parked. */
+function isAwaited({ ledger: { record, signals }, turn }: Agent, subject: string): boolean {
+  if (!record || signals?.some(([name]) => name === subject)) return false;
+  const [parkedFor] = record.parked ?? [];
+  return parkedFor?.includes(subject) ?? turn?.steps.waitsFor(subject) ?? false;
 }
 
 function cancel(agent: Agent, item: MailboxItem | undefined): Decision {

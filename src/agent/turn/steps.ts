@@ -207,6 +207,10 @@ export class Steps {
     return open.filter(({ round }) => round === open.at(-1)!.round);
   }
 
+  waitsFor(signal: string): boolean {
+    return this.needed().some(({ work }) => work.kind === 'wait' && work.signal === signal);
+  }
+
   close(): void {
     this.closed = true;
     this.driver?.close();

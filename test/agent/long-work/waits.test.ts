@@ -14,6 +14,10 @@ class Order extends TaskShell {
   note(what) {
     this.state.notes.push(what);
   }
+  async workUntil(name) {
+    const work = this.ctx.effect('work', () => outside.seen.push('works') && new Promise(() => {}));
+    return Promise.race([work, this.ctx.waitFor(name)]);
+  }
   async place(timeoutMs?) {
     const line = { status: 'reserved', luck: Math.random() };
     this.state.lines.push(line);
@@ -355,5 +359,20 @@ describe('signals', () => {
       expect(await Promise.all(calls)).to.deep.equal([0, 1, 2]);
     },
     { limits: { signals: 2, mailboxMessages: 2, windowMessages: 2 } },
+  );
+
+  story(
+    'pass the bound for a wait that races other work',
+    async ({ cluster, agent }) => {
+      const order = await agent('o');
+      for (const n of [1, 2]) await order.signal('early', n);
+      const stopped = order.call.workUntil('stop');
+      await cluster.until(() => outside.seen.includes('works'));
+      const [first, second] = [order.signal('stop', 1), order.signal('stop', 2)];
+      await refused(second, 'LIMIT_EXCEEDED', /signals/);
+      await first;
+      expect(await stopped).to.equal(1);
+    },
+    { limits: { signals: 2 } },
   );
 });
