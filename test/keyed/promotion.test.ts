@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import { refused } from '../support/failure.js';
-import { Cart, leaderOf, story } from './story.js';
+import { Cart, DAY_MS, leaderOf, story } from './story.js';
 
 const named = async (darx) => (await darx.listTasks()).map(({ name }) => name);
 const upTo = (count) => Array.from({ length: count }, (_, i) => i + 1);
@@ -53,6 +53,23 @@ describe('a promotion', () => {
     await refused(darx.findTask('Cart/a').call.items(), 'UNKNOWN_AGENT');
     expect(await cart.call.add('new')).to.equal(1);
     expect(await named(darx)).to.deep.equal([]);
+  });
+
+  story('leaves no row behind an agent that has ended unnoticed', async (darx, cluster) => {
+    const rows = async () => {
+      const query = { from: '', prefix: '', labels: {}, limit: 10 };
+      const shards = await darx.listShards();
+      const pages = shards.map(({ name }) => darx.router.askLeader(name, 'keys', query));
+      return (await Promise.all(pages)).flatMap(({ found }) => found.map(([key]) => key));
+    };
+    for (const key of ['promoted', 'living']) await darx.task(Cart, key).setReplicas(2);
+    const byName = await darx.startTask(Cart, 'Cart/named');
+    await cluster.advance(2 * DAY_MS);
+    await byName.terminate();
+    await darx.findTask('Cart/promoted').terminate();
+    await cluster.advance(2 * DAY_MS);
+    await cluster.until(async () => (await rows()).length === 1);
+    expect(await rows()).to.deep.equal(['living']);
   });
 
   story('is not needed by an agent that was started under the name', async (darx) => {

@@ -23,12 +23,14 @@ import { DarxError } from '../../base/errors.js';
 import { randomId } from '../../base/random.js';
 import { sleep } from '../../base/scope.js';
 import type { GroupServices } from '../group-services.js';
+import type { DueScanner } from './due-scanner.js';
 import { KeyedActivation } from './keyed-activation.js';
 import type { GroupLog } from './runner.js';
 
 /** What promotions need of the shard's runner. */
 interface Agents {
   readonly held: boolean;
+  readonly scanner: Pick<DueScanner, 'note'>;
   reach(key: string, start: boolean): KeyedActivation | { kind: string };
   evict(key: string): void;
   bury(key: string, senders: Senders, life: string): void;
@@ -40,6 +42,8 @@ const TURN_POLL_MS = 5;
 const RETRY_MS = 1000;
 /** How long a start that has reserved a name is left to finish. */
 const START_WAIT_MS = 1000;
+/** Nobody tells a shard that a group is gone, so it looks at each forward this often. */
+const FORWARD_CHECK_MS = 86_400_000;
 
 export class Promotions {
   private readonly running = new Set<string>();
@@ -85,6 +89,12 @@ export class Promotions {
     });
   }
 
+  /** The forward's due time has come. Without this it would stay for good if nobody used the key again. */
+  review(key: string): void {
+    this.leader.append([ShardOp.Mark, key, 'moved', this.nextCheck(key)], key.length);
+    this.checkMoved(key);
+  }
+
   /** Whether a rollback may have lost the key's forward. If it has, this puts the forward back. */
   mayLackForward(key: string): boolean {
     const { shard, leader, services } = this;
@@ -127,7 +137,7 @@ export class Promotions {
     const senders = ledger?.image() ?? noSenders(shard.ledger.header.watermark);
     if (status !== 'moved') {
       const chunks = tombstone(shard, senders, randomId(services.env.random));
-      this.letGo(key, [ShardOp.Image, key, 'moved', chunks, null, null]);
+      this.letGo(key, [ShardOp.Image, key, 'moved', chunks, this.nextCheck(key), null]);
     }
     return { clients: senders.clients, agents: senders.agents };
   }
@@ -149,6 +159,12 @@ export class Promotions {
     const { range, type } = this.leader.tracker.view;
     for (const key of this.services.ownGroups.dormantKeys(type))
       if (range && owns(range, hashOf(key))) this.mayLackForward(key);
+  }
+
+  private nextCheck(key: string): number {
+    const dueAt = Math.ceil(this.leader.scope.now() + FORWARD_CHECK_MS);
+    this.agents.scanner.note(key, dueAt);
+    return dueAt;
   }
 
   private nameOf(key: string): string {
@@ -216,7 +232,7 @@ export class Promotions {
       leader.append([ShardOp.Image, key, 'moving', chunks, 0, null]);
     } else {
       await ownGroups.activate(agent.name, life);
-      leader.append([ShardOp.Mark, key, 'moved', null]);
+      leader.append([ShardOp.Mark, key, 'moved', this.nextCheck(key)]);
     }
     return false;
   }

@@ -357,6 +357,7 @@ export class ShardRunner implements Runner, ActivationHome {
   private attend(key: string): void {
     const { shard, leader, services } = this;
     const head = shard.rows.head(key);
+    if (head?.status === 'moved') return this.promotions.review(key);
     if (head?.status === 'ended') {
       const ledger = shard.build(key)?.ledger;
       if (!ledger || (head.dueAt ?? Infinity) > leader.scope.now()) return;
