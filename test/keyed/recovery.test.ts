@@ -49,6 +49,17 @@ describe('rebuilding the names of shards', () => {
     expect(await darx.task(Cart, 'bell').call.items()).to.deep.equal(['k1']);
   });
 
+  story('leaves the folders alone once it has surveyed them', async (darx, cluster) => {
+    await fill(darx);
+    const cart = darx.task(Cart, 'k0');
+    await cart.call.add('journalled');
+    await rebuildNames(cluster);
+    await restartAll(cluster);
+    await cart.terminate();
+    await cluster.advance(60_000);
+    await refused(cart.status(), 'UNKNOWN_AGENT');
+  });
+
   for (const lost of SHARDS) {
     story(
       `reports a shard that no folder has, which is then lost and not empty: ${lost}`,

@@ -2,6 +2,7 @@
 import { AwakeSet } from '../../agent/shard/awake-set.js';
 import type { Env } from '../../base/env.js';
 import { DarxError } from '../../base/errors.js';
+import { Scope } from '../../base/scope.js';
 import type { Position, View } from '../../replication/view/view.js';
 import type { Store } from '../../storage/store.js';
 import { loadStoredData, whereIs, type Identity } from '../startup/stored-data.js';
@@ -23,13 +24,16 @@ export interface FolderSummary extends Identity {
 }
 
 export function surveyStore(env: Env, store: Store): FolderSummary {
+  // A shard that is loaded sets a timer to empty its journal, which must not outlive the store.
+  const scope = new Scope(env.clock);
   const services = {
-    env,
+    env: { ...env, clock: scope },
     types: new Map(),
     agentLog: undefined,
-    awake: new AwakeSet(env.clock, 0),
+    awake: new AwakeSet(scope, 0),
   };
   const { identity, replicants, damaged } = loadStoredData(services, store);
+  scope.close();
   if (!identity) {
     const text = `${whereIs(store)} does not say whose it is: it is damaged, or no server has run on it. Leave it out.`;
     throw new DarxError('STORAGE_DAMAGED', text);
