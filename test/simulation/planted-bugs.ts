@@ -216,8 +216,8 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
     },
     {
       file: PROMOTIONS,
-      find: "[ShardOp.Mark, key, 'moved', null]",
-      put: "[ShardOp.Mark, key, 'live', null]",
+      find: "leader.append([ShardOp.Mark, key, 'moved', this.nextCheck(key)]);",
+      put: "leader.append([ShardOp.Mark, key, 'live', null]);",
     },
     {
       file: PROMOTIONS,
@@ -235,8 +235,8 @@ export const PLANTED_BUGS: Record<string, Patch[]> = {
   'a new life forgets the senders of the last': [
     {
       file: SHARD_RUNNER,
-      find: "message[Msg.sentAt]) !== 'new') return found;",
-      put: "message[Msg.sentAt]) === 'expired') return found;",
+      find: "classify(sender, serial, sentAt) === 'new';",
+      put: "classify(sender, serial, sentAt) !== 'expired';",
     },
     { file: SHARD_RUNNER, find: 'former ?? noSenders(', put: 'noSenders(' },
   ],
