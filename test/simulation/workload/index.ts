@@ -23,7 +23,7 @@ import { Mayfly, mayfliesScene } from './mayflies.js';
 import { operate, reshape } from './operator.js';
 import { PeriodicJournal, periodicScene } from './periodic.js';
 import { Saga, sagasScene } from './sagas.js';
-import { keyedLimits, Stage, type Scene } from './stage.js';
+import { keyedLimits, smallWindows, Stage, type Scene } from './stage.js';
 import { Gazette, readFromStaleLeader } from './stale-leader.js';
 import { strandStraggler } from './straggler.js';
 import { isZoned, STRATEGIES } from './strategies.js';
@@ -65,6 +65,7 @@ export function runSeed(seed: number): Promise<SimulationResult> {
     ...(dice.chance(0.3) && { lagMs: 1000 }),
     ...(dice.chance(0.2) && { unavailableMs: 3000 }),
     ...keyedLimits(dice),
+    ...smallWindows(seed),
     // It is also how long the tombstone of a keyed agent stays.
     ...(dice.chance(0.15) && { callTimeoutMs: 3000 }),
   };

@@ -63,6 +63,15 @@ export function keyedLimits(dice: Dice): Partial<Limits> {
   };
 }
 
+/** `simulate` varies no window where an agent has readers, as some here do. */
+export function smallWindows(seed: number): Partial<Limits> {
+  const dice = new Dice(seededRandom(`${seed} windows`));
+  return {
+    ...(dice.chance(0.4) && { windowMessages: dice.pick([1, 2, 8]) }),
+    ...(dice.chance(0.3) && { windowBytes: dice.pick([64, 4096]) }),
+  };
+}
+
 /** What the scenes of one seed share. */
 export class Stage {
   readonly dice: Dice;

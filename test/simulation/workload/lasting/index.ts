@@ -12,7 +12,7 @@ import { jobsScene, Tally, Worker } from '../jobs.js';
 import { Journal, journalScene } from '../journal.js';
 import { request } from '../operator.js';
 import { Saga, sagasScene } from '../sagas.js';
-import { keyedLimits, Stage, type Scene } from '../stage.js';
+import { keyedLimits, smallWindows, Stage, type Scene } from '../stage.js';
 import { STRATEGIES } from '../strategies.js';
 import { deposeSender } from './deposed.js';
 import { Beacon, Duties } from './duties.js';
@@ -47,6 +47,7 @@ export function runLasting(seed: number, dice: Dice): Promise<SimulationResult> 
     ...(plot.kind !== 'handovers' && { poisonAttempts: 1000 }),
     ...(plot.kind === 'transfer' && TRANSFER_LIMITS),
     ...keyedLimits(dice),
+    ...smallWindows(seed),
   };
   let invariants!: Invariants;
   return simulate(
