@@ -50,6 +50,8 @@ const BACKUP: Role = { kind: 'backup' };
 
 export class Group {
   role: Role = BACKUP;
+  /** The group's first epoch, if this run of this server has created it. Nobody else can have led that. */
+  foundedIn: number | undefined;
   private follower: Follower | undefined;
   private starvation: Starvation | undefined;
   private catchUpFeed: CatchUpFeed | undefined;
@@ -57,8 +59,6 @@ export class Group {
   private readonly eligibility: Eligibility;
   /** Copies outside the group that spoke up before this replicant led. */
   private orphans: Set<string> | undefined;
-  /** The epoch in which the group was seen dormant, until this replicant leads. */
-  private dormantEpoch: number | undefined;
 
   constructor(
     private readonly services: GroupServices,
@@ -110,10 +110,7 @@ export class Group {
     if (peersChanged) this.candidacy.noteChange();
     if (this.follower?.link.closed) this.unfollow();
     if (view) replicant.see(view);
-    if (view?.dormant) {
-      this.dormantEpoch = view.epoch;
-      return;
-    }
+    if (view?.dormant) return;
     const epoch = view?.epoch ?? 0;
     if (this.role.kind === 'leader' && epoch <= this.role.leader.epoch) {
       // Within its epoch only the leader changes the view, and it has already acted on that.
@@ -131,6 +128,9 @@ export class Group {
     const current = view && view.epoch >= replicant.promised;
     const able =
       this.isMember && !this.eligibility.unfit && !services.placement.isStopping(services.id);
+    // The watch may bring the first view before the swap is answered, or after another server activated it.
+    if (able && view && view.epoch === this.foundedIn && view.epoch > replicant.promised)
+      return this.leadNewGroup(view);
     this.candidacy.review(current && able ? view : undefined);
     if (!current) return;
     if (view.leader === services.id) {
@@ -142,7 +142,7 @@ export class Group {
 
   /** Leads a group that this server has just created. */
   leadNewGroup(view: View): void {
-    if (this.role.kind !== 'backup' || this.replicant.promised > view.epoch) return;
+    if (this.role.kind !== 'backup' || this.replicant.promised >= view.epoch) return;
     this.replicant.promise(view.epoch);
     this.lead({ view, planned: true, rollback: null });
   }
@@ -157,12 +157,9 @@ export class Group {
     const role: Role = (this.role = { kind: 'recovering', takeover, waiters: new Set() });
     const result = await takeover.run();
     if (this.role !== role) return;
-    // Another server has activated the group. Nobody has led it, so no leader was lost.
-    const isFirst = view.leader === services.id && view.epoch === this.dormantEpoch;
     if (result) this.lead(result);
-    if (result && this.leader) {
-      if (!isFirst || result.rollback) this.announce(view.leader, result);
-    } else {
+    if (result && this.leader) this.announce(view.leader, result);
+    else {
       this.retire();
       this.candidacy.noteFailure();
       if (this.view?.leader === services.id) resign(services, this.view);
@@ -297,7 +294,6 @@ export class Group {
       this.review();
     });
     this.role = { kind: 'leader', leader };
-    this.dormantEpoch = undefined;
     leader.runner.notify('leader');
     for (const server of this.orphans ?? []) leader.reconfiguration.noteOrphan(server);
     this.orphans = undefined;

@@ -68,7 +68,8 @@ describe('a handler that blocks its process', function () {
 
   async function expectCalm(client: DarxClient): Promise<void> {
     const events = (await client.stats()).flatMap(({ events }) => events);
-    expect(events.filter(({ kind }) => kind === 'suspect' || kind === 'takeover')).to.be.empty;
+    const alarms = events.filter(({ kind }) => kind === 'suspect' || kind === 'takeover');
+    expect(alarms, JSON.stringify(alarms)).to.be.empty;
   }
 
   it('runs once under TLS, even twice in a row, and is named in the log meanwhile', async () => {

@@ -187,7 +187,7 @@ export class AgentStarter {
       }),
     );
     const nonce = randomId(env.random, 12);
-    const epoch = group.replicant.whole.ledger.epoch + 1;
+    const epoch = (group.foundedIn = group.replicant.whole.ledger.epoch + 1);
     const view: View = {
       name,
       gid,
